@@ -1,0 +1,46 @@
+"""Run git untouched by the user's configuration, so that results are the same everywhere."""
+
+import os
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+
+from cacheproxy.demo import DemoError
+
+
+def git_environment(config: Mapping[str, str] | None = None) -> dict[str, str]:
+    """An environment in which `config` is all the configuration outside the repository."""
+    config = config or {}
+    env = {
+        "PATH": os.environ.get("PATH", os.defpath),
+        "HOME": os.devnull,
+        "LC_ALL": "C",
+        "GIT_CONFIG_NOSYSTEM": "1",
+        "GIT_CONFIG_GLOBAL": os.devnull,
+        "GIT_TERMINAL_PROMPT": "0",
+        "GIT_CONFIG_COUNT": str(len(config)),
+    }
+    # A relocated git needs these to find its own parts.
+    for name in ("GIT_EXEC_PATH", "LD_LIBRARY_PATH", "DEVELOPER_DIR", "TMPDIR"):
+        if name in os.environ:
+            env[name] = os.environ[name]
+    for number, (key, value) in enumerate(config.items()):
+        env[f"GIT_CONFIG_KEY_{number}"] = key
+        env[f"GIT_CONFIG_VALUE_{number}"] = value
+    return env
+
+
+def git(*args: str | Path, stdin: bytes = b"", timeout: float = 1800) -> bytes:
+    """Run one git command and return its output."""
+    command = ["git", *map(str, args)]
+    env = git_environment({"gc.auto": "0", "maintenance.auto": "false"})
+    try:
+        done = subprocess.run(command, input=stdin, capture_output=True, env=env, timeout=timeout)
+    except FileNotFoundError:
+        raise DemoError("git is not on PATH") from None
+    except subprocess.TimeoutExpired:
+        raise DemoError(f"`{' '.join(command)}` took over {timeout:g} s") from None
+    if done.returncode:
+        reason = "; ".join(done.stderr.decode(errors="replace").splitlines()[-3:])
+        raise DemoError(f"`{' '.join(command)}` failed: {reason}")
+    return done.stdout
