@@ -1,0 +1,75 @@
+"""The one table of settings. Flags, variables and file keys all derive from it."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cacheproxy.config import values
+from cacheproxy.config.values import Address
+from cacheproxy.units import parse_duration
+
+
+@dataclass(frozen=True)
+class Option:
+    parse: Callable[[str], Any]
+    metavar: str
+    help: str
+    default: str | None
+    repeatable: bool
+
+
+def option(
+    parse: Callable[[str], Any],
+    metavar: str,
+    help: str,
+    default: str | None = None,
+    *,
+    repeatable: bool = False,
+) -> Any:
+    value = () if repeatable else None if default is None else parse(default)
+    return field(
+        default=value, metadata={"option": Option(parse, metavar, help, default, repeatable)}
+    )
+
+
+_KIB, _MIB = 1024, 1024**2
+_CACHE_HOME = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+
+
+@dataclass(frozen=True)
+class Settings:
+    origin: str = option(values.base_url, "URL", "the Git host to cache")
+    listen: Address = option(values.address, "HOST:PORT", "where to serve", "127.0.0.1:8080")
+    cache_dir: Path = option(
+        values.path, "DIR", "where objects are kept", f"{_CACHE_HOME}/cacheproxy"
+    )
+    max_size: int = option(values.size(_MIB), "SIZE", "limit for the whole directory", "50GiB")
+    auth_ttl: float = option(
+        parse_duration, "TIME", "how long the origin's yes to a caller holds", "60"
+    )
+    credential_header: tuple[str, ...] = option(
+        values.header_name, "NAME", "a further header that carries credentials", repeatable=True
+    )
+    tls_cert: Path | None = option(values.file, "FILE", "serve HTTPS with this PEM chain")
+    tls_key: Path | None = option(values.file, "FILE", "its key, unless the chain holds it")
+    upstream_ca: Path | None = option(values.file, "FILE", "also trust these PEM certificates")
+    upstream_proxy: str | None = option(values.proxy_url, "URL", "HTTP proxy for upstreams")
+    upstream_timeout: float = option(
+        values.timeout, "TIME", "give up on an upstream silent for this long", "2m"
+    )
+    upstream_concurrency: int = option(
+        values.count, "N", "fetches of missing objects at once, per upstream", "16"
+    )
+    upstream_batch: int = option(values.count, "N", "wants in one upstream request", "50000")
+    client_timeout: float = option(
+        values.timeout, "TIME", "drop a client that sends or reads nothing for this long", "2m"
+    )
+    drain_timeout: float = option(
+        parse_duration, "TIME", "how long running replies get after SIGTERM", "30"
+    )
+    max_request_size: int = option(
+        values.size(_KIB), "SIZE", "largest fetch request, after inflation", "32MiB"
+    )
+    max_verdicts: int = option(values.count, "N", "access verdicts held in memory", "50000")

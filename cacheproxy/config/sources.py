@@ -1,0 +1,143 @@
+"""Reads settings from flags, variables and a file, and names the place of any mistake."""
+
+import argparse
+import codecs
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from cacheproxy.config.settings import Option, Settings
+from cacheproxy.errors import UsageError
+
+OPTIONS: dict[str, Option] = {
+    each.name: each.metadata["option"] for each in fields(Settings) if each.metadata
+}
+_PREFIX = "CACHEPROXY_"
+# Kubernetes sets these for any Service whose name starts with "cacheproxy".
+_SERVICE_LINK = re.compile(r"\w*_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_[A-Z]{3,4}\w*=|PORT=\w+://)")
+_USERINFO = re.compile(r"[^/]*(//)?.*@")
+
+# A setting's name, its value as given, and where it was given.
+Given = tuple[str, object, str]
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of settings")
+    for name, option in OPTIONS.items():
+        default = f" (default: {option.default})" if option.default else ""
+        parser.add_argument(
+            _flag(name),
+            metavar=option.metavar,
+            action="append" if option.repeatable else "store",
+            help=(option.help + default).replace("%", "%%"),
+        )
+
+
+def load(flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
+    file = flags.get("config") or environ.get(f"{_PREFIX}CONFIG")
+    given = [
+        *(_from_file(Path(str(file))) if file else ()),
+        *_from_environment(environ),
+        *_from_flags(flags),
+    ]
+    # Later sources win, so an overridden value need not be usable on this machine.
+    winners = {name: (value, place) for name, value, place in given}
+    settings = Settings(**{name: _parse(OPTIONS[name], *won) for name, won in winners.items()})
+    if not settings.origin:
+        raise UsageError("origin is not set: try --origin https://git.example.com")
+    if settings.tls_key and not settings.tls_cert:
+        raise UsageError("tls_key is set without tls_cert")
+    return settings
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _from_flags(flags: Mapping[str, object]) -> Iterator[Given]:
+    if "@" in str(flags.get("upstream_proxy")):
+        raise UsageError(
+            "--upstream-proxy: other users can read a command line; "
+            f"put a URL with a password in {_PREFIX}UPSTREAM_PROXY"
+        )
+    for name in OPTIONS:
+        if flags.get(name) is not None:
+            yield name, flags[name], _flag(name)
+
+
+def _from_environment(environ: Mapping[str, str]) -> Iterator[Given]:
+    for variable, value in environ.items():
+        name = variable.removeprefix(_PREFIX).lower()
+        if not variable.startswith(_PREFIX) or name == "config" or not value.strip():
+            continue
+        if name in OPTIONS:
+            many = OPTIONS[name].repeatable
+            yield name, value.replace(",", " ").split() if many else value, variable
+        elif not _SERVICE_LINK.match(f"{variable}={value}"):
+            raise _unknown(variable, "the environment", (_PREFIX + n.upper() for n in OPTIONS))
+
+
+def _from_file(file: Path) -> Iterator[Given]:
+    seen = set()
+    for key, value in _read_toml(file).items():
+        name = key.lower().replace("-", "_")
+        if name not in OPTIONS:
+            raise _unknown(key, str(file), OPTIONS)
+        if name in seen:
+            raise UsageError(f"{file}: {name} is set twice")
+        seen.add(name)
+        yield name, value, f"{file}: {key}"
+
+
+def _read_toml(file: Path) -> dict[str, Any]:
+    try:
+        text = _decode(file.read_bytes())
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", text).rstrip("\x1a"))
+    except OSError as error:
+        raise UsageError(f"{file}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"{file}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        lines = text.splitlines()[int(place[1]) - 1 if place else -1 :]
+        key = re.match(r"\s*([\w-]+)\s*=", lines[0]) if lines else None
+        hint = f"; check {key[1]}: text needs quotes, and a backslash 'single' ones" if key else ""
+        raise UsageError(f"{file}: {error}{hint}") from None
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    return data.decode("utf-8-sig")
+
+
+def _unknown(key: str, place: str, known: Iterable[str]) -> UsageError:
+    close = difflib.get_close_matches(key, list(known), n=1, cutoff=0.7)
+    hint = f"; did you mean {close[0]}?" if close else ""
+    return UsageError(f"{place}: unknown setting {key!r}{hint}")
+
+
+def _parse(option: Option, value: object, place: str) -> Any:
+    if option.repeatable:
+        items = value if isinstance(value, list) else [value]
+        return tuple(_parse_one(option, item, place) for item in items)
+    return _parse_one(option, value, place)
+
+
+def _parse_one(option: Option, value: object, place: str) -> Any:
+    if isinstance(value, list | dict):
+        raise UsageError(f"{place}: expected a single {option.metavar}")
+    text = str(value).strip()
+    try:
+        return option.parse(text)
+    except (ValueError, OverflowError, OSError) as error:
+        raise UsageError(f"{place}: {_USERINFO.sub('…@', text)!r}: {error}") from None

@@ -1,0 +1,87 @@
+"""Parsers for single values. Each raises ValueError with what it expected."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote, unquote, urlsplit
+
+from cacheproxy.units import format_size, parse_duration, parse_size
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+
+def address(text: str) -> Address:
+    match = re.fullmatch(r"(?:(\[[0-9a-fA-F:.]+\]|[\w.-]*):)?([0-9]{1,5})", text)
+    if not match or int(match[2]) > 65535:
+        raise ValueError("expected HOST:PORT, such as 127.0.0.1:8080 or [::]:8080")
+    host = "127.0.0.1" if match[1] is None else match[1].strip("[]") or "0.0.0.0"
+    return Address(host, int(match[2]))
+
+
+def proxy_url(text: str) -> str:
+    try:
+        parts = urlsplit(text)
+        valid = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid or re.search(r"\s", parts.netloc):
+        raise ValueError("expected a URL that starts with https:// or http://")
+    return text
+
+
+def base_url(text: str) -> str:
+    """One spelling for each base, because it is part of every stored repository's name."""
+    parts = urlsplit(proxy_url(text))
+    if "@" in parts.netloc:
+        raise ValueError("leave the credentials out: each client sends its own")
+    if parts.query or parts.fragment:
+        raise ValueError("a base URL has no ? or # part")
+    host = parts.netloc.lower().removesuffix(":443" if parts.scheme == "https" else ":80")
+    path = quote(unquote(parts.path), safe="/~@+").rstrip("/")
+    return f"{parts.scheme}://{host.encode('idna').decode()}{path}"
+
+
+def path(text: str) -> Path:
+    if not text or "\0" in text:
+        raise ValueError("expected a path")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise ValueError("no such home directory") from None
+
+
+def file(text: str) -> Path:
+    if not path(text).is_file():
+        raise ValueError("no such file")
+    return path(text)
+
+
+def size(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if (value := parse_size(text)) < least:
+            raise ValueError(f"must be at least {format_size(least)}; is the unit missing?")
+        return value
+
+    return parse
+
+
+def timeout(text: str) -> float:
+    if (value := parse_duration(text)) <= 0:
+        raise ValueError("must be more than 0")
+    return value
+
+
+def count(text: str) -> int:
+    if not re.fullmatch(r"[0-9][0-9_]*", text) or int(text.replace("_", "")) < 1:
+        raise ValueError("expected a whole number, 1 or more")
+    return int(text.replace("_", ""))
+
+
+def header_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_-]+", text):
+        raise ValueError("expected the name of an HTTP header")
+    return text.lower()

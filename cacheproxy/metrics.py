@@ -1,0 +1,54 @@
+"""Every metric. Label values come from fixed sets or the configuration, never from a request."""
+
+import prometheus_client as prometheus
+
+RESULTS = ("hit", "miss", "coalesced")
+SOURCES = ("cache", "coalesced", "upstream", "passthrough")
+_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300)
+
+prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
+
+
+class Metrics:
+    def __init__(self) -> None:
+        self.registry = prometheus.CollectorRegistry()
+        prometheus.ProcessCollector(registry=self.registry)
+        counter, gauge, histogram = self._counter, self._gauge, self._histogram
+
+        objects = counter("objects", "Wanted objects, by how they were found", "result")
+        self.objects = {result: objects.labels(result) for result in RESULTS}
+        served = counter("served_bytes", "Bytes sent to clients, by source", "source")
+        self.served_bytes = {source: served.labels(source) for source in SOURCES}
+        self.requests = counter("requests", "Git requests answered", "kind", "code")
+        self.duration = histogram("request_duration_seconds", "Time to answer in full", "kind")
+        self.in_flight = gauge("requests_in_flight", "Git requests being answered")
+        self.errors = counter("errors", "Requests that failed, and faults of the store", "reason")
+
+        self.upstream_bytes = counter("upstream_bytes", "Bytes received", "upstream")
+        self.upstream_latency = histogram(
+            "upstream_latency_seconds", "Time to an upstream's response headers", "upstream"
+        )
+        self.upstream_errors = counter(
+            "upstream_errors", "Failed upstream requests", "upstream", "reason"
+        )
+
+        self.verdicts = gauge("verdicts", "Access verdicts held in memory")
+
+        self.store_bytes = gauge("store_bytes", "Size of the cache directory")
+        self.store_max_bytes = gauge("store_max_bytes", "The configured max-size")
+        self.store_objects = gauge("store_objects", "Objects stored")
+        self.store_segments = gauge("store_segments", "Segments stored")
+        self.store_writable = gauge("store_writable", "0 while the disk refuses writes")
+        self.evictions = counter("evictions", "Segments evicted")
+        self.evicted_bytes = counter("evicted_bytes", "Bytes evicted")
+
+    def _counter(self, name: str, text: str, *labels: str) -> prometheus.Counter:
+        return prometheus.Counter(f"cacheproxy_{name}", text, labels, registry=self.registry)
+
+    def _gauge(self, name: str, text: str, *labels: str) -> prometheus.Gauge:
+        return prometheus.Gauge(f"cacheproxy_{name}", text, labels, registry=self.registry)
+
+    def _histogram(self, name: str, text: str, *labels: str) -> prometheus.Histogram:
+        return prometheus.Histogram(
+            f"cacheproxy_{name}", text, labels, registry=self.registry, buckets=_BUCKETS
+        )

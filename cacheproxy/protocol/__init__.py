@@ -1,0 +1,1 @@
+"""Git's wire and pack formats. No I/O happens here."""

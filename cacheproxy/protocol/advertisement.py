@@ -1,0 +1,81 @@
+"""What a server says it can do, in answer to `GET info/refs`."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+from cacheproxy.errors import ProtocolError, RemoteError
+from cacheproxy.protocol import pktline
+from cacheproxy.protocol.objects import OID_SIZE
+from cacheproxy.protocol.pktline import Marker
+
+_MAX_CAPABILITIES = 200
+# These change the framing of every reply, the cache's own included.
+_HIDDEN_FETCH_FEATURES = {b"sideband-all", b"packfile-uris"}
+
+
+@dataclass(frozen=True)
+class Advertisement:
+    version: int
+    capabilities: tuple[bytes, ...]
+
+    def _value(self, key: bytes) -> bytes:
+        pairs = (capability.partition(b"=") for capability in self.capabilities)
+        return next((value for name, _, value in pairs if name == key), b"")
+
+    @cached_property
+    def object_format(self) -> str:
+        return self._value(b"object-format").decode("latin-1") or "sha1"
+
+    @cached_property
+    def features(self) -> frozenset[bytes]:
+        """What a fetch may ask for, such as `filter` and `shallow`."""
+        return frozenset(self._value(b"fetch").split() if self.version == 2 else self.capabilities)
+
+    @cached_property
+    def for_clients(self) -> bytes:
+        lines = [b"version 2"]
+        for line in self.capabilities:
+            if line.startswith(b"fetch="):
+                features = [f for f in line[6:].split() if f not in _HIDDEN_FETCH_FEATURES]
+                line = b"fetch=" + b" ".join(features) if features else b"fetch"
+            lines.append(line)
+        return pktline.lines(lines) + pktline.FLUSH
+
+
+@lru_cache(maxsize=256)
+def _shared(version: int, capabilities: tuple[bytes, ...]) -> Advertisement:
+    advertisement = Advertisement(version, capabilities)
+    if advertisement.object_format not in OID_SIZE:
+        raise ProtocolError(f"unknown object format {advertisement.object_format[:40]!r}")
+    return advertisement
+
+
+class AdvertisementReader:
+    """Stops after the capabilities, since in v0 every ref follows them."""
+
+    def __init__(self) -> None:
+        self._reader = pktline.Reader()
+        self._capabilities: list[bytes] | None = None
+
+    def feed(self, data: bytes) -> Advertisement | None:
+        for packet in self._reader.feed(data):
+            if isinstance(packet, Marker):
+                if self._capabilities is not None:
+                    return _shared(2, tuple(self._capabilities))
+                continue
+            line = packet.removesuffix(b"\n")
+            if line.startswith(b"ERR "):
+                raise RemoteError(line[4:].decode(errors="replace"))
+            if self._capabilities is not None:
+                if len(self._capabilities) == _MAX_CAPABILITIES:
+                    raise ProtocolError("too many capabilities")
+                if not line.startswith(b"session-id"):
+                    self._capabilities.append(line)
+            elif line == b"version 2":
+                self._capabilities = []
+            elif b"\0" in line:
+                words = line.partition(b"\0")[2].split()
+                return _shared(0, tuple(w for w in words if not w.startswith(b"session-id")))
+            elif not line.startswith((b"# service=", b"version 1")):
+                raise ProtocolError("not a Git advertisement")
+        return None

@@ -1,0 +1,144 @@
+"""Packs and their indexes (gitformat-pack)."""
+
+import hashlib
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from cacheproxy.errors import ProtocolError
+from cacheproxy.protocol.objects import OID_SIZE
+
+HEADER_SIZE = 12
+OFS_DELTA, REF_DELTA = 6, 7
+Buffer = bytes | memoryview
+
+
+def header(count: int) -> bytes:
+    return struct.pack(">4sII", b"PACK", 2, count)
+
+
+def parse_header(data: bytes) -> int:
+    if len(data) < HEADER_SIZE or data[:8] not in (b"PACK\0\0\0\2", b"PACK\0\0\0\3"):
+        raise ProtocolError("not a pack")
+    return int.from_bytes(data[8:HEADER_SIZE])
+
+
+class EntryHeader(NamedTuple):
+    type: int
+    size: int  # of what the entry inflates to: for a delta, the delta
+    length: int  # of this header, the base's reference included
+    distance: int  # back to an offset delta's base
+    base: bytes | None  # a ref delta's base
+
+
+def parse_entry_header(data: Buffer, oid_size: int) -> EntryHeader:
+    try:
+        byte, at = data[0], 1
+        type_, size, shift = byte >> 4 & 7, byte & 15, 4
+        while byte & 0x80 and shift < 64:
+            byte, at = data[at], at + 1
+            size |= (byte & 0x7F) << shift
+            shift += 7
+        if byte & 0x80 or type_ in (0, 5):
+            raise ProtocolError("bad pack entry header")
+        if type_ == REF_DELTA:
+            if len(data) < at + oid_size:
+                raise IndexError
+            return EntryHeader(type_, size, at + oid_size, 0, bytes(data[at : at + oid_size]))
+        distance = 0
+        if type_ == OFS_DELTA:
+            byte, at = data[at], at + 1
+            distance = byte & 0x7F
+            while byte & 0x80 and distance < 1 << 56:
+                byte, at = data[at], at + 1
+                distance = (distance + 1) << 7 | byte & 0x7F
+        return EntryHeader(type_, size, at, distance, None)
+    except IndexError:
+        raise ProtocolError("truncated pack entry header") from None
+
+
+def entry_header(type_: int, size: int) -> bytes:
+    out = bytearray([type_ << 4 | size & 15])
+    size >>= 4
+    while size:
+        out[-1] |= 0x80
+        out.append(size & 0x7F)
+        size >>= 7
+    return bytes(out)
+
+
+def ofs_delta_header(size: int, distance: int) -> bytes:
+    out = [distance & 0x7F]
+    while distance := distance >> 7:
+        distance -= 1
+        out.append(0x80 | distance & 0x7F)
+    return entry_header(OFS_DELTA, size) + bytes(reversed(out))
+
+
+def delta_result_size(delta: bytes) -> int:
+    """A delta opens with two varints: the size of its base, and of its result."""
+    size, shift, in_result = 0, 0, False
+    for byte in delta:
+        if in_result:
+            size |= (byte & 0x7F) << shift
+            shift += 7
+        if not byte & 0x80:
+            if in_result:
+                return size
+            in_result = True
+    raise ProtocolError("truncated delta")
+
+
+def parse_index(index: bytes, oid_size: int) -> Iterator[tuple[int, bytes, int]]:
+    """Offset, id and CRC32 of each entry in a version 2 `.idx` file."""
+    if index[:8] != b"\xfftOc\0\0\0\2":
+        raise ProtocolError("not a version 2 pack index")
+    oids = 8 + 256 * 4
+    count = int.from_bytes(index[oids - 4 : oids])
+    crcs = oids + count * oid_size
+    numbers = struct.unpack_from(f">{2 * count}I", index, crcs)
+    for n in range(count):
+        offset = numbers[count + n]
+        if offset >> 31:
+            (offset,) = struct.unpack_from(">Q", index, crcs + 8 * (count + offset - (1 << 31)))
+        yield offset, index[oids + n * oid_size : oids + (n + 1) * oid_size], numbers[n]
+
+
+class Writer:
+    """Keeps the checksum of a pack that is put together from pieces."""
+
+    def __init__(self, count: int, object_format: str) -> None:
+        self.header = header(count)
+        self._hash = hashlib.new(object_format, self.header, usedforsecurity=False)
+
+    def add(self, entries: bytes) -> bytes:
+        self._hash.update(entries)
+        return entries
+
+    def trailer(self) -> bytes:
+        return self._hash.digest()
+
+
+class Unwrapper:
+    """Takes the header and the trailer off a pack in transit, and checks the trailer."""
+
+    def __init__(self, object_format: str) -> None:
+        self._hash = hashlib.new(object_format, usedforsecurity=False)
+        self._trailer_size = OID_SIZE[object_format]
+        self._held = b""
+        self.count: int | None = None
+
+    def feed(self, data: bytes) -> bytes:
+        data = self._held + data
+        if self.count is None and len(data) >= HEADER_SIZE:
+            self.count = parse_header(data)
+            self._hash.update(data[:HEADER_SIZE])
+            data = data[HEADER_SIZE:]
+        cut = 0 if self.count is None else max(0, len(data) - self._trailer_size)
+        entries, self._held = data[:cut], data[cut:]
+        self._hash.update(entries)
+        return entries
+
+    def finish(self) -> None:
+        if self.count is None or self._held != self._hash.digest():
+            raise ProtocolError("the pack's checksum is wrong")

@@ -1,0 +1,124 @@
+"""Protocol v2 requests to upload-pack."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from cacheproxy.errors import ProtocolError
+from cacheproxy.protocol import pktline
+from cacheproxy.protocol.objects import OID_SIZE, parse_oid
+from cacheproxy.protocol.pktline import Marker
+
+BLOBLESS = b"filter blob:none"
+_LAZY_NEEDS = {b"done", b"ofs-delta", BLOBLESS}
+_LAZY_MAY_HAVE = {b"thin-pack", b"no-progress", *_LAZY_NEEDS}
+# A checkout sends thousands of wants alike, so they are decoded a run at a time.
+_WANT_RUN = {
+    name: re.compile(rb"(?:%04xwant [0-9a-f]{%d}\n){1,2000}" % (10 + 2 * size, 2 * size))
+    for name, size in OID_SIZE.items()
+}
+_MAX_OTHER_LINES = 300_000
+
+
+@dataclass(slots=True)
+class Request:
+    command: str = ""
+    object_format: str = "sha1"
+    server_options: bool = False
+    wants: list[bytes] = field(default_factory=list)
+    haves: list[bytes] = field(default_factory=list)
+    shallows: list[bytes] = field(default_factory=list)
+    arguments: list[bytes] = field(default_factory=list)
+
+    @property
+    def looks_lazy(self) -> bool:
+        """A blobless clone looks the same: only the type of the wants tells them apart."""
+        return (
+            self.command == "fetch"
+            and bool(self.wants)
+            and not (self.haves or self.server_options)
+            and _LAZY_NEEDS <= set(self.arguments) <= _LAZY_MAY_HAVE
+        )
+
+    def encode(self) -> bytes:
+        head = [b"command=" + self.command.encode()]
+        if self.object_format != "sha1":
+            head.append(b"object-format=" + self.object_format.encode())
+        done = [b"done"] if b"done" in self.arguments else []
+        body = [
+            *(argument for argument in self.arguments if argument != b"done"),
+            *oid_lines(b"shallow", self.shallows),
+            *oid_lines(b"want", self.wants),
+            *oid_lines(b"have", self.haves),
+            *done,
+        ]
+        return pktline.lines(head) + pktline.DELIM + pktline.lines(body) + pktline.FLUSH
+
+
+def oid_lines(word: bytes, oids: Iterable[bytes]) -> list[bytes]:
+    return [b"%b %b" % (word, oid.hex().encode()) for oid in oids]
+
+
+def lazy_fetch(wants: list[bytes], object_format: str) -> Request:
+    """Never thin, so that the reply stands alone; no haves, which can empty a blob reply."""
+    arguments = [b"ofs-delta", b"no-progress", BLOBLESS, b"done"]
+    return Request("fetch", object_format, wants=wants, arguments=arguments)
+
+
+def parse(body: bytes) -> Request:
+    request = Request()
+    position, in_arguments = 0, False
+    for _ in range(_MAX_OTHER_LINES):
+        if in_arguments:
+            position = _read_wants(request, body, position)
+        found = pktline.read(body, position)
+        if not found:
+            raise ProtocolError("the request ends before its flush packet")
+        packet, position = found
+        if packet is Marker.FLUSH:
+            break
+        if isinstance(packet, bytes):
+            (_argument if in_arguments else _capability)(request, packet.removesuffix(b"\n"))
+        elif packet is Marker.DELIM and not in_arguments:
+            in_arguments = True
+        else:
+            raise ProtocolError("misplaced special packet in the request")
+    else:
+        raise ProtocolError(f"the request has more than {_MAX_OTHER_LINES} lines besides wants")
+    if position != len(body):
+        raise ProtocolError("the request goes on after its flush packet")
+    if not request.command:
+        raise ProtocolError("the request names no command")
+    request.wants = list(dict.fromkeys(request.wants))
+    return request
+
+
+def _read_wants(request: Request, body: bytes, position: int) -> int:
+    size = OID_SIZE[request.object_format]
+    while run := _WANT_RUN[request.object_format].match(body, position):
+        text = run[0]
+        oids = bytes.fromhex(text.replace(text[:9], b"").decode())
+        request.wants += [oids[at : at + size] for at in range(0, len(oids), size)]
+        position = run.end()
+    return position
+
+
+def _capability(request: Request, line: bytes) -> None:
+    key, _, value = line.decode("latin-1").partition("=")
+    if key == "command":
+        request.command = value
+    elif key == "object-format":
+        if value not in OID_SIZE:
+            raise ProtocolError(f"unknown object format {value[:40]!r}")
+        request.object_format = value
+    elif key == "server-option":
+        request.server_options = True
+
+
+def _argument(request: Request, line: bytes) -> None:
+    word, _, value = line.partition(b" ")
+    oids = {b"want": request.wants, b"have": request.haves, b"shallow": request.shallows}.get(word)
+    if oids is None:
+        request.arguments.append(line)
+    else:
+        oids.append(parse_oid(value, request.object_format))
