@@ -1,0 +1,100 @@
+"""A cacheproxy server process, seen through its port, its log and its directory."""
+
+import asyncio
+import contextlib
+import json
+import signal
+import ssl
+import sys
+from pathlib import Path
+
+import aiohttp
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.support.waiting import PATIENCE, until
+
+COMMAND = (sys.executable, "-m", "cacheproxy")
+
+
+class Cache:
+    def __init__(self, directory: Path, trust: ssl.SSLContext | None = None):
+        self.directory = directory
+        self.lines: list[str] = []
+        self._trust = trust or True
+
+    async def spawn(self, command: list[str], env: dict[str, str]) -> None:
+        self.process = await asyncio.create_subprocess_exec(
+            *command, env=env, cwd=env["HOME"], stderr=asyncio.subprocess.PIPE
+        )
+        self._reader = asyncio.create_task(self._read_log())
+
+    async def wait_until_listening(self) -> None:
+        await until(lambda: self.events("listening") or self._reader.done(), "start-up")
+        assert self.events("listening"), "".join(self.lines)
+        self.url = self.events("listening")[0]["url"].rstrip("/")
+
+    async def exit_code(self) -> int:
+        await asyncio.wait_for(asyncio.shield(self._reader), PATIENCE)
+        return await self.process.wait()
+
+    async def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
+        if self.process.returncode is None:
+            with contextlib.suppress(ProcessLookupError):
+                self.process.send_signal(how)
+        return await self.exit_code()
+
+    def events(self, name: str) -> list[dict]:
+        records = (json.loads(line) for line in self.lines if line.startswith("{"))
+        return [record for record in records if record["event"] == name]
+
+    async def get(self, path: str) -> tuple[int, str]:
+        timeout = aiohttp.ClientTimeout(PATIENCE)
+        async with (
+            aiohttp.ClientSession(timeout=timeout) as http,
+            http.get(self.url + path, ssl=self._trust) as response,
+        ):
+            return response.status, await response.text()
+
+    async def metric(self, name: str, **labels: str) -> float:
+        """The sum of the samples of cacheproxy_<name> that carry these labels."""
+        status, text = await self.get("/metrics")
+        assert status == 200
+        return sum(
+            sample.value
+            for family in text_string_to_metric_families(text)
+            for sample in family.samples
+            if sample.name == f"cacheproxy_{name}" and labels.items() <= sample.labels.items()
+        )
+
+    async def reaches(self, name: str, value: float, **labels: str) -> None:
+        async def reached() -> bool:
+            return await self.metric(name, **labels) >= value
+
+        await until(reached, f"{name}{labels} to reach {value}")
+
+    async def idle(self) -> None:
+        """A client can have its whole reply before the server has counted it."""
+
+        async def none_running() -> bool:
+            return await self.metric("requests_in_flight") == 0
+
+        await until(none_running, "running requests to end")
+
+    async def objects(self) -> dict[str, float]:
+        await self.idle()
+        results = ("hit", "miss", "coalesced")
+        return {result: await self.metric("objects_total", result=result) for result in results}
+
+    def packs(self) -> list[Path]:
+        return sorted((self.directory / "segments").rglob("*.pack"))
+
+    def disk_usage(self) -> int:
+        total = 0
+        for path in self.directory.rglob("*"):
+            with contextlib.suppress(FileNotFoundError):  # evicted meanwhile
+                total += path.stat().st_size if path.is_file() else 0
+        return total
+
+    async def _read_log(self) -> None:
+        async for line in self.process.stderr:
+            self.lines.append(line.decode(errors="replace"))

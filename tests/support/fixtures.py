@@ -1,0 +1,90 @@
+"""Fixtures. Each test gets its own origins, caches and home, so tests run in any order."""
+
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.support.cache import COMMAND, Cache
+from tests.support.client import Client
+from tests.support.git import Git, clean_environment
+from tests.support.origin import Origin
+
+
+@pytest.fixture
+def git(tmp_path) -> Git:
+    return Git(tmp_path / "home")
+
+
+@pytest.fixture
+async def client(git):
+    client = Client(git)
+    async with client.http:
+        yield client
+
+
+@pytest.fixture
+async def start_origin(git, tmp_path):
+    origins: list[Origin] = []
+
+    async def start(base="", tls=None, config=None) -> Origin:
+        origin = Origin(git, tmp_path / f"origin-{len(origins)}", base, tls)
+        origins.append(origin)
+        await origin.start(config)
+        return origin
+
+    yield start
+    for origin in origins:
+        await origin.stop()
+
+
+@pytest.fixture
+async def start_cache(git, tmp_path):
+    caches: list[Cache] = []
+
+    async def start(
+        origin_url: str,
+        *flags: object,
+        directory: Path | None = None,
+        command=COMMAND,
+        env=None,
+        trust=None,
+        wait=True,
+    ) -> Cache:
+        cache = Cache(directory or tmp_path / f"cache-{len(caches)}", trust)
+        place = ["--listen", "127.0.0.1:0", "--cache-dir", cache.directory]
+        arguments = [*command, "serve", "--origin", origin_url, *place, *flags]
+        await cache.spawn(list(map(str, arguments)), clean_environment(git.home) | (env or {}))
+        caches.append(cache)
+        if wait:
+            await cache.wait_until_listening()
+        return cache
+
+    yield start
+    for cache in caches:
+        await cache.stop(signal.SIGKILL)
+        print(f"log of {cache.directory.name}:\n", *cache.lines[-50:], sep="")
+    # An unhandled exception is a fault even when the client never noticed.
+    assert not [line for cache in caches for line in cache.lines if "Traceback" in line]
+
+
+@pytest.fixture
+async def origin(start_origin) -> Origin:
+    return await start_origin()
+
+
+@pytest.fixture
+async def repo(origin):
+    """repo.git: public, with three commits of a dozen similar files."""
+    return await origin.add("repo.git")
+
+
+@pytest.fixture
+async def cache(origin, start_cache) -> Cache:
+    return await start_cache(origin.url)
+
+
+@pytest.fixture
+def url(cache, repo) -> str:
+    """The usual repository, through the usual cache."""
+    return f"{cache.url}/{repo.name}"
