@@ -1,6 +1,8 @@
 """Run git untouched by the user's configuration, so that results are the same everywhere."""
 
+import contextlib
 import os
+import signal
 import subprocess
 from collections.abc import Mapping
 from pathlib import Path
@@ -34,13 +36,24 @@ def git(*args: str | Path, stdin: bytes = b"", timeout: float = 1800) -> bytes:
     """Run one git command and return its output."""
     command = ["git", *map(str, args)]
     env = git_environment({"gc.auto": "0", "maintenance.auto": "false"})
+    pipe = subprocess.PIPE
     try:
-        done = subprocess.run(command, input=stdin, capture_output=True, env=env, timeout=timeout)
+        child = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=pipe, env=env, start_new_session=True
+        )
     except FileNotFoundError:
         raise DemoError("git is not on PATH") from None
-    except subprocess.TimeoutExpired:
-        raise DemoError(f"`{' '.join(command)}` took over {timeout:g} s") from None
-    if done.returncode:
-        reason = "; ".join(done.stderr.decode(errors="replace").splitlines()[-3:])
+    with child:
+        try:
+            output, errors = child.communicate(stdin, timeout)
+        except subprocess.TimeoutExpired:
+            raise DemoError(f"`{' '.join(command)}` took over {timeout:g} s") from None
+        finally:
+            # Left alone, git's own children would write into directories about to be removed.
+            if child.returncode is None:
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.killpg(child.pid, signal.SIGKILL)
+    if child.returncode:
+        reason = "; ".join(errors.decode(errors="replace").splitlines()[-3:])
         raise DemoError(f"`{' '.join(command)}` failed: {reason}")
-    return done.stdout
+    return output
