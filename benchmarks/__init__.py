@@ -1,0 +1,1 @@
+"""Measure the cache against its targets; see docs/benchmark.md."""

@@ -1,0 +1,16 @@
+"""The cases, by the names that `--only` takes. A case is a function from the rig to its rows."""
+
+from collections.abc import Callable
+
+from benchmarks.cases import checkouts, memory, requests
+from benchmarks.report import Row
+from benchmarks.rig import Rig
+
+CASES: dict[str, Callable[[Rig], list[Row]]] = {
+    "tree": requests.whole_tree,
+    "blob": requests.one_blob,
+    "throughput": requests.throughput,
+    "checkout": checkouts.warm,
+    "cold": checkouts.cold,
+    "memory": memory.big_blob,
+}
