@@ -1,0 +1,1 @@
+"""Packs on disk and the index over them. Knows no HTTP."""

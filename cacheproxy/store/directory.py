@@ -1,0 +1,73 @@
+"""The cache directory: its format version, its lock and its scratch space."""
+
+import fcntl
+import itertools
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from cacheproxy.errors import UsageError
+
+FORMAT = 1
+_CLOSED = b"closed\n"
+_HARMLESS = {"lost+found", "LOCK", "FORMAT.new", ".DS_Store"}
+
+
+class Directory:
+    def __init__(self, root: Path) -> None:
+        self.root = root = root.absolute()
+        self.index = root / "index"
+        self.segments = root / "segments"
+        self.tmp = root / "tmp"
+        self._names = itertools.count()
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._check_format()
+        self._lock = os.open(root / "LOCK", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            self._take()
+        except BaseException:
+            os.close(self._lock)
+            raise
+
+    def _check_format(self) -> None:
+        try:
+            found = (self.root / "FORMAT").read_text(errors="replace").strip()
+        except FileNotFoundError:
+            # The cache deletes what it does not know, so it must not adopt someone's files.
+            if set(os.listdir(self.root)) - _HARMLESS:
+                raise UsageError(
+                    f"cache_dir: {self.root} holds other files; give the cache an empty directory"
+                ) from None
+        else:
+            if found != str(FORMAT):
+                raise UsageError(
+                    f"cache_dir: {self.root} has format {found[:20]!r} and this release reads "
+                    f"format {FORMAT}; upgrade cacheproxy or use another directory"
+                )
+
+    def _take(self) -> None:
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(f"cache_dir: another cacheproxy is using {self.root}") from None
+        self.was_closed = os.pread(self._lock, 64, 0) == _CLOSED
+        os.ftruncate(self._lock, 0)
+        if not (self.root / "FORMAT").exists():
+            with open(self.root / "FORMAT.new", "w") as file:
+                print(FORMAT, file=file, flush=True)
+                os.fsync(file.fileno())
+            os.replace(self.root / "FORMAT.new", self.root / "FORMAT")
+        shutil.rmtree(self.tmp, ignore_errors=True)
+        for path in (self.index, self.segments, self.tmp):
+            path.mkdir(mode=0o700, exist_ok=True)
+
+    def scratch(self, suffix: str) -> Path:
+        # The process id keeps clear of children that outlived a killed server.
+        return self.tmp / f"{os.getpid()}-{next(self._names)}{suffix}"
+
+    def close(self, *, consistent: bool) -> None:
+        if consistent:
+            with suppress(OSError):
+                os.pwrite(self._lock, _CLOSED, 0)
+        os.close(self._lock)

@@ -1,0 +1,125 @@
+"""A pack on its way into the store. `git index-pack` writes and verifies it as it arrives."""
+
+import asyncio
+import re
+from contextlib import suppress
+from subprocess import DEVNULL, PIPE
+
+import aiofiles.os
+
+from cacheproxy.errors import CacheproxyError, NotKept, ProtocolError
+from cacheproxy.protocol import pack
+from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.scan import scan
+from cacheproxy.store.store import Store
+
+# Git exits with 128 whoever is at fault; only its words tell the disk from the pack.
+_DISK_FAULT = re.compile(
+    r"No space|quota exceeded|Read-only|Permission denied|File too large|Input/output"
+    r"|unable to create|not a git repository|write error"
+)
+_MEMORY_FAULT = re.compile(r"over limit|[Oo]ut of memory")
+_ROW_BYTES = 110
+_TIMEOUT = 600
+
+
+class Incoming:
+    """Raises ProtocolError if the pack is bad, and NotKept if the trouble is on this side."""
+
+    def __init__(self, store: Store, repository: Repository, count: int) -> None:
+        self._store = store
+        self._repository = repository
+        self._writer = pack.Writer(count, repository.object_format)
+        self._index_bytes = count * _ROW_BYTES
+        self.path = store.directory.scratch(".pack")
+        self._index = self.path.with_suffix(".idx")
+        self._process: asyncio.subprocess.Process | None = None
+        self._written = 0
+        self._reserved = 0
+
+    async def write(self, entries: bytes) -> None:
+        self._written += len(entries)
+        await self._reserve(self._written + self._index_bytes)
+        await self._send(self._writer.add(entries))
+
+    async def verify(self) -> list[Entry]:
+        process = await self._send(self._writer.trailer())
+        assert process.stdin
+        process.stdin.close()
+        if error := await self._exit(process):
+            raise error
+        try:
+            object_format = self._repository.object_format
+            return await asyncio.to_thread(scan, self.path, self._index, object_format)
+        except OSError as error:
+            raise self._store.disk_fault(error) from error
+
+    async def commit(self, entries: list[Entry]) -> None:
+        reserved, self._reserved = self._reserved, 0
+        await self._store.add(self._repository, self.path, entries, reserved)
+
+    async def stop(self) -> None:
+        """Ends git. The file stays until `close`, since readers may still be behind."""
+        if self._process and self._process.returncode is None:
+            with suppress(ProcessLookupError):
+                self._process.kill()
+            await self._process.wait()
+
+    async def close(self) -> None:
+        self._store.release(self._reserved)
+        self._reserved = 0
+        await self.stop()
+        for path in (self.path, self._index):
+            with suppress(OSError):
+                await aiofiles.os.remove(path)
+
+    async def _reserve(self, total: int) -> None:
+        if total > self._store.max_segment:
+            raise NotKept("the pack is larger than half of max_size")
+        if total > self._reserved:
+            more = total - self._reserved + min(total // 8, self._store.max_segment // 50)
+            await self._store.reserve(more)
+            self._reserved += more
+
+    async def _send(self, data: bytes) -> asyncio.subprocess.Process:
+        if not self._process:
+            self._process = await self._start()
+            data = self._writer.header + data
+        stdin = self._process.stdin
+        assert stdin
+        try:
+            if stdin.is_closing():
+                raise BrokenPipeError
+            stdin.write(data)
+            async with asyncio.timeout(_TIMEOUT):
+                await stdin.drain()
+        except OSError:
+            error = await self._exit(self._process)
+            raise error or ProtocolError("the pack goes on after its last object") from None
+        return self._process
+
+    async def _start(self) -> asyncio.subprocess.Process:
+        git, object_format = self._store.git, self._repository.object_format
+        command = git.index_pack(self.path, self._index, object_format, "--stdin")
+        try:
+            return await asyncio.create_subprocess_exec(
+                *command, env=git.env, stdin=PIPE, stdout=DEVNULL, stderr=PIPE
+            )
+        except OSError as error:
+            raise NotKept(f"cannot run git: {error.strerror}") from error
+
+    async def _exit(self, process: asyncio.subprocess.Process) -> CacheproxyError | None:
+        assert process.stderr
+        try:
+            async with asyncio.timeout(_TIMEOUT):
+                words = (await process.stderr.read()).decode(errors="replace").strip()
+                code = await process.wait()
+        except TimeoutError:
+            return NotKept("git index-pack took too long")
+        if code == 0:
+            return None
+        if _DISK_FAULT.search(words):
+            return self._store.disk_fault(words)
+        if code < 0 or _MEMORY_FAULT.search(words):
+            return NotKept("the pack needs too much memory to verify")
+        return ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))

@@ -1,0 +1,167 @@
+"""Where each object lies: an SQLite table, written by one thread and read by any."""
+
+import sqlite3
+import threading
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from cacheproxy.store.entry import Entry, Repository
+
+_SCHEMA = """
+PRAGMA auto_vacuum = FULL;
+PRAGMA journal_mode = WAL;
+CREATE TABLE IF NOT EXISTS repositories (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE IF NOT EXISTS segments (
+    id INTEGER PRIMARY KEY, repository INTEGER NOT NULL,
+    bytes INTEGER NOT NULL, objects INTEGER NOT NULL, used REAL NOT NULL
+);
+CREATE INDEX IF NOT EXISTS segments_by_use ON segments (used);
+CREATE INDEX IF NOT EXISTS segments_by_repository ON segments (repository, bytes);
+CREATE TABLE IF NOT EXISTS entries (
+    repository INTEGER, oid BLOB, segment INTEGER, offset INTEGER, length INTEGER,
+    type INTEGER, size INTEGER, base BLOB, distance INTEGER, crc INTEGER,
+    PRIMARY KEY (repository, oid, segment)
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS entries_by_segment ON entries (segment);
+"""
+_COLUMNS = ", ".join(Entry._fields)
+_ID_OF = "(SELECT id FROM repositories WHERE name = ?)"
+_FIND = f"SELECT {_COLUMNS} FROM entries WHERE repository = {_ID_OF} AND oid"
+_BATCH = 500
+_MAX_WAL = 64 * 1024
+
+
+class SegmentRow(NamedTuple):
+    id: int
+    bytes: int
+    used: float
+
+
+class Index:
+    def __init__(self, directory: Path) -> None:
+        self._path = directory / "objects.db"
+        self._wal = directory / "objects.db-wal"
+        self._local = threading.local()
+        self._connections: list[sqlite3.Connection] = []
+        self.is_new = not self._path.exists() or not self._path.stat().st_size
+        try:
+            self._db.executescript(_SCHEMA)
+            self.objects: int = self._one("SELECT coalesce(sum(objects), 0) FROM segments")
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def _db(self) -> sqlite3.Connection:
+        db: sqlite3.Connection | None = getattr(self._local, "db", None)
+        if db is None:
+            db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+            self._connections.append(db)
+            db.executescript("PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY")
+            self._local.db = db
+        return db
+
+    def _one(self, query: str, *values: object) -> int:
+        return int(self._db.execute(query, values).fetchone()[0])
+
+    @contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        with self._db as db:
+            db.execute("BEGIN IMMEDIATE")
+            yield db
+        # The log counts toward max-size too.
+        if _size(self._wal) > max(_MAX_WAL, _size(self._path) // 20):
+            db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def find(self, repository: Repository, oids: Sequence[bytes]) -> dict[bytes, Entry]:
+        """The newest copy of each object that is stored."""
+        found: dict[bytes, Entry] = {}
+        name, db = repository.name, self._db
+        if len(oids) > _BATCH:
+            oids = sorted(oids)  # visits each page of the table once
+        for start in range(0, len(oids), _BATCH):
+            batch = oids[start : start + _BATCH]
+            query = f"{_FIND} IN (?{',?' * (len(batch) - 1)}) ORDER BY oid, segment"
+            rows = db.execute(query, (name, *batch)).fetchall()
+            found.update({row[3]: tuple.__new__(Entry, row) for row in rows})
+        return found
+
+    def base_of(self, repository: Repository, delta: Entry) -> Entry | None:
+        values = (repository.name, delta.base, delta.segment)
+        rows = self._db.execute(f"{_FIND} = ? AND segment = ?", values).fetchall()
+        return Entry(*rows[0]) if rows else None
+
+    def oids_in(self, segment: int) -> list[bytes]:
+        query = "SELECT oid FROM entries WHERE segment = ?"
+        return [oid for (oid,) in self._db.execute(query, (segment,))]
+
+    def add(self, repository: Repository, row: SegmentRow, entries: Sequence[Entry]) -> None:
+        with self._writing() as db:
+            db.execute("INSERT OR IGNORE INTO repositories (name) VALUES (?)", (repository.name,))
+            owner = self._one(f"SELECT {_ID_OF}", repository.name)
+            db.execute(
+                "INSERT INTO segments VALUES (?, ?, ?, ?, ?)",
+                (row.id, owner, row.bytes, len(entries), row.used),
+            )
+            db.executemany(
+                f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
+                ((owner, row.id, *e[1:]) for e in sorted(entries, key=lambda e: e.oid)),
+            )
+        self.objects += len(entries)
+
+    def remove(self, segments: Iterable[int]) -> None:
+        removed = 0
+        with self._writing() as db:
+            for segment in segments:
+                owner = db.execute("SELECT repository FROM segments WHERE id = ?", (segment,))
+                for (repository,) in owner.fetchall():
+                    db.execute("DELETE FROM segments WHERE id = ?", (segment,))
+                    gone = db.execute("DELETE FROM entries WHERE segment = ?", (segment,))
+                    removed += gone.rowcount
+                    db.execute(
+                        "DELETE FROM repositories WHERE id = :id AND NOT EXISTS"
+                        " (SELECT 1 FROM segments WHERE repository = :id)",
+                        {"id": repository},
+                    )
+        self.objects -= removed
+
+    def touch(self, used: Mapping[int, float]) -> None:
+        with self._writing() as db:
+            db.executemany(
+                "UPDATE segments SET used = ? WHERE id = ?", [(t, s) for s, t in used.items()]
+            )
+
+    def least_recently_used(self, limit: int) -> list[SegmentRow]:
+        query = "SELECT id, bytes, used FROM segments ORDER BY used LIMIT ?"
+        return [SegmentRow(*row) for row in self._db.execute(query, (limit,))]
+
+    def segments_of(self, repository: Repository, below: int, limit: int) -> list[SegmentRow]:
+        """Those smaller than `below`, least recently used first."""
+        query = (
+            f"SELECT id, bytes, used FROM segments WHERE repository = {_ID_OF} AND bytes < ?"
+            " ORDER BY used LIMIT ?"
+        )
+        return [SegmentRow(*r) for r in self._db.execute(query, (repository.name, below, limit))]
+
+    def segment_ids(self) -> set[int]:
+        return {segment for (segment,) in self._db.execute("SELECT id FROM segments")}
+
+    def last_id(self) -> int:
+        return self._one("SELECT coalesce(max(id), 0) FROM segments")
+
+    def disk_usage(self) -> int:
+        return _size(self._path) + _size(self._wal) + 32 * 1024  # the last is SQLite's -shm
+
+    def close(self) -> None:
+        for db in self._connections:
+            with suppress(sqlite3.Error):
+                db.close()
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0

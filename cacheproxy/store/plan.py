@@ -1,0 +1,88 @@
+"""Decides what goes into a reply, and in what form.
+
+Invariants: no object twice, and no delta without its base. A delta is copied only if the
+copy of its base in the reply comes from the same or a newer segment; chains within one segment
+have no cycle, so neither has the reply.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cacheproxy.protocol.objects import TREE, tree_entries
+from cacheproxy.store.entry import Entry
+from cacheproxy.store.reader import Reader
+
+# Above this, bases go along instead of the object being rebuilt in memory.
+_MAX_REBUILD = 8 * 1024**2
+
+
+@dataclass(slots=True)
+class Plan:
+    entries: dict[bytes, Entry]
+    rebuilt: set[bytes]
+    work: int  # about how many bytes rendering will handle
+
+
+def find_wants(reader: Reader, wants: Sequence[bytes]) -> dict[bytes, Entry]:
+    """A tree counts as found only with all its subtrees, which git expects along with it."""
+    found = reader.find(wants)
+    level = roots = [entry for entry in found.values() if entry.type == TREE]
+    known, parents = dict(found) if roots else found, dict[bytes, list[bytes]]()
+    absent: list[bytes] = []
+    while level:
+        new = []
+        for tree in level:
+            for type_, oid in tree_entries(reader.content(tree), reader.oid_size):
+                if type_ == TREE:
+                    if oid not in known and oid not in parents:
+                        new.append(oid)
+                    parents.setdefault(oid, []).append(tree.oid)
+        below = reader.find(new)
+        absent += (oid for oid in new if oid not in below)
+        known |= below
+        level = list(below.values())
+    while absent:
+        for parent in parents.pop(absent.pop(), ()):
+            if known.pop(parent, None):
+                absent.append(parent)
+    return known
+
+
+def plan(reader: Reader, found: dict[bytes, Entry], *, share_bases: bool = True) -> Plan:
+    """A base that two deltas share is cheaper to send along; a lone delta is rebuilt whole."""
+    entries, rebuilt = dict(found), set()
+    work = sum(entry.length for entry in entries.values())
+    pending = list(entries.values())
+    while pending:
+        orphans = [
+            entry
+            for entry in pending
+            if entry.base
+            and ((base := entries.get(entry.base)) is None or base.segment < entry.segment)
+        ]
+        users = Counter((entry.segment, entry.base) for entry in orphans)
+        pending = []
+        for entry in orphans:
+            assert entry.base
+            if base := entries.get(entry.base):
+                if base.segment >= entry.segment:
+                    continue
+            elif (share_bases and users[entry.segment, entry.base] > 1) or (
+                max(_chain_sizes(reader, entry)) > _MAX_REBUILD
+            ):
+                base = entries[entry.base] = reader.base_of(entry)
+                pending.append(base)
+                work += base.length
+                continue
+            rebuilt.add(entry.oid)
+            work += sum(_chain_sizes(reader, entry))
+    return Plan(entries, rebuilt, work)
+
+
+def _chain_sizes(reader: Reader, entry: Entry) -> list[int]:
+    sizes = [entry.size]
+    while entry.base:
+        entry = reader.base_of(entry)
+        sizes.append(entry.size)
+    return sizes

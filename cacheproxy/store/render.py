@@ -1,0 +1,97 @@
+"""Writes a plan out as pack entries, copying them as they lie on disk wherever it can."""
+
+from collections.abc import Iterator
+
+from isal import isal_zlib
+
+from cacheproxy.errors import ProtocolError
+from cacheproxy.protocol import pack
+from cacheproxy.store.entry import Entry
+from cacheproxy.store.plan import Plan
+from cacheproxy.store.reader import Reader
+
+CHUNK = 512 * 1024
+# Reading over a gap this small is cheaper than a second read.
+_GAP = 16 * 1024
+
+
+def render(reader: Reader, plan: Plan) -> Iterator[bytes]:
+    """Pieces of about CHUNK bytes. No entry is completed before it has passed its CRC."""
+    pieces: list[pack.Buffer] = []
+    size = 0
+    for piece in _pieces(reader, plan):
+        pieces.append(piece)
+        size += len(piece)
+        if size >= CHUNK:
+            yield b"".join(pieces)
+            pieces, size = [], 0
+    if pieces:
+        yield b"".join(pieces)
+
+
+def _pieces(reader: Reader, plan: Plan) -> Iterator[pack.Buffer]:
+    positions: dict[bytes, int] = {}
+    position = 0
+    crc32, rebuilt = isal_zlib.crc32, plan.rebuilt
+    for window in _windows(sorted(plan.entries.values()), rebuilt):
+        first, last = window[0], window[-1]
+        if first.oid in rebuilt:
+            positions[first.oid] = position
+            whole = isal_zlib.compress(reader.content(first), 2)
+            whole = pack.entry_header(first.type, first.size) + whole
+            position += len(whole)
+            yield whole
+            continue
+        start = first.offset
+        data = reader.read(first.segment, start, min(last.offset + last.length - start, CHUNK))
+        for segment, offset, length, oid, _, _, base, distance, crc in window:
+            positions[oid] = position
+            raw = data[offset - start : offset - start + length]
+            running = crc32(raw)
+            if len(raw) == length and running != crc:
+                raise reader.damaged(segment, "a CRC is wrong")
+            done = len(raw)
+            if base and distance and positions.get(base) != position - distance:
+                try:
+                    old = pack.parse_entry_header(raw, reader.oid_size)
+                except ProtocolError as error:  # a large entry's CRC is yet to come
+                    raise reader.damaged(segment, str(error)) from error
+                if base in positions:
+                    header = pack.ofs_delta_header(old.size, position - positions[base])
+                else:
+                    header = pack.entry_header(pack.REF_DELTA, old.size) + base
+                yield header
+                position += len(header) - old.length
+                raw = raw[old.length :]
+            position += length
+            yield raw
+            if done < length:
+                yield from _rest(reader, first, done, running)
+
+
+def _rest(reader: Reader, entry: Entry, done: int, crc: int) -> Iterator[memoryview]:
+    """What lies beyond the first CHUNK bytes of a large entry."""
+    while done < entry.length:
+        piece = reader.read(entry.segment, entry.offset + done, min(entry.length - done, CHUNK))
+        done += len(piece)
+        crc = isal_zlib.crc32(piece, crc)
+        if done == entry.length and crc != entry.crc:
+            raise reader.damaged(entry.segment, "a CRC is wrong")
+        yield piece
+
+
+def _windows(entries: list[Entry], rebuilt: set[bytes]) -> Iterator[list[Entry]]:
+    """Neighbours that one read covers. Large and rebuilt entries stand alone."""
+    window: list[Entry] = []
+    segment = start = end = -1
+    for entry in entries:
+        alone = entry.oid in rebuilt
+        offset, after = entry.offset, entry.offset + entry.length
+        if alone or entry.segment != segment or offset - end > _GAP or after - start > CHUNK:
+            if window:
+                yield window
+            window, start = [], offset
+        window.append(entry)
+        segment, end = -1 if alone else entry.segment, after
+    if window:
+        yield window

@@ -1,0 +1,56 @@
+"""Turns a pack and the `.idx` that git made for it into index entries."""
+
+import os
+import zlib
+from pathlib import Path
+
+from cacheproxy.errors import ProtocolError
+from cacheproxy.protocol import pack
+from cacheproxy.protocol.objects import OID_SIZE
+from cacheproxy.store.entry import Entry
+
+# Enough for an entry's header, a deflate block's tables and a delta's two sizes.
+_HEAD = 512
+
+
+def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
+    """The entries carry segment 0 until the store gives them a number."""
+    oid_size = OID_SIZE[object_format]
+    rows = sorted(pack.parse_index(index_path.read_bytes(), oid_size))
+    oid_at = {offset: oid for offset, oid, _ in rows}
+    entries: dict[bytes, Entry] = {}
+    with open(pack_path, "rb", buffering=0) as file:
+        fd = file.fileno()
+        ends = [row[0] for row in rows[1:]] + [os.fstat(fd).st_size - oid_size]
+        window, start = b"", 0
+        for (offset, oid, crc), end in zip(rows, ends, strict=False):
+            if min(offset + _HEAD, end) > start + len(window):
+                window, start = os.pread(fd, 128 * _HEAD, offset), offset
+            head = window[offset - start : offset - start + _HEAD]
+            type_, size, length, distance, base = pack.parse_entry_header(head, oid_size)
+            if type_ >= pack.OFS_DELTA:
+                base = base or oid_at[offset - distance]
+                size = _result_size(head[length:], fd, offset + length)
+                type_ = entries[base].type if base in entries else 0
+            entries[oid] = Entry(0, offset, end - offset, oid, type_, size, base, distance, crc)
+    if len(entries) != len(rows):
+        raise ProtocolError("the pack holds an object twice")
+    return [entry if entry.type else _typed(entry, entries) for entry in entries.values()]
+
+
+def _result_size(head: bytes, fd: int, offset: int) -> int:
+    try:
+        return pack.delta_result_size(zlib.decompressobj().decompress(head, 20))
+    except ProtocolError:
+        more = os.pread(fd, 128 * _HEAD, offset)
+        return pack.delta_result_size(zlib.decompressobj().decompress(more, 20))
+
+
+def _typed(delta: Entry, entries: dict[bytes, Entry]) -> Entry:
+    """For a ref delta that lies ahead of its base."""
+    chain = [delta]
+    while not chain[-1].type and chain[-1].base:
+        chain.append(entries[chain[-1].base])
+    for entry in chain:
+        entries[entry.oid] = entry._replace(type=chain[-1].type)
+    return entries[delta.oid]
