@@ -1,0 +1,31 @@
+"""The `cacheproxy` command. Each module here is one subcommand."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from cacheproxy import __version__
+from cacheproxy.cli import demo, serve
+from cacheproxy.errors import CacheproxyError, UsageError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _Parser(prog="cacheproxy", description="A regional cache for Git partial clones.")
+    parser.add_argument("--version", action="version", version=f"cacheproxy {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (serve, demo):
+        command.register(commands)
+    try:
+        args = parser.parse_args(argv)
+        return int(args.run(args))
+    except CacheproxyError as error:
+        print(f"cacheproxy: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,1 @@
+"""The decisions: hit or miss, and who fetches a miss."""

@@ -1,0 +1,144 @@
+"""One request upstream for missing objects, which any number of replies may wait for or follow."""
+
+import asyncio
+import itertools
+import zlib
+from contextlib import aclosing, suppress
+
+from cacheproxy import log
+from cacheproxy.errors import CacheproxyError, NotKept, ProtocolError
+from cacheproxy.fetch.spool import Spool
+from cacheproxy.protocol import pack
+from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TAG
+from cacheproxy.protocol.request import lazy_fetch
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.incoming import Incoming
+from cacheproxy.store.store import Store
+from cacheproxy.upstream.remote import Remote
+
+# How long followers' last bytes wait for the index, so that a repeat right after is a hit.
+_COMMIT_WAIT = 0.5
+_numbers = itertools.count()
+
+
+class Fill:
+    """`begun` is set once the pack's count is known, `settled` once the outcome is."""
+
+    def __init__(
+        self, store: Store, repository: Repository, wants: list[bytes], patience: float
+    ) -> None:
+        self.number = next(_numbers)
+        self.repository = repository
+        self.wants = wants
+        self.spool = Spool(patience)
+        self.begun = asyncio.Event()
+        self.settled = asyncio.Event()
+        self.count: int | None = None
+        self.is_history = False
+        self.stored = False
+        self.error: CacheproxyError | None = None
+        self._store = store
+        self._incoming: Incoming | None = None
+
+    async def run(self, remote: Remote) -> None:
+        try:
+            async with remote.host.slots:
+                with remote.blaming_host():
+                    await self._download(remote)
+                    await self._keep()
+            self.spool.finish()
+        except CacheproxyError as error:
+            self._fail(error)
+        finally:
+            self._fail(CacheproxyError("the cache stopped fetching; try again"))
+
+    async def close(self) -> None:
+        try:
+            if self._incoming:
+                await self._incoming.stop()
+            await self.spool.close()
+        finally:
+            if self._incoming:
+                await self._incoming.close()
+
+    async def _download(self, remote: Remote) -> None:
+        unwrapper = pack.Unwrapper(self.repository.object_format)
+        request = lazy_fetch(self.wants, self.repository.object_format)
+        async with aclosing(remote.pack(request)) as pieces:
+            async for piece in pieces:
+                if not (entries := unwrapper.feed(piece)):
+                    continue
+                if self.count is None:
+                    assert unwrapper.count is not None
+                    self._begin(unwrapper.count, entries)
+                await self.spool.append(entries)
+                if self._incoming and not self.settled.is_set():
+                    try:
+                        await self._incoming.write(entries)
+                        await self.spool.catch_up(self._incoming.path, pack.HEADER_SIZE)
+                    except NotKept as why:
+                        self._give_up_keeping(why)
+                        await self._incoming.stop()
+        unwrapper.finish()
+        if self.count is None:
+            raise ProtocolError("its pack is empty")
+
+    def _begin(self, count: int, entries: bytes) -> None:
+        if count < len(self.wants):
+            raise ProtocolError("its pack lacks objects that were asked for")
+        self.count = count
+        if (entries[0] >> 4 & 7) in (COMMIT, TAG):
+            self._turn_out_history()
+        elif _projected_size(entries, self.repository) > self._store.max_segment:
+            self._give_up_keeping(NotKept("the pack is larger than half of max_size"))
+        else:
+            self._incoming = Incoming(self._store, self.repository, count)
+        self.begun.set()
+
+    async def _keep(self) -> None:
+        if not self._incoming or self.settled.is_set():
+            return
+        try:
+            entries = await self._incoming.verify()
+            if not {entry.oid for entry in entries}.issuperset(self.wants):
+                raise ProtocolError("its pack lacks objects that were asked for")
+            if any(entry.type in (COMMIT, TAG) for entry in entries):
+                return self._turn_out_history()
+            timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)
+            try:
+                await self._incoming.commit(entries)
+            finally:
+                timer.cancel()
+        except NotKept as why:
+            return self._give_up_keeping(why)
+        self.stored = True
+        self.settled.set()
+
+    def _turn_out_history(self) -> None:
+        """The wants were commits after all: this is a clone, which the store does not hold."""
+        self.is_history = True
+        self.spool.lose_file()
+        self.settled.set()
+
+    def _give_up_keeping(self, why: NotKept) -> None:
+        log.event("not_kept", repository=self.repository.url, why=str(why))
+        self.spool.lose_file()
+        self.settled.set()
+
+    def _fail(self, error: CacheproxyError) -> None:
+        self.spool.finish(error)
+        if not self.settled.is_set():
+            self.error = error
+        self.begun.set()
+        self.settled.set()
+
+
+def _projected_size(entries: bytes, repository: Repository) -> float:
+    """Of the first entry, from how its start deflated: a huge blob should evict nothing."""
+    with suppress(ProtocolError, zlib.error):
+        header = pack.parse_entry_header(entries, OID_SIZE[repository.object_format])
+        inflater, sample = zlib.decompressobj(), entries[header.length : 65536]
+        if header.type == BLOB and (inflated := len(inflater.decompress(sample, 65536))) > 2048:
+            used = len(sample) - len(inflater.unconsumed_tail) - len(inflater.unused_data)
+            return header.size * used / inflated
+    return 0

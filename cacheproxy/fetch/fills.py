@@ -1,0 +1,105 @@
+"""The fills under way, by object, so that each missing object is asked for once."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from cacheproxy.config import Settings
+from cacheproxy.errors import Busy
+from cacheproxy.fetch.fill import Fill
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.store import Store
+from cacheproxy.tasks import Tasks
+from cacheproxy.upstream.remote import Remote
+
+_MAX_FILLS = 1024
+
+
+@dataclass(eq=False, slots=True)
+class Share:
+    """One request's part in one fill."""
+
+    fill: Fill
+    wanted: int
+    own: bool
+
+
+class Fills:
+    def __init__(self, store: Store, settings: Settings, tasks: Tasks) -> None:
+        self._store = store
+        self._tasks = tasks
+        self._batch = settings.upstream_batch
+        self._patience = settings.client_timeout
+        self._claims: dict[Repository, dict[bytes, Fill]] = {}
+        self._watchers: dict[Repository, list[set[bytes]]] = {}
+        self.running = 0
+
+    @contextmanager
+    def watching(self, repository: Repository) -> Iterator[set[bytes]]:
+        """Collects what fills store meanwhile, which a look-up in a thread may just miss."""
+        landed: set[bytes] = set()
+        watchers = self._watchers.setdefault(repository, [])
+        watchers.append(landed)
+        try:
+            yield landed
+        finally:
+            watchers[:] = [other for other in watchers if other is not landed]
+            if not watchers:
+                del self._watchers[repository]
+
+    @contextmanager
+    def sharing(
+        self, remote: Remote, repository: Repository, missing: list[bytes], *, alone: bool
+    ) -> Iterator[list[Share]]:
+        """Joins the fills that bring any of `missing`, and starts others for the rest."""
+        claims = {} if alone else self._claims.get(repository, {})
+        joined: dict[Fill, int] = {}
+        rest = []
+        for oid in missing:
+            fill = claims.get(oid)
+            if fill and not fill.settled.is_set():
+                joined[fill] = joined.get(fill, 0) + 1
+            else:
+                rest.append(oid)
+        if rest and self.running >= _MAX_FILLS:
+            raise Busy("too many fetches are waiting for upstream; try again")
+        shares = [Share(fill, wanted, own=False) for fill, wanted in joined.items()]
+        for start in range(0, len(rest), self._batch):
+            wants = rest[start : start + self._batch]
+            shares.append(Share(self._start(remote, repository, wants), len(wants), own=True))
+        # One order for all, or two replies could each wait for the other to read on.
+        shares.sort(key=lambda share: share.fill.number)
+        for share in shares:
+            share.fill.spool.attach(share)
+        try:
+            yield shares
+        finally:
+            for share in shares:
+                share.fill.spool.detach(share)
+
+    def _start(self, remote: Remote, repository: Repository, wants: list[bytes]) -> Fill:
+        fill = Fill(self._store, repository, wants, self._patience)
+        self._claims.setdefault(repository, {}).update(dict.fromkeys(wants, fill))
+        self.running += 1
+        self._tasks.spawn(self._run(fill, remote))
+        return fill
+
+    async def _run(self, fill: Fill, remote: Remote) -> None:
+        try:
+            await fill.run(remote)
+        finally:
+            self._unclaim(fill)
+            await asyncio.shield(fill.close())
+
+    def _unclaim(self, fill: Fill) -> None:
+        self.running -= 1
+        claims = self._claims.get(fill.repository, {})
+        for oid in fill.wants:
+            if claims.get(oid) is fill:
+                del claims[oid]
+        if not claims:
+            self._claims.pop(fill.repository, None)
+        if fill.stored:
+            for landed in self._watchers.get(fill.repository, ()):
+                landed.update(fill.wants)

@@ -1,0 +1,195 @@
+"""Answers a lazy fetch: look up, get the misses, stream."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing
+from dataclasses import dataclass, field
+
+from cacheproxy.errors import Damaged, NotKept
+from cacheproxy.fetch.fills import Fills, Share
+from cacheproxy.protocol import pack
+from cacheproxy.protocol.objects import BLOB
+from cacheproxy.protocol.request import Request
+from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.plan import Plan, find_wants, plan
+from cacheproxy.store.reader import Reader
+from cacheproxy.store.render import render
+from cacheproxy.store.store import Store
+from cacheproxy.upstream.remote import Remote
+
+# Below these, handing a hit to a thread costs more than answering it.
+_INLINE_WANTS = 8
+_INLINE_WORK = 512 * 1024
+_ROUNDS = 4
+
+
+@dataclass(slots=True)
+class Tally:
+    """What a reply was made of: wanted objects by result, and bytes by source."""
+
+    objects: Counter[str] = field(default_factory=Counter)
+    bytes: Counter[str] = field(default_factory=Counter)
+
+
+class LazyFetch:
+    def __init__(
+        self,
+        store: Store,
+        fills: Fills,
+        remote: Remote,
+        repository: Repository,
+        request: Request,
+        tally: Tally,
+    ) -> None:
+        self._store, self._fills, self._remote = store, fills, remote
+        self._repository, self._request, self._tally = repository, request, tally
+        self._fetched: dict[str, set[bytes]] = {"miss": set(), "coalesced": set()}
+        self._stored_bytes: Counter[str] = Counter()
+
+    def small_hit(self) -> bytes | None:
+        """The whole pack, if it is a few small blobs that are already in memory."""
+        wants = self._request.wants
+        if len(wants) > _INLINE_WANTS:
+            return None
+        with self._store.reader(self._repository) as reader:
+            reader.may_block = False
+            found = reader.find(wants)
+            if len(found) < len(wants) or any(entry.type != BLOB for entry in found.values()):
+                return None
+            try:
+                contents = plan(reader, found)
+                if contents.work > _INLINE_WORK:
+                    return None
+                writer = pack.Writer(len(contents.entries), self._repository.object_format)
+                entries = writer.add(b"".join(render(reader, contents)))
+            except (BlockingIOError, Damaged):
+                return None
+        self._tally.objects["hit"] = len(wants)
+        self._tally.bytes["cache"] = len(entries)
+        return writer.header + entries + writer.trailer()
+
+    async def pack(self) -> AsyncGenerator[bytes]:
+        """Each round looks up the wants, then answers or waits for the misses to be stored."""
+        for round_ in range(_ROUNDS):
+            with self._store.reader(self._repository) as reader:
+                try:
+                    stored, missing = await self._look_up(reader)
+                    # After others' fills have failed this request twice, it fetches for itself.
+                    with self._fills.sharing(
+                        self._remote, self._repository, missing, alone=round_ >= 2
+                    ) as shares:
+                        self._note(shares, missing)
+                        if await self._can_follow(stored, missing, shares):
+                            async for piece in self._stream(reader, stored, shares):
+                                yield piece
+                            return
+                        await self._wait_for(shares)
+                except NotKept:
+                    if self._tally.bytes:
+                        raise
+                    break
+                except Damaged:
+                    if self._tally.bytes:
+                        raise
+        async with aclosing(self._relay()) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    async def _look_up(self, reader: Reader) -> tuple[Plan, list[bytes]]:
+        wants = self._request.wants
+
+        def look_up() -> tuple[Plan, list[bytes]]:
+            found: dict[bytes, Entry] = find_wants(reader, wants)
+            return plan(reader, found), [oid for oid in wants if oid not in found]
+
+        for _ in range(_ROUNDS):
+            with self._fills.watching(self._repository) as landed:
+                stored, missing = await asyncio.to_thread(look_up)
+            if not landed or landed.isdisjoint(missing):
+                break
+        return stored, missing
+
+    def _note(self, shares: list[Share], missing: list[bytes]) -> None:
+        self._fetched["coalesced"].update(missing)
+        for share in shares:
+            if share.own:
+                self._fetched["miss"].update(share.fill.wants)
+
+    async def _can_follow(self, stored: Plan, missing: list[bytes], shares: list[Share]) -> bool:
+        """Packs can be passed on as they arrive only if no object could be in the reply twice."""
+        if any(share.wanted != len(share.fill.wants) for share in shares):
+            return False
+        if not stored.entries.keys().isdisjoint(missing):
+            return False
+        sole = len(shares) == 1 and not stored.entries
+        for share in shares:
+            fill = share.fill
+            await fill.begun.wait()
+            if fill.error or (fill.count != share.wanted and not sole):
+                return False
+            if fill.is_history and self._request.shallows:
+                return False
+        return True
+
+    async def _wait_for(self, shares: list[Share]) -> None:
+        for share in shares:
+            share.fill.spool.detach(share)
+        for share in sorted(shares, key=lambda share: not share.own):
+            await share.fill.settled.wait()
+            if share.fill.error and share.own:
+                raise share.fill.error
+            if not (share.fill.error or share.fill.stored):
+                raise NotKept
+            self._stored_bytes[_source(share)] += (
+                share.fill.spool.size * share.wanted // len(share.fill.wants)
+            )
+
+    async def _stream(
+        self, reader: Reader, stored: Plan, shares: list[Share]
+    ) -> AsyncGenerator[bytes]:
+        count = len(stored.entries) + sum(share.fill.count or 0 for share in shares)
+        writer = pack.Writer(count, self._repository.object_format)
+        # The header waits for the first entries: until then, damage costs only another round.
+        header = writer.header
+        pieces: Iterator[bytes] = map(writer.add, render(reader, stored))
+        while stored.entries and (piece := await asyncio.to_thread(next, pieces, b"")):
+            self._count_stored(len(piece))
+            yield header + piece
+            header = b""
+        for share in shares:
+            async for piece in share.fill.spool.read(share):
+                self._tally.bytes[_source(share)] += len(piece)
+                yield header + writer.add(piece)
+                header = b""
+        if not any(share.fill.is_history for share in shares):
+            self._count_objects()
+        yield header + writer.trailer()
+
+    async def _relay(self) -> AsyncGenerator[bytes]:
+        """For what the store cannot hold: the client's own request, the origin's own pack."""
+        async with aclosing(self._remote.pack(self._request)) as pieces:
+            async for piece in pieces:
+                self._tally.bytes["passthrough"] += len(piece)
+                yield piece
+        self._tally.objects["miss"] = len(self._request.wants)
+
+    def _count_stored(self, size: int) -> None:
+        """What was fetched for this very request is no hit, though it is read from the store."""
+        for source, fetched in self._stored_bytes.items():
+            part = min(size, fetched)
+            self._tally.bytes[source] += part
+            self._stored_bytes[source] -= part
+            size -= part
+        self._tally.bytes["cache"] += size
+
+    def _count_objects(self) -> None:
+        misses, fetched = len(self._fetched["miss"]), len(self._fetched["coalesced"])
+        hits = len(self._request.wants) - fetched
+        self._tally.objects.update(hit=hits, miss=misses, coalesced=fetched - misses)
+
+
+def _source(share: Share) -> str:
+    if share.fill.is_history:
+        return "passthrough"
+    return "upstream" if share.own else "coalesced"

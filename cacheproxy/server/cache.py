@@ -1,0 +1,63 @@
+"""Builds the parts of a running cache, and takes them down in order."""
+
+import asyncio
+import sqlite3
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+
+from cacheproxy.access.verdicts import Verdicts
+from cacheproxy.config import Settings
+from cacheproxy.errors import UsageError
+from cacheproxy.fetch.fills import Fills
+from cacheproxy.fetch.tips import Tips
+from cacheproxy.metrics import Metrics
+from cacheproxy.store.store import Store
+from cacheproxy.store.upkeep import keep_up
+from cacheproxy.tasks import Tasks
+from cacheproxy.upstream.headers import CredentialReader
+from cacheproxy.upstream.host import Host
+from cacheproxy.upstream.session import open_session
+
+
+@dataclass
+class Cache:
+    settings: Settings
+    metrics: Metrics
+    store: Store
+    origin: Host
+    credentials: CredentialReader
+    verdicts: Verdicts
+    fills: Fills
+    tips: Tips
+    tasks: Tasks  # given time to finish at shutdown
+    requests: int = 0
+    draining: bool = False
+
+
+@asynccontextmanager
+async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
+    async with AsyncExitStack() as stack:
+        metrics = Metrics()
+        session = await stack.enter_async_context(open_session(settings))
+        try:
+            store = Store(settings.cache_dir, settings.max_size, metrics)
+        except (OSError, sqlite3.Error) as error:
+            why = getattr(error, "strerror", None) or error
+            raise UsageError(f"cache_dir: cannot use {settings.cache_dir}: {why}") from error
+        stack.push_async_callback(asyncio.to_thread, store.close)
+        tasks, chores = Tasks(), Tasks()
+        stack.push_async_callback(tasks.close)
+        stack.push_async_callback(chores.close)
+        chores.spawn(keep_up(store))
+        yield Cache(
+            settings,
+            metrics,
+            store,
+            Host(settings.origin, session, settings, metrics),
+            CredentialReader(settings.credential_header),
+            Verdicts(settings, metrics, chores),
+            Fills(store, settings, tasks),
+            Tips(),
+            tasks,
+        )

@@ -1,0 +1,137 @@
+"""One Git request and its answer: reading the body, writing the reply, and the log line."""
+
+import asyncio
+import time
+import zlib
+from collections.abc import AsyncIterator, Iterable
+
+from aiohttp import web
+
+from cacheproxy import log
+from cacheproxy.config import Settings
+from cacheproxy.errors import ProtocolError, TooLarge
+from cacheproxy.fetch.lazy import Tally
+from cacheproxy.metrics import Metrics
+from cacheproxy.units import format_size
+
+# What aiohttp cannot know: the client left before the answer was complete.
+CLIENT_GONE = 499
+
+
+class Exchange:
+    def __init__(self, request: web.Request, settings: Settings) -> None:
+        self.request = request
+        self.kind = "other"
+        self.tally = Tally()
+        self.error: tuple[str, str] | None = None  # reason and text
+        self.response: web.StreamResponse | None = None
+        self._settings = settings
+        self._started = time.monotonic()
+        self._sent = 0
+
+    async def chunks(self) -> AsyncIterator[bytes]:
+        """The body as the client sent it, still compressed."""
+        content = self.request.content
+        try:
+            while not content.at_eof():
+                if not (chunk := content.read_nowait()):
+                    async with asyncio.timeout(self._settings.client_timeout):
+                        chunk = await content.readany()
+                if chunk:
+                    yield chunk
+        except TimeoutError:
+            raise ProtocolError("the request's body stopped arriving") from None
+        except web.RequestPayloadError:
+            raise ProtocolError("the request's body is malformed") from None
+
+    async def read(self) -> tuple[bytes, bytes]:
+        """The body as sent, and inflated."""
+        limit = self._settings.max_request_size
+        parts, size = [], 0
+        async for chunk in self.chunks():
+            parts.append(chunk)
+            size += len(chunk)
+            if size > limit:
+                raise _too_large(limit)
+        raw = b"".join(parts)
+        encoding = self.request.headers.get("Content-Encoding", "identity").lower()
+        if encoding == "identity":
+            return raw, raw
+        if encoding not in ("gzip", "x-gzip"):
+            raise ProtocolError(f"unsupported Content-Encoding {encoding[:20]!r}")
+        return raw, await asyncio.to_thread(_inflate, raw, limit)
+
+    def answer(self, status: int, headers: Iterable[tuple[str, str]], body: bytes) -> None:
+        self.response = web.Response(status=status, headers=list(headers), body=body)
+        self._sent = len(body)
+
+    async def begin(
+        self, status: int, headers: Iterable[tuple[str, str]], length: int | None = None
+    ) -> None:
+        self.response = web.StreamResponse(status=status, headers=list(headers))
+        self.response.content_length = length
+        await self.response.prepare(self.request)
+
+    async def write(self, data: bytes) -> None:
+        assert self.response is not None
+        self._sent += len(data)
+        try:
+            async with asyncio.timeout(self._settings.client_timeout):
+                await self.response.write(data)
+        except TimeoutError:
+            raise ConnectionError("the client stopped reading") from None
+
+    def abort(self) -> None:
+        """Cuts the connection, so that half a reply cannot pass for a whole one."""
+        if self.request.transport:
+            self.request.transport.abort()
+
+    def record(self, status: int, metrics: Metrics) -> None:
+        seconds = time.monotonic() - self._started
+        metrics.requests.labels(self.kind, status if 100 <= status < 600 else 0).inc()
+        metrics.duration.labels(self.kind).observe(seconds)
+        fields: dict[str, object] = {}
+        if self.tally.objects:
+            for result, counter in metrics.objects.items():
+                fields[result] = count = self.tally.objects[result]
+                if count:
+                    counter.inc(count)
+        for source, size in self.tally.bytes.items():
+            metrics.served_bytes[source].inc(size)
+        if self.error:
+            metrics.errors.labels(self.error[0]).inc()
+            fields["error"] = self.error[1]
+        log_request(self.request, self.kind, status, self._sent, seconds, **fields)
+
+
+def log_request(
+    request: web.Request, kind: str, status: int, size: int, seconds: float, **fields: object
+) -> None:
+    log.event(
+        "request",
+        client=request.remote,
+        method=request.method,
+        path=request.rel_url.raw_path,  # without the query, where a token might be
+        kind=kind,
+        status=status,
+        bytes=size,
+        ms=round(seconds * 1000, 2),
+        **fields,
+    )
+
+
+def _too_large(limit: int) -> TooLarge:
+    return TooLarge(f"the request is larger than max_request_size, {format_size(limit)}")
+
+
+def _inflate(raw: bytes, limit: int) -> bytes:
+    inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
+    try:
+        body = inflater.decompress(raw, limit + 1)
+    except zlib.error:
+        raise ProtocolError("the request's body is not valid gzip") from None
+    if len(body) > limit:
+        raise _too_large(limit)
+    if not inflater.eof or inflater.unused_data:
+        raise ProtocolError("the request's gzip body is truncated or has trailing bytes")
+    return body

@@ -1,0 +1,50 @@
+"""The HTTP client that all upstreams share."""
+
+import ssl
+import urllib.request
+from urllib.parse import urlsplit
+
+import aiohttp
+
+from cacheproxy import __version__
+from cacheproxy.config import Settings
+from cacheproxy.errors import UsageError
+
+# Some hosts speak the smart protocol only to an agent that starts with "git/".
+USER_AGENT = f"git/2.39 (cacheproxy/{__version__})"
+
+
+def open_session(settings: Settings) -> aiohttp.ClientSession:
+    context = ssl.create_default_context()
+    if settings.upstream_ca:
+        try:
+            context.load_verify_locations(settings.upstream_ca)
+        except OSError as error:
+            raise UsageError(
+                f"upstream_ca: no PEM certificate can be read from {settings.upstream_ca}"
+            ) from error
+    return aiohttp.ClientSession(
+        # Each connection belongs to a client's request or a capped fill, which bounds them.
+        connector=aiohttp.TCPConnector(ssl=context, limit=0, keepalive_timeout=30),
+        # A jar would replay one caller's cookies for the next; trust_env would add .netrc.
+        cookie_jar=aiohttp.DummyCookieJar(),
+        trust_env=False,
+        timeout=aiohttp.ClientTimeout(
+            total=None,
+            connect=min(10, settings.upstream_timeout),
+            sock_read=settings.upstream_timeout,
+        ),
+        auto_decompress=False,
+        skip_auto_headers=("Accept-Encoding", "Content-Type"),
+        headers={"User-Agent": USER_AGENT},
+        read_bufsize=128 * 1024,
+    )
+
+
+def proxy_for(url: str, settings: Settings) -> str | None:
+    """The configured proxy, else the usual variables'; `no_proxy` holds for both."""
+    parts = urlsplit(url)
+    if urllib.request.proxy_bypass_environment(parts.netloc):  # type: ignore[attr-defined]
+        return None
+    proxy = settings.upstream_proxy or urllib.request.getproxies_environment().get(parts.scheme)
+    return f"http://{proxy}" if proxy and "://" not in proxy else proxy
