@@ -1,0 +1,110 @@
+import contextlib
+import hashlib
+from urllib.parse import unquote
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cacheproxy.errors import ProtocolError, RemoteError
+from cacheproxy.protocol import pack, pktline, request
+from cacheproxy.protocol.advertisement import AdvertisementReader
+from cacheproxy.protocol.paths import parse_target
+from cacheproxy.protocol.response import PACKFILE, PackfileReader
+
+steps = st.sampled_from([1, 3, 7, 10**6])
+
+
+def pieces(data, step):
+    return [data[at : at + step] for at in range(0, len(data), step)]
+
+
+@given(st.lists(st.binary(max_size=40)), steps)
+def test_packets_survive_any_chunking(payloads, step):
+    reader, stream = pktline.Reader(), b"".join(map(pktline.encode, payloads)) + pktline.FLUSH
+    packets = [packet for piece in pieces(stream, step) for packet in reader.feed(piece)]
+    assert packets == [*payloads, pktline.Marker.FLUSH]
+
+
+@pytest.mark.parametrize("prefix", [b"0003", b"+005", b"0x05", b" 005", b"0_05", b"ffff", b"<h"])
+def test_bad_lengths(prefix):
+    with pytest.raises(ProtocolError):
+        pktline.Reader().feed(prefix)
+
+
+@given(st.data(), st.sampled_from([("sha1", 20), ("sha256", 32)]))
+def test_requests_round_trip(data, hash_):
+    oids = st.lists(st.binary(min_size=hash_[1], max_size=hash_[1]), unique=True, max_size=9)
+    wants, haves, shallows = data.draw(oids), data.draw(oids), data.draw(oids)
+    sent = request.Request("fetch", hash_[0], False, wants, haves, shallows, [b"deepen 1", b"done"])
+    assert request.parse(sent.encode()) == sent
+
+
+@given(st.integers(0, 200), st.binary(max_size=6), st.integers(0, 6))
+def test_a_mangled_request_is_refused_or_has_whole_ids(at, junk, cut):
+    body = request.lazy_fetch([b"a" * 20, b"b" * 20], "sha1").encode()
+    with contextlib.suppress(ProtocolError):
+        parsed = request.parse(body[:at] + junk + body[at + cut :])
+        assert all(len(want) == 20 for want in parsed.wants)
+
+
+@pytest.mark.parametrize("extra", [b"deepen 1", b"include-tag", b"want-ref HEAD", b"novel"])
+def test_only_the_plain_form_looks_lazy(extra):
+    fetch = request.lazy_fetch([b"a" * 20], "sha1")
+    assert fetch.looks_lazy
+    fetch.arguments.append(extra)
+    assert not fetch.looks_lazy
+
+
+@given(st.binary(max_size=300), steps)
+def test_a_pack_is_taken_out_of_its_response(entries, step):
+    whole = pack.header(3) + entries
+    whole += hashlib.sha1(whole).digest()
+    response = pktline.lines([b"shallow-info"]) + pktline.DELIM + PACKFILE + pktline.KEEPALIVE
+    response += pktline.sideband(b"50%", 2) + pktline.sideband(whole) + pktline.FLUSH
+    reader, unwrapper = PackfileReader(), pack.Unwrapper("sha1")
+    got = b"".join(unwrapper.feed(reader.feed(piece)) for piece in pieces(response, step))
+    unwrapper.finish()
+    assert (got, unwrapper.count, reader.finished) == (entries, 3, True)
+
+
+def test_a_wrong_trailer_is_refused():
+    unwrapper = pack.Unwrapper("sha1")
+    unwrapper.feed(pack.header(0) + bytes(20))
+    with pytest.raises(ProtocolError):
+        unwrapper.finish()
+
+
+@pytest.mark.parametrize("reply", [pktline.error("no"), PACKFILE + pktline.sideband(b"no\n", 3)])
+def test_remote_errors_keep_their_words(reply):
+    with pytest.raises(RemoteError, match=r"^no$"):
+        PackfileReader().feed(reply)
+
+
+@given(st.integers(0, 2**50), st.integers(1, 2**50))
+def test_entry_headers_round_trip(size, distance):
+    header = pack.ofs_delta_header(size, distance)
+    expected = (pack.OFS_DELTA, size, len(header), distance, None)
+    assert pack.parse_entry_header(header + b"rest", 20) == expected
+    with pytest.raises(ProtocolError):
+        pack.parse_entry_header(header[:-1], 20)
+
+
+@given(steps)
+def test_advertisements_hide_what_changes_the_framing(step):
+    lines = [b"version 2", b"fetch=shallow sideband-all filter", b"object-format=sha256"]
+    stream = pktline.lines([b"# service=git-upload-pack"]) + b"0000" + pktline.lines(lines)
+    reader = AdvertisementReader()
+    *early, found = [reader.feed(piece) for piece in pieces(stream + b"0000", step)]
+    assert not any(early)
+    assert found.object_format == "sha256" and b"fetch=shallow filter\n" in found.for_clients
+
+
+@given(st.lists(st.sampled_from(["a", ".", "/", "%2e", "%2F", "%5c", "%25", ";", "%20", "é"])))
+def test_no_accepted_path_can_climb(parts):
+    with contextlib.suppress(ProtocolError):
+        if target := parse_target(f"/{''.join(parts)}/git-upload-pack"):
+            decoded = unquote(unquote(target.repository))
+            names = [name.split(";")[0].strip() for name in decoded.split("/")]
+            assert not {"", ".", ".."} & set(names) and "\\" not in decoded
+            assert decoded.count("/") == target.repository.count("/")

@@ -1,0 +1,256 @@
+"""The store against packs that real git made, with real git as the judge of every reply."""
+
+import asyncio
+import hashlib
+import itertools
+import os
+import pickle
+import sqlite3
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cacheproxy.errors import Damaged, NotKept, ProtocolError, UsageError
+from cacheproxy.metrics import Metrics
+from cacheproxy.protocol import pack
+from cacheproxy.store import upkeep
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.incoming import Incoming
+from cacheproxy.store.plan import find_wants, plan
+from cacheproxy.store.render import render
+from cacheproxy.store.store import Store
+from tests.support.repos import KIB, MIB, noise
+
+REPO = Repository("http://origin/repo.git", "sha1")
+ENV = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1"}
+
+
+class Source:
+    def __init__(self, path):
+        self.path = path
+        self.git("init", "--bare", "--template=")
+
+    def git(self, *args, stdin=b""):
+        command = ["git", *args]
+        done = subprocess.run(command, cwd=self.path, env=ENV, input=stdin, capture_output=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    def blobs(self, contents):
+        stream = b"".join(b"blob\ndata %d\n%b\n" % (len(c), c) for c in contents)
+        self.git("fast-import", "--quiet", "--depth=0", stdin=stream)
+        return [hashlib.sha1(b"blob %d\0%b" % (len(c), c)).digest() for c in contents]
+
+    def pack(self, oids, *flags):
+        names = "".join(f"{oid.hex()}\n" for oid in oids).encode()
+        return self.git("pack-objects", "--stdout", *flags, stdin=names)
+
+    def ids_in(self, data):
+        with tempfile.TemporaryDirectory() as empty:
+            judge = Source(empty)
+            judge.git("index-pack", "--stdin", "--strict", stdin=data)
+            listed = judge.git("cat-file", "--batch-all-objects", "--batch-check=%(objectname)")
+        ids = {bytes.fromhex(line) for line in listed.decode().split()}
+        assert len(ids) == pack.parse_header(data)
+        return ids
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    return Source(tmp_path_factory.mktemp("source"))
+
+
+@pytest.fixture(scope="module")
+def versions(source):
+    lines, contents = [noise(30, n).hex() for n in range(60)], []
+    for n in range(24):
+        lines[n] = f"edit {n}"
+        contents.append("\n".join(lines).encode())
+    return source.blobs(contents)
+
+
+@pytest.fixture
+def store(tmp_path):
+    store = Store(tmp_path / "cache", 2 * MIB, Metrics())
+    yield store
+    store.close()
+
+
+async def put(store, data, repository=REPO):
+    incoming = Incoming(store, repository, pack.parse_header(data))
+    try:
+        await incoming.write(data[12:-20])
+        await incoming.commit(await incoming.verify())
+    finally:
+        await incoming.close()
+
+
+def reply(reader, wants, **options):
+    contents = plan(reader, find_wants(reader, wants), **options)
+    writer = pack.Writer(len(contents.entries), "sha1")
+    return writer.header + writer.add(b"".join(render(reader, contents))) + writer.trailer()
+
+
+def held(store, oids, repository=REPO):
+    with store.reader(repository) as reader:
+        return set(reader.find(oids))
+
+
+async def settle(store):
+    for _ in range(20):
+        await store.write(lambda: None)
+
+
+subsets = st.sets(st.integers(0, 23), min_size=1)
+
+
+@settings(max_examples=30)
+@given(st.lists(st.tuples(subsets, st.booleans()), min_size=1, max_size=3), subsets, st.booleans())
+def test_any_wants_from_any_segments_make_a_whole_pack(source, versions, packs, wanted, share):
+    with tempfile.TemporaryDirectory() as root:
+        store = Store(Path(root), 10 * MIB, Metrics())
+        try:
+            for members, offsets in packs:
+                flags = ["--delta-base-offset"] * offsets
+                asyncio.run(put(store, source.pack([versions[n] for n in members], *flags)))
+            with store.reader(REPO) as reader:
+                data = reply(reader, [versions[n] for n in wanted], share_bases=share)
+        finally:
+            store.close()
+    stored = {versions[n] for members, _ in packs for n in members}
+    expected = stored & {versions[n] for n in wanted}
+    assert expected <= source.ids_in(data) <= (stored if share else expected)
+
+
+async def test_a_whole_segment_is_copied_byte_for_byte(store, source, versions):
+    data = source.pack(versions, "--delta-base-offset")
+    await put(store, data)
+    with store.reader(REPO) as reader:
+        assert any(entry.base for entry in reader.find(versions).values())
+        assert reply(reader, versions) == data
+    assert held(store, versions, REPO._replace(url="http://origin/other.git")) == set()
+
+
+async def test_a_delta_too_large_to_rebuild_goes_with_its_base(tmp_path, source):
+    oids = source.blobs([noise(9 * MIB), noise(8 * MIB + KIB) + noise(700 * KIB, "new")])
+    store = Store(tmp_path, 100 * MIB, Metrics())
+    await put(store, source.pack(oids, "--delta-base-offset"))
+    with store.reader(REPO) as reader:
+        (delta,) = [entry.oid for entry in reader.find(oids).values() if entry.base]
+        assert source.ids_in(reply(reader, [delta])) == set(oids)
+    store.close()
+
+
+async def test_a_tree_is_found_only_with_its_subtrees(store, source, versions):
+    def tree(line):
+        return bytes.fromhex(source.git("mktree", stdin=line.encode()).decode())
+
+    trees = [tree(f"100644 blob {versions[0].hex()}\tfile\n")]
+    for _ in range(2):
+        trees.append(tree(f"040000 tree {trees[-1].hex()}\tdir\n"))
+    await put(store, source.pack(trees[1:]))
+    with store.reader(REPO) as reader:
+        assert find_wants(reader, trees[2:]) == {}
+    await put(store, source.pack(trees[:1]))
+    with store.reader(REPO) as reader:
+        assert set(find_wants(reader, trees[2:])) == set(trees)
+
+
+async def test_a_corrupt_pack_never_becomes_visible(store, source, versions):
+    data = bytearray(source.pack(versions))
+    data[200] ^= 1
+    with pytest.raises(ProtocolError):
+        await put(store, bytes(data))
+    assert held(store, versions) == set() and not list(store.directory.tmp.glob("*.pack"))
+
+
+async def test_eviction_takes_the_least_recently_used_and_spares_readers(store, source):
+    oids = source.blobs([noise(300 * KIB, n) for n in range(10)])
+    read, touched, cold = oids[:3]
+    for oid in oids[:3]:
+        await put(store, source.pack([oid]))
+    with store.reader(REPO) as reader:
+        reader.find([read])
+        for oid in oids[3:]:
+            assert held(store, [touched])
+            await put(store, source.pack([oid]))
+            files = [path for path in store.directory.root.rglob("*") if path.is_file()]
+            assert sum(path.stat().st_size for path in files) <= store.max_size
+        assert source.ids_in(reply(reader, [read])) == {read}
+    assert held(store, [read, touched, cold, oids[-1]]) == {read, touched, oids[-1]}
+
+
+async def test_an_oversized_pack_is_not_kept(store, source):
+    with pytest.raises(NotKept):
+        await put(store, source.pack(source.blobs([noise(MIB + KIB)])))
+    assert store.index.objects == 0
+
+
+@pytest.mark.parametrize(("size", "at"), [(KIB, 500), (900 * KIB, 13), (900 * KIB, 800 * KIB)])
+async def test_a_flipped_byte_drops_the_segment(store, source, size, at):
+    oids = source.blobs([noise(size)])
+    await put(store, source.pack(oids))
+    (file,) = store.directory.segments.rglob("*.pack")
+    data = bytearray(file.read_bytes())
+    data[at] ^= 0x10
+    file.chmod(0o600)
+    file.write_bytes(data)
+    with store.reader(REPO) as reader, pytest.raises(Damaged):
+        reply(reader, oids)
+    await settle(store)
+    assert held(store, oids) == set() and not file.exists()
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(noise(9000))])
+async def test_the_index_is_rebuilt_from_the_segments(tmp_path, source, versions, harm):
+    store = Store(tmp_path, 10 * MIB, Metrics())
+    await put(store, source.pack(versions))
+    store.close()
+    harm(tmp_path / "index/objects.db")
+    store = Store(tmp_path, 10 * MIB, Metrics())
+    await settle(store)
+    assert held(store, versions) == set(versions)
+    store.close()
+
+
+class Bomb:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (self.path,)
+
+
+async def test_a_pickle_in_the_catalogue_is_never_loaded(tmp_path, source, versions):
+    store = Store(tmp_path / "c", 10 * MIB, Metrics())
+    await put(store, source.pack(versions))
+    store.close()
+    (tmp_path / "c/index/objects.db").unlink()
+    with sqlite3.connect(tmp_path / "c/segments/cache.db") as db:
+        db.execute("UPDATE Cache SET mode = 4, value = ?", [pickle.dumps(Bomb(tmp_path / "boom"))])
+    db.close()
+    store = Store(tmp_path / "c", 10 * MIB, Metrics())
+    await settle(store)
+    assert held(store, versions) == set() and not (tmp_path / "boom").exists()
+    store.close()
+
+
+async def test_tiny_segments_are_merged(store, source, versions, monkeypatch):
+    monkeypatch.setattr(upkeep, "MERGE_AT", 8)
+    for pair in itertools.pairwise(versions[:9]):
+        await put(store, source.pack(pair, "--delta-base-offset"))
+    assert await store.write(upkeep.compact, store, REPO)
+    assert len(list(store.directory.segments.rglob("*.pack"))) == 1
+    with store.reader(REPO) as reader:
+        assert source.ids_in(reply(reader, versions)) == set(versions[:9])
+
+
+def test_a_directory_in_use_or_holding_other_files_is_refused(store, tmp_path):
+    with pytest.raises(UsageError, match="another cacheproxy"):
+        Store(store.directory.root, MIB, Metrics())
+    with pytest.raises(UsageError, match="holds other files"):
+        Store(tmp_path, MIB, Metrics())
