@@ -4,6 +4,7 @@ Requests are built beforehand. While the clock runs, a reply is parsed only far 
 end; `open_reply` does the rest afterwards.
 """
 
+import contextlib
 import gzip
 import http.client
 import re
@@ -58,19 +59,21 @@ def open_reply(source: socket.socket | bytes) -> http.client.HTTPResponse:
 
 
 class Connection:
-    """A keep-alive connection that has, like git, begun by asking for the advertisement."""
+    """A keep-alive connection, opened again if the server says that it will close it."""
 
     def __init__(self, url: str):
         self._url = url
         self.socket = connect(url)
         self._closing = False
-        open_reply(self.exchange(advertisement_request(url)))
 
     def close(self) -> None:
         self.socket.close()
 
     def exchange(self, request: bytes) -> bytes:
         self.send(request)
+        return self.wait()
+
+    def wait(self) -> bytes:
         while (reply := self.receive()) is None:
             pass
         return reply
@@ -113,6 +116,18 @@ class Connection:
                 return data.endswith(b"\r\n\r\n")
             self._mark = end + size + 4
         return False
+
+
+@contextlib.contextmanager
+def open_connections(url: str, count: int) -> Iterator[list[Connection]]:
+    """Connections that have, like git's, begun by asking for the advertisement."""
+    with contextlib.ExitStack() as stack:
+        opened = [stack.enter_context(contextlib.closing(Connection(url))) for _ in range(count)]
+        for connection in opened:
+            connection.send(advertisement_request(url))
+        for connection in opened:
+            open_reply(connection.wait())
+        yield opened
 
 
 def load(

@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from benchmarks.client import Connection, fetch_request, load, open_reply
+from benchmarks.client import fetch_request, load, open_connections, open_reply
 from benchmarks.report import CACHE, MIRROR, OTHER, Row, Samples, Target
 from benchmarks.rig import Rig, in_turn
 from cacheproxy.demo import DemoError
@@ -51,11 +51,7 @@ def throughput(rig: Rig) -> list[Row]:
         }
         for number in range(rig.effort.rounds):
             for column, url in in_turn(columns, number):
-                with contextlib.ExitStack() as stack:
-                    connections = [
-                        stack.enter_context(contextlib.closing(Connection(url)))
-                        for _ in range(_CLIENTS)
-                    ]
+                with open_connections(url, _CLIENTS) as connections:
                     seconds, replies = load(connections, requests[url], rig.effort.load_seconds)
                 for blob, reply in replies:
                     rig.checker.check(open_reply(reply).read(), [blob])
@@ -98,7 +94,7 @@ def _time_fetches(rig: Rig, url: str, fetches: Sequence[Sequence[str]]) -> list[
     """Milliseconds from each request's first byte to its reply's last."""
     requests = [fetch_request(url, wants, rig.object_format) for wants in fetches]
     times, replies = [], []
-    with contextlib.closing(Connection(url)) as connection:
+    with open_connections(url, 1) as (connection,):
         for request in requests:
             start = time.perf_counter()
             replies.append(connection.exchange(request))
