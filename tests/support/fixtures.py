@@ -1,5 +1,6 @@
 """Fixtures. Each test gets its own origins, caches and home, so tests run in any order."""
 
+import os
 import signal
 from pathlib import Path
 
@@ -54,7 +55,9 @@ async def start_cache(git, tmp_path):
         cache = Cache(directory or tmp_path / f"cache-{len(caches)}", trust)
         place = ["--listen", "127.0.0.1:0", "--cache-dir", cache.directory]
         arguments = [*command, "serve", "--origin", origin_url, *place, *flags]
-        await cache.spawn(list(map(str, arguments)), clean_environment(git.home) | (env or {}))
+        # No test needs the system's CAs, and loading them is a large part of start-up.
+        variables = clean_environment(git.home) | {"SSL_CERT_FILE": os.devnull} | (env or {})
+        await cache.spawn(list(map(str, arguments)), variables)
         caches.append(cache)
         if wait:
             await cache.wait_until_listening()

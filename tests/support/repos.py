@@ -12,6 +12,16 @@ MIB = 1024 * KIB
 
 Files = dict[str, bytes]
 
+# Big repositories are noise: packed once, undeflated, they cost little to build and to serve.
+AS_IS = [
+    "-c",
+    "core.compression=0",
+    "-c",
+    "core.bigFileThreshold=128k",
+    "-c",
+    "fastimport.unpackLimit=0",
+]
+
 
 def noise(size: int, seed: object = 0) -> bytes:
     """Bytes that neither deflate nor delta, so they weigh the same in any pack."""
@@ -59,7 +69,6 @@ async def build(git: Git, root: Path, name: str, commits: list[Files], object_fo
         for file, content in changes.items():
             stream += [b"M 644 inline %s\ndata %d\n" % (file.encode(), len(content)), content]
         files |= changes
-    # Big noise files are stored as they are: deflating them would only cost time.
-    plain = ["-c", "core.compression=0"] if sum(map(len, files.values())) > 4 * MIB else []
-    await git(*plain, "fast-import", "--quiet", cwd=path, stdin=b"".join(stream))
+    data = b"".join(stream)
+    await git(*(AS_IS if len(data) > MIB else []), "fast-import", "--quiet", cwd=path, stdin=data)
     return Repo(name, path, object_format, files)
