@@ -75,6 +75,11 @@ class NotKept(CacheproxyError):
     reason = "not_kept"
 
 
+class Oversized(NotKept):
+    def __init__(self) -> None:
+        super().__init__("the pack is larger than half of max_size")
+
+
 class Damaged(CacheproxyError):
     """Stored bytes are not what was written."""
 

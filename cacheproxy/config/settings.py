@@ -72,4 +72,8 @@ class Settings:
     max_request_size: int = option(
         values.size(_KIB), "SIZE", "largest fetch request, after inflation", "32MiB"
     )
+    # Git makes no deltas of larger objects, and streams them.
+    max_inflated_size: int = option(
+        values.size(16 * _MIB), "SIZE", "largest object held in memory to verify a pack", "512MiB"
+    )
     max_verdicts: int = option(values.count, "N", "access verdicts held in memory", "50000")

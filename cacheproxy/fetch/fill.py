@@ -3,10 +3,10 @@
 import asyncio
 import itertools
 import zlib
-from contextlib import aclosing, suppress
+from contextlib import ExitStack, aclosing, suppress
 
 from cacheproxy import log
-from cacheproxy.errors import CacheproxyError, NotKept, ProtocolError
+from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError
 from cacheproxy.fetch.spool import Spool
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TAG
@@ -36,16 +36,19 @@ class Fill:
         self.count: int | None = None
         self.is_history = False
         self.stored = False
+        self.too_large = False
         self.error: CacheproxyError | None = None
         self._store = store
         self._incoming: Incoming | None = None
+        self._slot = ExitStack()
 
     async def run(self, remote: Remote) -> None:
         try:
-            async with remote.host.slots:
-                with remote.blaming_host():
-                    await self._download(remote)
-                    await self._keep()
+            await remote.host.slots.acquire()
+            with self._slot, remote.blaming_host():
+                self._slot.callback(remote.host.slots.release)
+                await self._download(remote)
+                await self._keep()
             self.spool.finish()
         except CacheproxyError as error:
             self._fail(error)
@@ -89,8 +92,8 @@ class Fill:
         self.count = count
         if (entries[0] >> 4 & 7) in (COMMIT, TAG):
             self._turn_out_history()
-        elif _projected_size(entries, self.repository) > self._store.max_segment:
-            self._give_up_keeping(NotKept("the pack is larger than half of max_size"))
+        elif self.too_large or _projected_size(entries, self.repository) > self._store.max_segment:
+            self._give_up_keeping(Oversized())
         else:
             self._incoming = Incoming(self._store, self.repository, count)
         self.begun.set()
@@ -117,11 +120,16 @@ class Fill:
     def _turn_out_history(self) -> None:
         """The wants were commits after all: this is a clone, which the store does not hold."""
         self.is_history = True
-        self.spool.lose_file()
-        self.settled.set()
+        self._pass_on()
 
     def _give_up_keeping(self, why: NotKept) -> None:
         log.event("not_kept", repository=self.repository.url, why=str(why))
+        self.too_large = isinstance(why, Oversized)
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        # From here the readers set the pace, and they must not keep other fills waiting.
+        self._slot.close()
         self.spool.lose_file()
         self.settled.set()
 

@@ -1,6 +1,7 @@
 """The fills under way, by object, so that each missing object is asked for once."""
 
 import asyncio
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -33,6 +34,8 @@ class Fills:
         self._patience = settings.client_timeout
         self._claims: dict[Repository, dict[bytes, Fill]] = {}
         self._watchers: dict[Repository, list[set[bytes]]] = {}
+        # Finding out again would evict half the cache again.
+        self._too_large: deque[int] = deque(maxlen=256)
         self.running = 0
 
     @contextmanager
@@ -80,6 +83,7 @@ class Fills:
 
     def _start(self, remote: Remote, repository: Repository, wants: list[bytes]) -> Fill:
         fill = Fill(self._store, repository, wants, self._patience)
+        fill.too_large = _digest(fill) in self._too_large
         self._claims.setdefault(repository, {}).update(dict.fromkeys(wants, fill))
         self.running += 1
         self._tasks.spawn(self._run(fill, remote))
@@ -100,6 +104,12 @@ class Fills:
                 del claims[oid]
         if not claims:
             self._claims.pop(fill.repository, None)
+        if fill.too_large and _digest(fill) not in self._too_large:
+            self._too_large.append(_digest(fill))
         if fill.stored:
             for landed in self._watchers.get(fill.repository, ()):
                 landed.update(fill.wants)
+
+
+def _digest(fill: Fill) -> int:
+    return hash((fill.repository, sum(map(hash, fill.wants))))

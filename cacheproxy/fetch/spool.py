@@ -19,6 +19,8 @@ from cacheproxy.tasks import Signal
 
 _WINDOW = 2 * 1024**2
 _READ = 512 * 1024
+# How long a stalled reader may keep the others waiting before it is dropped.
+_HOLD_UP = 5.0
 
 
 class Spool:
@@ -49,6 +51,7 @@ class Spool:
         self._tail.append(data)
         self.size += len(data)
         self._changed.notify()
+        since = asyncio.get_running_loop().time()
         while not self._has_file:
             if not self._readers:
                 raise NotKept("nobody is waiting for it")
@@ -56,11 +59,15 @@ class Spool:
             self._trim(slowest)
             if self.size - self._tail_start <= _WINDOW:
                 break
+            others_wait = max(self._readers.values()) > slowest
             try:
-                async with asyncio.timeout(self._patience):
+                async with asyncio.timeout_at(
+                    since + (_HOLD_UP if others_wait else self._patience)
+                ):
                     await self._changed.wait()
             except TimeoutError:
                 self._readers = {r: at for r, at in self._readers.items() if at > slowest}
+                since = asyncio.get_running_loop().time()
 
     async def catch_up(self, path: Path, offset: int) -> None:
         """Lets go of what has reached `path`, where these bytes start at `offset`."""

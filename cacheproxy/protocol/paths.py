@@ -10,7 +10,7 @@ INFO_REFS = "info/refs?service=git-upload-pack"
 UPLOAD_PACK = "git-upload-pack"
 _ROUTE = re.compile(
     r"/(.+?)/+("
-    r"info/refs\?service=git-(?:upload|receive)-pack|git-(?:upload|receive)-pack"
+    r"(?:info/refs\?service=)?git-(?:upload-pack|receive-pack|upload-archive)"
     r"|(?:info/lfs|gitlab-lfs)/[!-\"$-~]+)"
 )
 # Servers differ in which of these they decode, strip or take as a separator.

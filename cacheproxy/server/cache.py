@@ -41,7 +41,7 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         metrics = Metrics()
         session = await stack.enter_async_context(open_session(settings))
         try:
-            store = Store(settings.cache_dir, settings.max_size, metrics)
+            store = Store(settings, metrics)
         except (OSError, sqlite3.Error) as error:
             why = getattr(error, "strerror", None) or error
             raise UsageError(f"cache_dir: cannot use {settings.cache_dir}: {why}") from error

@@ -1,6 +1,7 @@
 """The Git and LFS routes: which requests the cache answers, and which pass through."""
 
 import asyncio
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -24,7 +25,9 @@ _ADVERTISEMENT = (
 )
 _TEXT = (("Content-Type", "text/plain; charset=utf-8"), ("X-Content-Type-Options", "nosniff"))
 _SERVICE = pktline.lines([b"# service=git-upload-pack"]) + pktline.FLUSH
+_KINDS = {"upload-pack": "info_refs", "receive-pack": "push", "upload-archive": "archive"}
 _INLINE_PARSE = 64 * 1024
+_PROMPT = 0.05
 
 
 class GitRoutes:
@@ -67,8 +70,8 @@ class GitRoutes:
             elif target.rest == UPLOAD_PACK:
                 await self._upload_pack(exchange, remote, v2)
             else:
-                pushing = target.rest.endswith("receive-pack")
-                exchange.kind = "lfs" if target.is_lfs else "push" if pushing else "info_refs"
+                service = target.rest.rpartition("git-")[2]
+                exchange.kind = "lfs" if target.is_lfs else _KINDS[service]
                 await pass_through(exchange, remote, target.rest)
         except Refusal as refusal:
             if refusal.status != 429 and exchange.kind == "lazy_fetch":
@@ -88,8 +91,12 @@ class GitRoutes:
         cache = self._cache
         exchange.kind = "fetch"
         grant = await cache.verdicts.authorise(remote)
-        remote = replace(remote, path=grant.path)
+        asked = time.monotonic()
         raw, body = await exchange.read()
+        if time.monotonic() - asked > _PROMPT:
+            # A body that trickles in must not stretch the verdict.
+            grant = await cache.verdicts.authorise(remote)
+        remote = replace(remote, path=grant.path)
         if body == pktline.FLUSH:
             # Git tries its credentials with this before it sends a large request.
             exchange.kind = "probe"

@@ -7,7 +7,7 @@ from subprocess import DEVNULL, PIPE
 
 import aiofiles.os
 
-from cacheproxy.errors import CacheproxyError, NotKept, ProtocolError
+from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.scan import scan
@@ -75,7 +75,7 @@ class Incoming:
 
     async def _reserve(self, total: int) -> None:
         if total > self._store.max_segment:
-            raise NotKept("the pack is larger than half of max_size")
+            raise Oversized
         if total > self._reserved:
             more = total - self._reserved + min(total // 8, self._store.max_segment // 50)
             await self._store.reserve(more)

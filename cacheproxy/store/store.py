@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from cacheproxy import log
+from cacheproxy.config import Settings
 from cacheproxy.errors import Damaged, NotKept, ProtocolError
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.directory import Directory
@@ -27,18 +28,17 @@ from cacheproxy.store.scan import scan
 from cacheproxy.store.segments import Segments
 
 T = TypeVar("T")
-# Git makes no deltas of objects above 512 MiB, and streams those.
-ALLOC_LIMIT = 513 * 1024**2
 _DISK_RETRY = 5.0
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
 
 
 class Store:
-    def __init__(self, root: Path, max_size: int, metrics: Metrics) -> None:
-        self.max_size = max_size
-        self.max_segment = max_size // 2
-        self.directory = Directory(root)
-        self.git = Git(self.directory.tmp, ALLOC_LIMIT)
+    def __init__(self, settings: Settings, metrics: Metrics) -> None:
+        self.settings = settings
+        self.max_size = settings.max_size
+        self.max_segment = self.max_size // 2
+        self.directory = Directory(settings.cache_dir)
+        self.git = Git(self.directory.tmp, settings.max_inflated_size + 1)
         self.pins = Pins()
         self.grown: set[Repository] = set()  # since upkeep last looked
         self._metrics = metrics
@@ -50,7 +50,7 @@ class Store:
         self._reconciled = False
         self._writer.submit(self._open).result()
         self._submit(self._reconcile, self.index.is_new or not self.directory.was_closed)
-        metrics.store_max_bytes.set(max_size)
+        metrics.store_max_bytes.set(self.max_size)
         metrics.store_bytes.set_function(lambda: self.size)
         metrics.store_objects.set_function(lambda: self.index.objects)
         metrics.store_writable.set(1)

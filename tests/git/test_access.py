@@ -1,8 +1,10 @@
 """The origin decides who reads what, and the cache remembers only for a while."""
 
+import asyncio
 import time
 
 from tests.support import wire
+from tests.support.client import UPLOAD_PACK, V2
 from tests.support.faults import Gate, answer
 from tests.support.origin import ALICE, BOB, CHALLENGE, is_info_refs
 from tests.support.repos import similar_files
@@ -184,3 +186,24 @@ async def test_credentials_and_verdicts_stay_in_memory(client, origin, cache, re
     origin.revoke(repo.name, ALICE)
     again = await start_cache(origin.url, directory=cache.directory)
     assert (await client.try_fetch(f"{again.url}/{repo.name}", repo.blobs, ALICE)).status == 401
+
+
+async def test_a_slow_body_does_not_stretch_a_verdict(origin, repo, start_cache, client):
+    origin.grant(repo.name, ALICE)
+    cache = await start_cache(origin.url, "--auth-ttl", "0.3")
+    url = f"{cache.url}/{repo.name}"
+    await client.fetch(url, repo.blobs, ALICE)
+    request = wire.fetch_request(repo.blobs, "sha1", ())
+
+    async def trickle():
+        yield request[:5]
+        await asyncio.sleep(0.2)
+        origin.revoke(repo.name, ALICE)
+        await asyncio.sleep(0.4)
+        yield request[5:]
+
+    headers = V2 | UPLOAD_PACK | ALICE
+    response = await client.request(
+        "POST", f"{url}/git-upload-pack", data=trickle(), headers=headers
+    )
+    assert response.status == 401

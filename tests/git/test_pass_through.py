@@ -170,3 +170,8 @@ async def test_lfs_transfers_pass_through(client, origin, url):
     assert origin.lfs.objects == {oid: content}
     async with client.http.get(address) as response:
         assert await response.read() == content
+
+
+async def test_archive_requests_reach_the_origin(origin, url, client):
+    await client.request("POST", f"{url}/git-upload-archive", data=b"0000")
+    assert [seen.path for seen in origin.log] == ["/repo.git/git-upload-archive"]

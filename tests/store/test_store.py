@@ -14,6 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cacheproxy.config import Settings
 from cacheproxy.errors import Damaged, NotKept, ProtocolError, UsageError
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pack
@@ -27,6 +28,10 @@ from tests.support.repos import KIB, MIB, noise
 
 REPO = Repository("http://origin/repo.git", "sha1")
 ENV = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1"}
+
+
+def open_store(root, max_size):
+    return Store(Settings(cache_dir=root, max_size=max_size), Metrics())
 
 
 class Source:
@@ -75,7 +80,7 @@ def versions(source):
 
 @pytest.fixture
 def store(tmp_path):
-    store = Store(tmp_path / "cache", 2 * MIB, Metrics())
+    store = open_store(tmp_path / "cache", 2 * MIB)
     yield store
     store.close()
 
@@ -112,7 +117,7 @@ subsets = st.sets(st.integers(0, 23), min_size=1)
 @given(st.lists(st.tuples(subsets, st.booleans()), min_size=1, max_size=3), subsets, st.booleans())
 def test_any_wants_from_any_segments_make_a_whole_pack(source, versions, packs, wanted, share):
     with tempfile.TemporaryDirectory() as root:
-        store = Store(Path(root), 10 * MIB, Metrics())
+        store = open_store(Path(root), 10 * MIB)
         try:
             for members, offsets in packs:
                 flags = ["--delta-base-offset"] * offsets
@@ -137,7 +142,7 @@ async def test_a_whole_segment_is_copied_byte_for_byte(store, source, versions):
 
 async def test_a_delta_too_large_to_rebuild_goes_with_its_base(tmp_path, source):
     oids = source.blobs([noise(9 * MIB), noise(8 * MIB + KIB) + noise(700 * KIB, "new")])
-    store = Store(tmp_path, 100 * MIB, Metrics())
+    store = open_store(tmp_path, 100 * MIB)
     await put(store, source.pack(oids, "--delta-base-offset"))
     with store.reader(REPO) as reader:
         (delta,) = [entry.oid for entry in reader.find(oids).values() if entry.base]
@@ -207,11 +212,11 @@ async def test_a_flipped_byte_drops_the_segment(store, source, size, at):
 
 @pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(noise(9000))])
 async def test_the_index_is_rebuilt_from_the_segments(tmp_path, source, versions, harm):
-    store = Store(tmp_path, 10 * MIB, Metrics())
+    store = open_store(tmp_path, 10 * MIB)
     await put(store, source.pack(versions))
     store.close()
     harm(tmp_path / "index/objects.db")
-    store = Store(tmp_path, 10 * MIB, Metrics())
+    store = open_store(tmp_path, 10 * MIB)
     await settle(store)
     assert held(store, versions) == set(versions)
     store.close()
@@ -226,14 +231,14 @@ class Bomb:
 
 
 async def test_a_pickle_in_the_catalogue_is_never_loaded(tmp_path, source, versions):
-    store = Store(tmp_path / "c", 10 * MIB, Metrics())
+    store = open_store(tmp_path / "c", 10 * MIB)
     await put(store, source.pack(versions))
     store.close()
     (tmp_path / "c/index/objects.db").unlink()
     with sqlite3.connect(tmp_path / "c/segments/cache.db") as db:
         db.execute("UPDATE Cache SET mode = 4, value = ?", [pickle.dumps(Bomb(tmp_path / "boom"))])
     db.close()
-    store = Store(tmp_path / "c", 10 * MIB, Metrics())
+    store = open_store(tmp_path / "c", 10 * MIB)
     await settle(store)
     assert held(store, versions) == set() and not (tmp_path / "boom").exists()
     store.close()
@@ -251,6 +256,6 @@ async def test_tiny_segments_are_merged(store, source, versions, monkeypatch):
 
 def test_a_directory_in_use_or_holding_other_files_is_refused(store, tmp_path):
     with pytest.raises(UsageError, match="another cacheproxy"):
-        Store(store.directory.root, MIB, Metrics())
+        open_store(store.directory.root, MIB)
     with pytest.raises(UsageError, match="holds other files"):
-        Store(tmp_path, MIB, Metrics())
+        open_store(tmp_path, MIB)
