@@ -26,6 +26,11 @@ class NotFound(CacheproxyError):
     status = 404
 
 
+class Denied(CacheproxyError):
+    reason = "denied"
+    status = 403
+
+
 class TooLarge(CacheproxyError):
     reason = "too_large"
     status = 413
@@ -73,6 +78,14 @@ class NotKept(CacheproxyError):
     """A pack cannot be stored, though nothing is known to be wrong with it."""
 
     reason = "not_kept"
+
+
+class IsHistory(NotKept):
+    """The wants were commits: what looked like a lazy fetch is a blobless clone."""
+
+
+class Loop(CacheproxyError):
+    """A parent may be waiting for this very cache."""
 
 
 class Oversized(NotKept):

@@ -31,7 +31,9 @@ class Metrics:
         self.upstream_errors = counter(
             "upstream_errors", "Failed upstream requests", "upstream", "reason"
         )
+        self.upstream_up = gauge("upstream_up", "0 while an upstream is down", "upstream", "role")
 
+        self.outage_grants = counter("outage_grants", "Requests let in under outage grace")
         self.verdicts = gauge("verdicts", "Access verdicts held in memory")
 
         self.store_bytes = gauge("store_bytes", "Size of the cache directory")

@@ -1,11 +1,11 @@
-"""Work that outlives the request that began it."""
+"""Background work, and ways to wait for it."""
 
 import asyncio
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 from cacheproxy import log
-from cacheproxy.errors import CacheproxyError
+from cacheproxy.errors import Busy, CacheproxyError
 
 T = TypeVar("T")
 
@@ -49,3 +49,27 @@ class Signal:
 
     async def wait(self) -> None:
         await self._event.wait()
+
+
+class Slots:
+    """At most so many at once, with a bounded queue and a bounded wait."""
+
+    def __init__(self, count: int, patience: float, what: str, queue: int = 1024) -> None:
+        self._free = asyncio.Semaphore(count)
+        self._patience, self._what, self._queue = patience, what, queue
+        self.waiting = 0
+
+    async def __aenter__(self) -> None:
+        if self.waiting >= self._queue:
+            raise Busy(f"too many requests are waiting for {self._what}; try again")
+        self.waiting += 1
+        try:
+            async with asyncio.timeout(self._patience):
+                await self._free.acquire()
+        except TimeoutError:
+            raise Busy(f"waited too long for a turn at {self._what}; try again") from None
+        finally:
+            self.waiting -= 1
+
+    async def __aexit__(self, *_: object) -> None:
+        self._free.release()

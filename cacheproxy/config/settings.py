@@ -39,8 +39,28 @@ _CACHE_HOME = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
 
 
 @dataclass(frozen=True)
-class Settings:
+class OriginSettings:
+    """What each `[[origins]]` table holds. The top level holds one more of the same."""
+
     origin: str = option(values.base_url, "URL", "the Git host to cache")
+    prefix: str = option(values.prefix, "PATH", "serve it under this path", "")
+    parent: tuple[str, ...] = option(
+        values.base_url, "URL", "ask this cache or Git server before the origin", repeatable=True
+    )
+    sibling: tuple[str, ...] = option(
+        values.base_url, "URL", "ask this cache first, for its hits only", repeatable=True
+    )
+    allow: tuple[str, ...] = option(
+        values.pattern, "PATTERN", "serve only repositories that match", repeatable=True
+    )
+    deny: tuple[str, ...] = option(
+        values.pattern, "PATTERN", "refuse repositories that match", repeatable=True
+    )
+
+
+@dataclass(frozen=True)
+class Settings(OriginSettings):
+    origins: tuple[OriginSettings, ...] = ()
     listen: Address = option(values.address, "HOST:PORT", "where to serve", "127.0.0.1:8080")
     cache_dir: Path = option(
         values.path, "DIR", "where objects are kept", f"{_CACHE_HOME}/cacheproxy"
@@ -48,6 +68,9 @@ class Settings:
     max_size: int = option(values.size(_MIB), "SIZE", "limit for the whole directory", "50GiB")
     auth_ttl: float = option(
         parse_duration, "TIME", "how long the origin's yes to a caller holds", "60"
+    )
+    outage_grace: float = option(
+        parse_duration, "TIME", "how much longer it holds while the origin is down", "1h"
     )
     credential_header: tuple[str, ...] = option(
         values.header_name, "NAME", "a further header that carries credentials", repeatable=True
@@ -58,6 +81,9 @@ class Settings:
     upstream_proxy: str | None = option(values.proxy_url, "URL", "HTTP proxy for upstreams")
     upstream_timeout: float = option(
         values.timeout, "TIME", "give up on an upstream silent for this long", "2m"
+    )
+    parent_timeout: float = option(
+        values.timeout, "TIME", "pass over a parent silent for this long", "2.5"
     )
     upstream_concurrency: int = option(
         values.count, "N", "fetches of missing objects at once, per upstream", "16"
@@ -77,3 +103,7 @@ class Settings:
         values.size(16 * _MIB), "SIZE", "largest object held in memory to verify a pack", "512MiB"
     )
     max_verdicts: int = option(values.count, "N", "access verdicts held in memory", "50000")
+
+    @property
+    def all_origins(self) -> tuple[OriginSettings, ...]:
+        return (self, *self.origins) if self.origin else self.origins

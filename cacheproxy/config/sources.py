@@ -5,17 +5,19 @@ import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from cacheproxy.config.settings import Option, Settings
+from cacheproxy.config.settings import Option, OriginSettings, Settings
 from cacheproxy.errors import UsageError
 
 OPTIONS: dict[str, Option] = {
     each.name: each.metadata["option"] for each in fields(Settings) if each.metadata
 }
+_PER_ORIGIN = [each.name for each in fields(OriginSettings)]
+_ALIASES = {f"{name}s": name for name, option in OPTIONS.items() if option.repeatable}
 _PREFIX = "CACHEPROXY_"
 # Kubernetes sets these for any Service whose name starts with "cacheproxy".
 _SERVICE_LINK = re.compile(r"\w*_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_[A-Z]{3,4}\w*=|PORT=\w+://)")
@@ -39,19 +41,51 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def load(flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
     file = flags.get("config") or environ.get(f"{_PREFIX}CONFIG")
+    table = _read_toml(Path(str(file))) if file else {}
+    origins = _origins(table.pop("origins", []), str(file))
     given = [
-        *(_from_file(Path(str(file))) if file else ()),
+        *_from_table(table, str(file), OPTIONS, _ALIASES),
         *_from_environment(environ),
         *_from_flags(flags),
     ]
-    # Later sources win, so an overridden value need not be usable on this machine.
-    winners = {name: (value, place) for name, value, place in given}
-    settings = Settings(**{name: _parse(OPTIONS[name], *won) for name, won in winners.items()})
-    if not settings.origin:
-        raise UsageError("origin is not set: try --origin https://git.example.com")
+    settings = Settings(origins=origins, **_values(given))
+    _check_origins(settings)
     if settings.tls_key and not settings.tls_cert:
         raise UsageError("tls_key is set without tls_cert")
     return settings
+
+
+def _values(given: Iterable[Given]) -> dict[str, Any]:
+    # Later sources win, so an overridden value need not be usable on this machine.
+    winners = {name: (value, place) for name, value, place in given}
+    return {name: _parse(OPTIONS[name], *won) for name, won in winners.items()}
+
+
+def _origins(tables: object, file: str) -> tuple[OriginSettings, ...]:
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise UsageError(f"{file}: origins: expected [[origins]] tables")
+    origins = []
+    for number, table in enumerate(tables, 1):
+        place = f"{file}: [[origins]] number {number}"
+        found = _values(_from_table(table, place, _PER_ORIGIN, _ALIASES | {"url": "origin"}))
+        if "origin" not in found:
+            raise UsageError(f"{place}: origin is not set")
+        origins.append(OriginSettings(**found))
+    return tuple(origins)
+
+
+def _check_origins(settings: Settings) -> None:
+    if not settings.all_origins:
+        raise UsageError("origin is not set: try --origin https://git.example.com")
+    for name in _PER_ORIGIN:
+        if getattr(settings, name) and not settings.origin:
+            raise UsageError(f"{name} is set without origin; put it in an [[origins]] table")
+    prefixes = [each.prefix for each in settings.all_origins]
+    for each in settings.all_origins:
+        if prefixes.count(each.prefix) > 1:
+            raise UsageError(f"prefix: two origins are served under '/{each.prefix}'")
+        if each.origin in (*each.parent, *each.sibling):
+            raise UsageError(f"parent: {each.origin} is the origin, which is always asked last")
 
 
 def _flag(name: str) -> str:
@@ -74,19 +108,23 @@ def _from_environment(environ: Mapping[str, str]) -> Iterator[Given]:
         name = variable.removeprefix(_PREFIX).lower()
         if not variable.startswith(_PREFIX) or name == "config" or not value.strip():
             continue
-        if name in OPTIONS:
+        if (name := _ALIASES.get(name, name)) in OPTIONS:
             many = OPTIONS[name].repeatable
             yield name, value.replace(",", " ").split() if many else value, variable
         elif not _SERVICE_LINK.match(f"{variable}={value}"):
             raise _unknown(variable, "the environment", (_PREFIX + n.upper() for n in OPTIONS))
 
 
-def _from_file(file: Path) -> Iterator[Given]:
+def _from_table(
+    table: Mapping[str, object], file: str, known: Collection[str], aliases: Mapping[str, str]
+) -> Iterator[Given]:
     seen = set()
-    for key, value in _read_toml(file).items():
+    for key, value in table.items():
         name = key.lower().replace("-", "_")
-        if name not in OPTIONS:
-            raise _unknown(key, str(file), OPTIONS)
+        if (name := aliases.get(name, name)) not in known:
+            if name in OPTIONS:
+                raise UsageError(f"{file}: {key} belongs above the first [[origins]] table")
+            raise _unknown(key, file, known)
         if name in seen:
             raise UsageError(f"{file}: {name} is set twice")
         seen.add(name)

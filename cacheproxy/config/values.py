@@ -81,6 +81,24 @@ def count(text: str) -> int:
     return int(text.replace("_", ""))
 
 
+def prefix(text: str) -> str:
+    text = text.strip("/")
+    if text and not re.fullmatch(r"\w[\w.-]*(/\w[\w.-]*)*", text, re.ASCII):
+        raise ValueError("expected a path such as github or eu/gitlab")
+    return text
+
+
+def pattern(text: str) -> str:
+    if not text.strip("/"):
+        raise ValueError("expected a pattern such as team/*")
+    return bare_name(text)
+
+
+def bare_name(path: str) -> str:
+    """Hosts ignore case and a .git ending, so rules about repositories must too."""
+    return re.sub(r"(/?\.git|\s)+$", "", path.strip("/").casefold())
+
+
 def header_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_-]+", text):
         raise ValueError("expected the name of an HTTP header")

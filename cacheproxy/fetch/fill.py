@@ -1,12 +1,13 @@
-"""One request upstream for missing objects, which any number of replies may wait for or follow."""
+"""The fetching of some missing objects, which any number of replies may wait for or follow."""
 
 import asyncio
 import itertools
 import zlib
-from contextlib import ExitStack, aclosing, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 
 from cacheproxy import log
-from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError
+from cacheproxy.errors import CacheproxyError, IsHistory, NotKept, Oversized, ProtocolError, Refusal
+from cacheproxy.fetch.parents import Gathering, halve_batch
 from cacheproxy.fetch.spool import Spool
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TAG
@@ -14,6 +15,7 @@ from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.store import Store
+from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
 # How long followers' last bytes wait for the index, so that a repeat right after is a hit.
@@ -22,7 +24,7 @@ _numbers = itertools.count()
 
 
 class Fill:
-    """`begun` is set once the pack's count is known, `settled` once the outcome is."""
+    """`begun`: `count` now says whether there is a pack to follow. `settled`: it is over."""
 
     def __init__(
         self, store: Store, repository: Repository, wants: list[bytes], patience: float
@@ -40,20 +42,35 @@ class Fill:
         self.error: CacheproxyError | None = None
         self._store = store
         self._incoming: Incoming | None = None
-        self._slot = ExitStack()
+        self._gathering = Gathering(store, repository, wants)
+        self._slot = AsyncExitStack()
 
-    async def run(self, remote: Remote) -> None:
+    async def run(self, route: Route) -> None:
         try:
-            await remote.host.slots.acquire()
-            with self._slot, remote.blaming_host():
-                self._slot.callback(remote.host.slots.release)
-                await self._download(remote)
-                await self._keep()
+            if self.too_large and route.origin.parents:
+                raise Oversized
+            await self._gathering.from_parents(route)
+            if self._gathering.missing:
+                await self._slot.enter_async_context(route.remote.host.fills)
+                with route.remote.blaming_host():
+                    await self._from_origin(route.remote)
+            self.stored = not self.settled.is_set()
+            self.settled.set()
             self.spool.finish()
+        except IsHistory:
+            await self._turn_out_history()
+        except NotKept as why:
+            if not self.settled.is_set():
+                await self._give_up_keeping(why)
         except CacheproxyError as error:
             self._fail(error)
         finally:
             self._fail(CacheproxyError("the cache stopped fetching; try again"))
+            await self._slot.aclose()
+
+    @property
+    def size(self) -> int:
+        return self.spool.size + self._gathering.size
 
     async def close(self) -> None:
         try:
@@ -64,6 +81,21 @@ class Fill:
             if self._incoming:
                 await self._incoming.close()
 
+    async def _from_origin(self, remote: Remote) -> None:
+        """Replies can follow the origin's pack only if it is the one pack of this fill."""
+        gathering = self._gathering
+        if len(gathering.missing) == len(self.wants) <= remote.host.batch:
+            try:
+                await self._download(remote)
+                await self._keep()
+                return
+            except Refusal as refusal:
+                if not halve_batch(remote, refusal, len(self.wants)):
+                    raise
+        await gathering.fetch(remote, gathering.missing)
+        if gathering.missing:
+            raise ProtocolError("its pack lacks objects that were asked for")
+
     async def _download(self, remote: Remote) -> None:
         unwrapper = pack.Unwrapper(self.repository.object_format)
         request = lazy_fetch(self.wants, self.repository.object_format)
@@ -73,27 +105,27 @@ class Fill:
                     continue
                 if self.count is None:
                     assert unwrapper.count is not None
-                    self._begin(unwrapper.count, entries)
+                    await self._begin(unwrapper.count, entries)
                 await self.spool.append(entries)
                 if self._incoming and not self.settled.is_set():
                     try:
                         await self._incoming.write(entries)
                         await self.spool.catch_up(self._incoming.path, pack.HEADER_SIZE)
                     except NotKept as why:
-                        self._give_up_keeping(why)
+                        await self._give_up_keeping(why)
                         await self._incoming.stop()
         unwrapper.finish()
         if self.count is None:
             raise ProtocolError("its pack is empty")
 
-    def _begin(self, count: int, entries: bytes) -> None:
+    async def _begin(self, count: int, entries: bytes) -> None:
         if count < len(self.wants):
             raise ProtocolError("its pack lacks objects that were asked for")
         self.count = count
-        if (entries[0] >> 4 & 7) in (COMMIT, TAG):
-            self._turn_out_history()
+        if pack.starts_with_history(entries):
+            await self._turn_out_history()
         elif self.too_large or _projected_size(entries, self.repository) > self._store.max_segment:
-            self._give_up_keeping(Oversized())
+            await self._give_up_keeping(Oversized())
         else:
             self._incoming = Incoming(self._store, self.repository, count)
         self.begun.set()
@@ -106,32 +138,30 @@ class Fill:
             if not {entry.oid for entry in entries}.issuperset(self.wants):
                 raise ProtocolError("its pack lacks objects that were asked for")
             if any(entry.type in (COMMIT, TAG) for entry in entries):
-                return self._turn_out_history()
+                return await self._turn_out_history()
             timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)
             try:
                 await self._incoming.commit(entries)
             finally:
                 timer.cancel()
         except NotKept as why:
-            return self._give_up_keeping(why)
-        self.stored = True
-        self.settled.set()
+            await self._give_up_keeping(why)
 
-    def _turn_out_history(self) -> None:
+    async def _turn_out_history(self) -> None:
         """The wants were commits after all: this is a clone, which the store does not hold."""
         self.is_history = True
-        self._pass_on()
+        await self._pass_on()
 
-    def _give_up_keeping(self, why: NotKept) -> None:
+    async def _give_up_keeping(self, why: NotKept) -> None:
         log.event("not_kept", repository=self.repository.url, why=str(why))
         self.too_large = isinstance(why, Oversized)
-        self._pass_on()
+        await self._pass_on()
 
-    def _pass_on(self) -> None:
+    async def _pass_on(self) -> None:
         # From here the readers set the pace, and they must not keep other fills waiting.
-        self._slot.close()
         self.spool.lose_file()
         self.settled.set()
+        await self._slot.aclose()
 
     def _fail(self, error: CacheproxyError) -> None:
         self.spool.finish(error)

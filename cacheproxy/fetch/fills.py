@@ -12,7 +12,7 @@ from cacheproxy.fetch.fill import Fill
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import Tasks
-from cacheproxy.upstream.remote import Remote
+from cacheproxy.upstream.origins import Route
 
 _MAX_FILLS = 1024
 
@@ -30,7 +30,6 @@ class Fills:
     def __init__(self, store: Store, settings: Settings, tasks: Tasks) -> None:
         self._store = store
         self._tasks = tasks
-        self._batch = settings.upstream_batch
         self._patience = settings.client_timeout
         self._claims: dict[Repository, dict[bytes, Fill]] = {}
         self._watchers: dict[Repository, list[set[bytes]]] = {}
@@ -53,7 +52,7 @@ class Fills:
 
     @contextmanager
     def sharing(
-        self, remote: Remote, repository: Repository, missing: list[bytes], *, alone: bool
+        self, route: Route, repository: Repository, missing: list[bytes], *, alone: bool
     ) -> Iterator[list[Share]]:
         """Joins the fills that bring any of `missing`, and starts others for the rest."""
         claims = {} if alone else self._claims.get(repository, {})
@@ -68,9 +67,10 @@ class Fills:
         if rest and self.running >= _MAX_FILLS:
             raise Busy("too many fetches are waiting for upstream; try again")
         shares = [Share(fill, wanted, own=False) for fill, wanted in joined.items()]
-        for start in range(0, len(rest), self._batch):
-            wants = rest[start : start + self._batch]
-            shares.append(Share(self._start(remote, repository, wants), len(wants), own=True))
+        batch = route.remote.host.batch
+        for start in range(0, len(rest), batch):
+            wants = rest[start : start + batch]
+            shares.append(Share(self._start(route, repository, wants), len(wants), own=True))
         # One order for all, or two replies could each wait for the other to read on.
         shares.sort(key=lambda share: share.fill.number)
         for share in shares:
@@ -81,17 +81,17 @@ class Fills:
             for share in shares:
                 share.fill.spool.detach(share)
 
-    def _start(self, remote: Remote, repository: Repository, wants: list[bytes]) -> Fill:
+    def _start(self, route: Route, repository: Repository, wants: list[bytes]) -> Fill:
         fill = Fill(self._store, repository, wants, self._patience)
         fill.too_large = _digest(fill) in self._too_large
         self._claims.setdefault(repository, {}).update(dict.fromkeys(wants, fill))
         self.running += 1
-        self._tasks.spawn(self._run(fill, remote))
+        self._tasks.spawn(self._run(fill, route))
         return fill
 
-    async def _run(self, fill: Fill, remote: Remote) -> None:
+    async def _run(self, fill: Fill, route: Route) -> None:
         try:
-            await fill.run(remote)
+            await fill.run(route)
         finally:
             self._unclaim(fill)
             await asyncio.shield(fill.close())

@@ -16,7 +16,7 @@ from cacheproxy.store.plan import Plan, find_wants, plan
 from cacheproxy.store.reader import Reader
 from cacheproxy.store.render import render
 from cacheproxy.store.store import Store
-from cacheproxy.upstream.remote import Remote
+from cacheproxy.upstream.origins import Route
 
 # Below these, handing a hit to a thread costs more than answering it.
 _INLINE_WANTS = 8
@@ -37,12 +37,15 @@ class LazyFetch:
         self,
         store: Store,
         fills: Fills,
-        remote: Remote,
+        route: Route,
         repository: Repository,
         request: Request,
         tally: Tally,
+        *,
+        share_bases: bool = True,
     ) -> None:
-        self._store, self._fills, self._remote = store, fills, remote
+        self._share_bases = share_bases
+        self._store, self._fills, self._route = store, fills, route
         self._repository, self._request, self._tally = repository, request, tally
         self._fetched: dict[str, set[bytes]] = {"miss": set(), "coalesced": set()}
         self._stored_bytes: Counter[str] = Counter()
@@ -58,7 +61,7 @@ class LazyFetch:
             if len(found) < len(wants) or any(entry.type != BLOB for entry in found.values()):
                 return None
             try:
-                contents = plan(reader, found)
+                contents = plan(reader, found, share_bases=self._share_bases)
                 if contents.work > _INLINE_WORK:
                     return None
                 writer = pack.Writer(len(contents.entries), self._repository.object_format)
@@ -77,7 +80,7 @@ class LazyFetch:
                     stored, missing = await self._look_up(reader)
                     # After others' fills have failed this request twice, it fetches for itself.
                     with self._fills.sharing(
-                        self._remote, self._repository, missing, alone=round_ >= 2
+                        self._route, self._repository, missing, alone=round_ >= 2
                     ) as shares:
                         self._note(shares, missing)
                         if await self._can_follow(stored, missing, shares):
@@ -96,12 +99,21 @@ class LazyFetch:
             async for piece in pieces:
                 yield piece
 
+    async def hits(self) -> AsyncGenerator[bytes]:
+        """A pack of those wants that are stored, for a cache that will look further itself."""
+        with self._store.reader(self._repository) as reader:
+            stored, missing = await self._look_up(reader)
+            async for piece in self._stream(reader, stored, []):
+                yield piece
+        self._tally.objects["hit"] -= len(missing)
+
     async def _look_up(self, reader: Reader) -> tuple[Plan, list[bytes]]:
         wants = self._request.wants
 
         def look_up() -> tuple[Plan, list[bytes]]:
             found: dict[bytes, Entry] = find_wants(reader, wants)
-            return plan(reader, found), [oid for oid in wants if oid not in found]
+            missing = [oid for oid in wants if oid not in found]
+            return plan(reader, found, share_bases=self._share_bases), missing
 
         for _ in range(_ROUNDS):
             with self._fills.watching(self._repository) as landed:
@@ -126,7 +138,7 @@ class LazyFetch:
         for share in shares:
             fill = share.fill
             await fill.begun.wait()
-            if fill.error or (fill.count != share.wanted and not sole):
+            if fill.error or not fill.count or (fill.count != share.wanted and not sole):
                 return False
             if fill.is_history and self._request.shallows:
                 return False
@@ -142,7 +154,7 @@ class LazyFetch:
             if not (share.fill.error or share.fill.stored):
                 raise NotKept
             self._stored_bytes[_source(share)] += (
-                share.fill.spool.size * share.wanted // len(share.fill.wants)
+                share.fill.size * share.wanted // len(share.fill.wants)
             )
 
     async def _stream(
@@ -167,8 +179,8 @@ class LazyFetch:
         yield header + writer.trailer()
 
     async def _relay(self) -> AsyncGenerator[bytes]:
-        """For what the store cannot hold: the client's own request, the origin's own pack."""
-        async with aclosing(self._remote.pack(self._request)) as pieces:
+        """For what the store cannot hold: the client's own request, an upstream's own pack."""
+        async with aclosing(self._route.pack(self._request)) as pieces:
             async for piece in pieces:
                 self._tally.bytes["passthrough"] += len(piece)
                 yield piece

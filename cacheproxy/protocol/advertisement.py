@@ -9,6 +9,7 @@ from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.protocol.pktline import Marker
 
 _MAX_CAPABILITIES = 200
+_NOT_LASTING = (b"session-id", b"symref=")
 # These change the framing of every reply, the cache's own included.
 _HIDDEN_FETCH_FEATURES = {b"sideband-all", b"packfile-uris"}
 
@@ -33,13 +34,16 @@ class Advertisement:
 
     @cached_property
     def for_clients(self) -> bytes:
-        lines = [b"version 2"]
-        for line in self.capabilities:
-            if line.startswith(b"fetch="):
-                features = [f for f in line[6:].split() if f not in _HIDDEN_FETCH_FEATURES]
-                line = b"fetch=" + b" ".join(features) if features else b"fetch"
-            lines.append(line)
-        return pktline.lines(lines) + pktline.FLUSH
+        """Always v2 and always with `filter`: the cache makes up for what the server lacks."""
+        if self.version == 2:
+            lines = [line for line in self.capabilities if line.partition(b"=")[0] != b"fetch"]
+            features = self.features - _HIDDEN_FETCH_FEATURES
+        else:
+            lines = [b"agent=git/cacheproxy", b"ls-refs"]
+            lines.append(b"object-format=" + self.object_format.encode())
+            features = self.features & {b"shallow"}
+        fetch = b"fetch=" + b" ".join(sorted(features | {b"filter"}))
+        return pktline.lines([b"version 2", *lines, fetch]) + pktline.FLUSH
 
 
 @lru_cache(maxsize=256)
@@ -69,13 +73,13 @@ class AdvertisementReader:
             if self._capabilities is not None:
                 if len(self._capabilities) == _MAX_CAPABILITIES:
                     raise ProtocolError("too many capabilities")
-                if not line.startswith(b"session-id"):
+                if not line.startswith(_NOT_LASTING):
                     self._capabilities.append(line)
             elif line == b"version 2":
                 self._capabilities = []
             elif b"\0" in line:
-                words = line.partition(b"\0")[2].split()
-                return _shared(0, tuple(w for w in words if not w.startswith(b"session-id")))
+                words = line.partition(b"\0")[2].split()[:_MAX_CAPABILITIES]
+                return _shared(0, tuple(w for w in words if not w.startswith(_NOT_LASTING)))
             elif not line.startswith((b"# service=", b"version 1")):
                 raise ProtocolError("not a Git advertisement")
         return None

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cacheproxy.errors import ProtocolError
-from cacheproxy.protocol.objects import OID_SIZE
+from cacheproxy.protocol.objects import COMMIT, OID_SIZE, TAG
 
 HEADER_SIZE = 12
 OFS_DELTA, REF_DELTA = 6, 7
@@ -21,6 +21,11 @@ def parse_header(data: bytes) -> int:
     if len(data) < HEADER_SIZE or data[:8] not in (b"PACK\0\0\0\2", b"PACK\0\0\0\3"):
         raise ProtocolError("not a pack")
     return int.from_bytes(data[8:HEADER_SIZE])
+
+
+def starts_with_history(entries: bytes) -> bool:
+    """Git writes commits and tags first."""
+    return (entries[0] >> 4 & 7) in (COMMIT, TAG)
 
 
 class EntryHeader(NamedTuple):

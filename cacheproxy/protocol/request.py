@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol import pktline
@@ -39,6 +39,18 @@ class Request:
             and not (self.haves or self.server_options)
             and _LAZY_NEEDS <= set(self.arguments) <= _LAZY_MAY_HAVE
         )
+
+    def values(self, word: bytes) -> list[bytes]:
+        pairs = (argument.partition(b" ") for argument in self.arguments)
+        return [value for name, _, value in pairs if name == word]
+
+    def without(self, *words: bytes) -> "Request":
+        kept = [each for each in self.arguments if each.partition(b" ")[0] not in words]
+        return replace(self, arguments=kept)
+
+    @property
+    def deepens(self) -> bool:
+        return any(argument.startswith(b"deepen") for argument in self.arguments)
 
     def encode(self) -> bytes:
         head = [b"command=" + self.command.encode()]

@@ -14,6 +14,7 @@ class PackfileReader:
         self._reader = pktline.Reader()
         self._in_pack = False
         self.finished = False
+        self.progress = b""  # the last message
 
     def feed(self, data: bytes) -> bytes:
         parts = []
@@ -32,9 +33,25 @@ class PackfileReader:
                 parts.append(memoryview(packet)[1:])
             elif packet.startswith(b"\x03"):
                 raise RemoteError(_text(packet[1:]))
-            elif not packet.startswith(b"\x02"):
+            elif packet.startswith(b"\x02"):
+                self.progress = packet[1:]
+            else:
                 raise ProtocolError("bad sideband in the response")
         return b"".join(parts)
+
+
+class LinesReader:
+    """The lines of a response that holds no pack."""
+
+    def __init__(self) -> None:
+        self._reader = pktline.Reader()
+
+    def feed(self, data: bytes) -> list[bytes]:
+        lines = [p.removesuffix(b"\n") for p in self._reader.feed(data) if isinstance(p, bytes)]
+        for line in lines:
+            if line.startswith(b"ERR "):
+                raise RemoteError(_text(line[4:]))
+        return lines
 
 
 def _text(message: bytes) -> str:

@@ -9,6 +9,7 @@ from aiohttp import web
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import log_request
 from cacheproxy.server.git import GitRoutes
+from cacheproxy.upstream import peers
 
 Handler = Callable[[web.Request], Awaitable[web.Response]]
 
@@ -26,7 +27,18 @@ def make_app(cache: Cache) -> web.Application:
         body = prometheus_client.generate_latest(cache.metrics.registry)
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4"})
 
+    async def origins(_: web.Request) -> web.Response:
+        served = cache.settings.all_origins
+        return web.json_response(
+            {"origins": [{"prefix": o.prefix, "url": o.origin} for o in served]}
+        )
+
+    async def sign(_: web.Request, response: web.StreamResponse) -> None:
+        response.headers[peers.CHAIN] = cache.origins.chain()
+
     app = web.Application()
+    app.on_response_prepare.append(sign)
+    app.router.add_get("/-/origins", _logged(origins))
     for handler in (healthz, readyz, metrics):
         app.router.add_get(f"/{handler.__name__}", _logged(handler))
     app.router.add_route("*", r"/{target:[\s\S]*}", GitRoutes(cache).handle)

@@ -17,6 +17,7 @@ from cacheproxy.store.upkeep import keep_up
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.headers import CredentialReader
 from cacheproxy.upstream.host import Host
+from cacheproxy.upstream.origins import Origins
 from cacheproxy.upstream.session import open_session
 
 
@@ -25,7 +26,7 @@ class Cache:
     settings: Settings
     metrics: Metrics
     store: Store
-    origin: Host
+    origins: Origins
     credentials: CredentialReader
     verdicts: Verdicts
     fills: Fills
@@ -54,7 +55,9 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             settings,
             metrics,
             store,
-            Host(settings.origin, session, settings, metrics),
+            Origins(
+                settings, lambda url, role: Host(url, role, session, settings, metrics, chores)
+            ),
             CredentialReader(settings.credential_header),
             Verdicts(settings, metrics, chores),
             Fills(store, settings, tasks),

@@ -16,12 +16,15 @@ from cacheproxy.units import format_size
 
 # What aiohttp cannot know: the client left before the answer was complete.
 CLIENT_GONE = 499
+NO_ACCESS = (401, 403, 404, 410)
 
 
 class Exchange:
     def __init__(self, request: web.Request, settings: Settings) -> None:
         self.request = request
         self.kind = "other"
+        self.granted = False
+        self.refused = False  # by the origin, after the cache let the request in
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
         self.response: web.StreamResponse | None = None

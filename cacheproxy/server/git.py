@@ -2,21 +2,24 @@
 
 import asyncio
 import time
-from dataclasses import replace
 from functools import partial
 
 from aiohttp import web
 
 from cacheproxy import log
-from cacheproxy.errors import CacheproxyError, NotFound, ProtocolError, Refusal, RemoteError
+from cacheproxy.access.verdicts import Grant
+from cacheproxy.errors import CacheproxyError, Denied, NotFound, ProtocolError, Refusal, RemoteError
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol import request as requests
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
+from cacheproxy.protocol.request import Request
 from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
-from cacheproxy.server.exchange import CLIENT_GONE, Exchange
-from cacheproxy.server.passthrough import pass_through, relocate
+from cacheproxy.server.exchange import CLIENT_GONE, NO_ACCESS, Exchange
+from cacheproxy.server.passthrough import pass_command, pass_through, relocate
+from cacheproxy.upstream import peers
+from cacheproxy.upstream.origins import Origin, Route
 from cacheproxy.upstream.remote import Remote
 
 _ADVERTISEMENT = (
@@ -62,47 +65,55 @@ class GitRoutes:
         target = parse_target(request.raw_path)
         if not target or request.method not in _methods(target):
             raise NotFound("only Git's smart HTTP and LFS routes are served here")
-        remote = Remote(cache.origin, target.repository, cache.credentials(request.headers))
+        origin, path = cache.origins.resolve(target.repository)
+        remote = Remote(origin.host, path, cache.credentials(request.headers))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:
             if target.rest == INFO_REFS and v2:
-                await self._advertise(exchange, remote)
+                exchange.kind = "info_refs"
+                grant = await self._authorise(origin, remote)
+                exchange.answer(200, _ADVERTISEMENT, _SERVICE + grant.advertisement.for_clients)
             elif target.rest == UPLOAD_PACK:
-                await self._upload_pack(exchange, remote, v2)
+                await self._upload_pack(exchange, origin, remote, v2)
             else:
                 service = target.rest.rpartition("git-")[2]
                 exchange.kind = "lfs" if target.is_lfs else _KINDS[service]
-                await pass_through(exchange, remote, target.rest)
+                await pass_through(exchange, origin, remote, target.rest)
         except Refusal as refusal:
-            if refusal.status != 429 and exchange.kind == "lazy_fetch":
-                cache.verdicts.revoke(remote)
-            headers = relocate(refusal.headers, remote.host, f"{remote.path}/{target.rest}")
+            # A verdict's own refusal is already on record.
+            exchange.refused = exchange.granted and refusal.status in NO_ACCESS
+            headers = relocate(refusal.headers, origin, f"{path}/{target.rest}")
             raise Refusal(refusal.status, headers, refusal.body) from None
+        finally:
+            # Any refusal of a read ends the caller's yes, also for a later outage.
+            if exchange.refused and target.rest in (INFO_REFS, UPLOAD_PACK):
+                cache.verdicts.revoke(remote)
 
-    async def _advertise(self, exchange: Exchange, remote: Remote) -> None:
-        exchange.kind = "info_refs"
+    async def _authorise(self, origin: Origin, remote: Remote) -> Grant:
         grant = await self._cache.verdicts.authorise(remote)
-        if grant.advertisement.version == 2:
-            exchange.answer(200, _ADVERTISEMENT, _SERVICE + grant.advertisement.for_clients)
-        else:
-            await pass_through(exchange, remote, INFO_REFS)
+        if grant.path != remote.path:
+            origin.admit(grant.path)
+        return grant
 
-    async def _upload_pack(self, exchange: Exchange, remote: Remote, v2: bool) -> None:
+    async def _upload_pack(
+        self, exchange: Exchange, origin: Origin, remote: Remote, v2: bool
+    ) -> None:
         cache = self._cache
         exchange.kind = "fetch"
-        grant = await cache.verdicts.authorise(remote)
+        grant = await self._authorise(origin, remote)
+        exchange.granted = True
         asked = time.monotonic()
         raw, body = await exchange.read()
         if time.monotonic() - asked > _PROMPT:
             # A body that trickles in must not stretch the verdict.
-            grant = await cache.verdicts.authorise(remote)
-        remote = replace(remote, path=grant.path)
+            grant = await self._authorise(origin, remote)
+        remote = Remote(remote.host, grant.path, remote.credentials, grant.advertisement)
         if body == pktline.FLUSH:
             # Git tries its credentials with this before it sends a large request.
             exchange.kind = "probe"
             return exchange.answer(200, packfile.RESULT, b"")
-        if not v2 or grant.advertisement.version != 2:
-            return await pass_through(exchange, remote, UPLOAD_PACK, raw)
+        if not v2:
+            return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw)
         if len(body) > _INLINE_PARSE:
             request = await asyncio.to_thread(requests.parse, body)
         else:
@@ -110,19 +121,47 @@ class GitRoutes:
         if request.command == "ls-refs":
             exchange.kind = "ls_refs"
             learn = partial(cache.tips.learn, grant.repository)
-            return await pass_through(exchange, remote, UPLOAD_PACK, raw, learn)
+            return await pass_command(exchange, origin, remote, request, raw, learn)
         if not request.looks_lazy or cache.tips.any_in(grant.repository, request.wants):
-            return await pass_through(exchange, remote, UPLOAD_PACK, raw)
+            return await pass_command(exchange, origin, remote, request, raw)
         if request.object_format != grant.repository.object_format:
             raise ProtocolError(f"this repository uses {grant.repository.object_format} ids")
         del raw, body
+        await self._lazy_fetch(exchange, origin, remote, grant, request)
+
+    async def _lazy_fetch(
+        self, exchange: Exchange, origin: Origin, remote: Remote, grant: Grant, request: Request
+    ) -> None:
+        cache, headers = self._cache, exchange.request.headers
         exchange.kind = "lazy_fetch"
+        via = peers.parse_ids(headers[peers.VIA]) if peers.VIA in headers else ()
+        route = Route(origin, remote, (*via, cache.origins.id))
+        # A base sent along to another cache might cross that link a second time.
         fetch = LazyFetch(
-            cache.store, cache.fills, remote, grant.repository, request, exchange.tally
+            cache.store,
+            cache.fills,
+            route,
+            grant.repository,
+            request,
+            exchange.tally,
+            share_bases=not via,
         )
         if pack := fetch.small_hit():
-            return packfile.send_whole(exchange, pack)
-        await packfile.send(exchange, fetch.pack())
+            packfile.send_whole(exchange, pack)
+        elif (
+            headers.get(peers.HITS_ONLY[0]) == peers.HITS_ONLY[1]
+            or cache.origins.id in via
+            or len(via) >= peers.MAX_HOPS
+        ):
+            await packfile.send(exchange, fetch.hits())
+        elif via:
+            await packfile.send(exchange, fetch.pack(), self._chain_message)
+        else:
+            await packfile.send(exchange, fetch.pack())
+
+    def _chain_message(self) -> bytes:
+        message = peers.CHAIN_MESSAGE + self._cache.origins.chain().encode()
+        return pktline.sideband(message + b"\n", pktline.PROGRESS)
 
 
 def _methods(target: Target) -> tuple[str, ...]:
@@ -133,7 +172,7 @@ def _methods(target: Target) -> tuple[str, ...]:
 
 def _report(exchange: Exchange, error: CacheproxyError) -> None:
     """Tells the client in the form that git will show to its user."""
-    if not isinstance(error, Refusal | NotFound):
+    if not isinstance(error, Refusal | NotFound | Denied):
         exchange.error = error.reason, str(error)
     if exchange.response is not None:
         exchange.abort()

@@ -2,13 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 
-from cacheproxy.errors import CacheproxyError
+from cacheproxy.errors import CacheproxyError, Refusal
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.response import PACKFILE
-from cacheproxy.server.exchange import Exchange
+from cacheproxy.server.exchange import NO_ACCESS, Exchange
 
 RESULT = (
     ("Content-Type", "application/x-git-upload-pack-result"),
@@ -22,7 +22,11 @@ def send_whole(exchange: Exchange, pack: bytes) -> None:
     exchange.answer(200, RESULT, PACKFILE + pktline.sideband(pack) + pktline.FLUSH)
 
 
-async def send(exchange: Exchange, pack: AsyncGenerator[bytes]) -> None:
+async def send(
+    exchange: Exchange,
+    pack: AsyncGenerator[bytes],
+    sign_of_life: Callable[[], bytes] = lambda: pktline.KEEPALIVE,
+) -> None:
     lock = asyncio.Lock()
     last = time.monotonic()
 
@@ -40,7 +44,7 @@ async def send(exchange: Exchange, pack: AsyncGenerator[bytes]) -> None:
             while True:
                 await asyncio.sleep(max(0.05, last + _KEEPALIVE - time.monotonic()))
                 if time.monotonic() >= last + _KEEPALIVE and not lock.locked():
-                    await write(pktline.KEEPALIVE)
+                    await write(sign_of_life())
 
     ticker = asyncio.create_task(keep_alive())
     try:
@@ -52,6 +56,7 @@ async def send(exchange: Exchange, pack: AsyncGenerator[bytes]) -> None:
     except CacheproxyError as error:
         if exchange.response is None:
             raise
+        exchange.refused = isinstance(error, Refusal) and error.status in NO_ACCESS
         exchange.error = error.reason, str(error)
         await write(pktline.sideband(f"cacheproxy: {error}\n".encode(), pktline.FATAL))
     finally:

@@ -1,50 +1,91 @@
 """Relays a request to the origin and its answer back, both streamed."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import aclosing
 from urllib.parse import urljoin
 
-from cacheproxy.server.exchange import Exchange
+from cacheproxy.protocol.paths import UPLOAD_PACK
+from cacheproxy.protocol.request import Request
+from cacheproxy.server.exchange import NO_ACCESS, Exchange
+from cacheproxy.server.packfile import RESULT
 from cacheproxy.upstream.headers import Headers, going_down, going_up
-from cacheproxy.upstream.host import Body, Host
+from cacheproxy.upstream.host import Body
+from cacheproxy.upstream.origins import Origin
 from cacheproxy.upstream.remote import Remote
+
+# Is shown the start of an answer.
+Peek = Callable[[bytes], None] | None
 
 
 async def pass_through(
     exchange: Exchange,
+    origin: Origin,
     remote: Remote,
     rest: str,
     body: bytes | None = None,
-    peek: Callable[[bytes], None] | None = None,
+    peek: Peek = None,
 ) -> None:
-    """`body` is for a request that has been read already. `peek` sees the answer's start."""
+    """`body` is for a request that has been read already."""
     request, host = exchange.request, remote.host
-    target = f"{remote.path}/{rest}"
-    headers = [*going_up(request.headers), *remote.credentials.headers]
+    target, headers = f"{remote.path}/{rest}", going_up(request.headers)
     if peek:
         headers = [(name, value) for name, value in headers if name.lower() != "accept-encoding"]
     data: Body = body
     if body is None and request.body_exists:
         data = exchange.chunks()
-    async with host.request(request.method, target, headers, data) as response:
-        answer = relocate(going_down(response.headers), host, target)
+    async with (
+        host.relays,
+        host.request(request.method, target, remote.credentials, headers, data) as response,
+    ):
+        if response.status >= 500 and rest == UPLOAD_PACK:
+            await host.check(response)
+        exchange.refused = response.status in NO_ACCESS and (
+            exchange.granted or bool(remote.credentials)
+        )
+        answer = relocate(going_down(response.headers), origin, target)
         await exchange.begin(response.status, answer, response.content_length)
-        start = b""
-        async for chunk in host.chunks(response):
-            if peek and len(start) < 65536:
-                start += chunk
-                peek(start)
+        await _copy(host.chunks(response), exchange, peek)
+
+
+async def pass_command(
+    exchange: Exchange,
+    origin: Origin,
+    remote: Remote,
+    request: Request,
+    raw: bytes,
+    peek: Peek = None,
+) -> None:
+    """A v2 command: as the client sent it, or translated if the origin could not take that."""
+    if remote.understands(request):
+        return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw, peek)
+    async with remote.host.relays, aclosing(remote.command(request)) as chunks:
+        await _copy(chunks, exchange, peek)
+    if exchange.response is None:
+        raise remote.host.down("its reply was cut off")
+
+
+async def _copy(chunks: AsyncIterator[bytes], exchange: Exchange, peek: Peek) -> None:
+    start = b""
+    async for chunk in chunks:
+        if peek and len(start) < 65536:
+            start += chunk
+            peek(start)
+        if chunk:
+            if exchange.response is None:
+                await exchange.begin(200, RESULT)
             exchange.tally.bytes["passthrough"] += len(chunk)
             await exchange.write(chunk)
 
 
-def relocate(headers: Iterable[tuple[str, str]], host: Host, asked: str) -> Headers:
+def relocate(headers: Iterable[tuple[str, str]], origin: Origin, asked: str) -> Headers:
     """A redirect within the origin's base stays on the cache; any other leaves it."""
+    host, here = origin.host, f"/{origin.settings.prefix}".rstrip("/")
     result = []
     for name, value in headers:
         if name.lower() == "location":
             target = host.target_of(value, asked)
             try:
-                value = f"/{target}" if target else urljoin(f"{host.url}/{asked}", value)
+                value = f"{here}/{target}" if target else urljoin(f"{host.url}/{asked}", value)
             except ValueError:
                 continue
         result.append((name, value))

@@ -74,7 +74,12 @@ async def _listen(
         raise UsageError(f"listen: cannot listen on {host}:{port}: {why}") from error
     shown = f"[{host}]" if ":" in host else host
     url = f"{'https' if tls else 'http'}://{shown}:{runner.addresses[0][1]}"
-    log.event("listening", url=url, origin=settings.origin, version=__version__)
+    log.event(
+        "listening",
+        url=url,
+        origins=[each.origin for each in settings.all_origins],
+        version=__version__,
+    )
     return site
 
 

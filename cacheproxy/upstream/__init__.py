@@ -1,1 +1,1 @@
-"""HTTP to the origin."""
+"""HTTP to parents and the origin: order, health and time limits."""

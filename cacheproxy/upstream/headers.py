@@ -33,6 +33,9 @@ class Credentials:
     def __bool__(self) -> bool:
         return bool(self.headers)
 
+    def __hash__(self) -> int:
+        return hash(self.headers)
+
 
 class CredentialReader:
     def __init__(self, further_names: Iterable[str]) -> None:

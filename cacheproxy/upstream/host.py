@@ -1,10 +1,11 @@
 """One upstream host. aiohttp's errors end here, and become ours."""
 
 import asyncio
-import os
+import math
 import time
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from typing import Any
 from urllib.parse import urljoin
 
 import aiohttp
@@ -13,25 +14,52 @@ from yarl import URL
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import CacheproxyError, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
-from cacheproxy.upstream.headers import going_down
-from cacheproxy.upstream.session import proxy_for
+from cacheproxy.protocol.paths import INFO_REFS
+from cacheproxy.tasks import Slots, Tasks
+from cacheproxy.upstream import peers
+from cacheproxy.upstream.headers import Credentials, going_down
+from cacheproxy.upstream.health import EVERYONE, Health
+from cacheproxy.upstream.session import explain, proxy_for
 
 Body = bytes | AsyncIterable[bytes] | None
 _MAX_REFUSAL = 16 * 1024
+# A Retry-After up to this long is waited out; a longer one goes to the client.
+_MAX_PAUSE = 10.0
+# How long an origin that has already timed out gets to show that it is back.
+_SECOND_CHANCE = 3.0
 
 
 class Host:
     def __init__(
-        self, url: str, session: aiohttp.ClientSession, settings: Settings, metrics: Metrics
+        self,
+        url: str,
+        role: str,
+        session: aiohttp.ClientSession,
+        settings: Settings,
+        metrics: Metrics,
+        tasks: Tasks,
     ) -> None:
-        self.url = url
-        self.title = f"the origin {url}"
-        self.slots = asyncio.Semaphore(settings.upstream_concurrency)
-        self._session = session
+        self.url, self.role = url, role
+        self.title = f"the {role} {url}"
+        self.is_origin = role == "origin"
+        self.health = Health(url, self._probe, tasks)
+        self.chain: tuple[str, ...] = ()  # empty unless it is a cacheproxy
+        self.batch = settings.upstream_batch
+        self.patience = settings.upstream_timeout if self.is_origin else settings.parent_timeout
+        # Separate pools, so that long transfers never keep a hit waiting for its verdict.
+        cap, wait = settings.upstream_concurrency, settings.upstream_timeout
+        self.fills = Slots(cap, 5 * wait if self.is_origin else wait, self.title)
+        self.checks = Slots(cap, wait, self.title)
+        self.relays = Slots(8 * cap, wait, self.title)
+        self._session, self._settings, self._metrics = session, settings, metrics
         self._proxy = proxy_for(url, settings)
-        self._metrics = metrics
+        self._probe_path = "probe.git"
         self._bytes = metrics.upstream_bytes.labels(url)
         self._latency = metrics.upstream_latency.labels(url)
+        metrics.upstream_up.labels(url, role).set_function(lambda: not self.health.error)
+
+    def available_to(self, credentials: Credentials) -> bool:
+        return not self.health.error and not self.health.paused(hash(credentials))[0]
 
     def target_of(self, location: str, asked: str) -> str | None:
         """Where a redirect leads, relative to the base; None if it leaves the base."""
@@ -45,22 +73,40 @@ class Host:
 
     @asynccontextmanager
     async def request(
-        self, method: str, target: str, headers: Iterable[tuple[str, str]], body: Body = None
+        self,
+        method: str,
+        target: str,
+        credentials: Credentials,
+        headers: Iterable[tuple[str, str]],
+        body: Body = None,
+        patience: float = math.inf,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Follows no redirect. `target` is relative to the base, and already percent-encoded."""
-        started = time.monotonic()
-        with self._mapping_errors():
-            response = await self._send(method, target, list(headers), body)
-        self._latency.observe(time.monotonic() - started)
-        if response.status >= 500:
-            self._metrics.upstream_errors.labels(self.url, UpstreamDown.reason).inc()
+        headers = [*headers, *credentials.headers]
+        # An origin limits each user by themselves, and one user's 429 must not stop the others.
+        who = hash(credentials) if self.is_origin else EVERYONE
+        repeatable = isinstance(body, bytes) or body is None
+        for tries_left in (2, 1, 0):
+            await self._wait_out_pause(who)
+            started = time.monotonic()
+            with self._mapping_errors():
+                sending = asyncio.ensure_future(self._send(method, target, headers, body))
+                response = await self._watch(sending, patience) if repeatable else await sending
+            self._latency.observe(time.monotonic() - started)
+            self._note(response, target, who)
+            if response.status != 429 or not (tries_left and repeatable and self.is_origin):
+                break
+            if self.health.paused(who)[0] > _MAX_PAUSE:
+                break
+            response.release()
         async with response:
             yield response
 
     async def chunks(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
         while True:
             with self._mapping_errors():
-                chunk = await response.content.readany()
+                async with asyncio.timeout(self.patience):
+                    chunk = await response.content.readany()
             if not chunk:
                 return
             self._bytes.inc(len(chunk))
@@ -71,17 +117,107 @@ class Host:
         if response.status == 200:
             return
         if response.status >= 500:
-            raise UpstreamDown(f"{self.title} is failing with HTTP {response.status}")
+            raise UpstreamDown(f"{self.title} is down: it answers HTTP {response.status}")
         body = b""
-        async for chunk in self.chunks(response):
-            body += chunk
-            if len(body) > _MAX_REFUSAL:
-                break
+        try:
+            async for chunk in self.chunks(response):
+                body += chunk
+                if len(body) > _MAX_REFUSAL:
+                    break
+        except UpstreamDown:
+            pass  # a refusal that is cut off is still a refusal, not an outage
         raise Refusal(response.status, going_down(response.headers), body[:_MAX_REFUSAL])
 
     def fault(self, error: CacheproxyError) -> CacheproxyError:
         self._metrics.upstream_errors.labels(self.url, error.reason).inc()
         return error
+
+    def down(self, why: str, *, silent: bool = False) -> CacheproxyError:
+        self.health.failed(why, silent=silent)
+        return self.fault(UpstreamDown(f"{self.title} is down: {why}"))
+
+    def _note(self, response: aiohttp.ClientResponse, target: str, who: int) -> None:
+        status, retry_after = response.status, response.headers.get("Retry-After")
+        self.chain = peers.parse_ids(response.headers.get(peers.CHAIN, ""))
+        self.health.answered()
+        if status == 429 or (status == 503 and retry_after):
+            self.health.pause(who if status == 429 else EVERYONE, status, retry_after)
+        if status == 429:
+            self._metrics.upstream_errors.labels(self.url, "rate_limited").inc()
+        # A cache that says 502 is reporting on its origin, not on itself.
+        if status >= 500 and not (self.chain and status == 502 and not self.is_origin):
+            self.down(f"it answers HTTP {status}")
+        elif self.is_origin:
+            self.health.recovered()
+        if target.endswith(INFO_REFS) and status == 200:
+            self._probe_path = target.removesuffix(f"/{INFO_REFS}")
+
+    async def _wait_out_pause(self, who: int) -> None:
+        seconds, status = self.health.paused(who)
+        if not seconds:
+            return
+        if status != 429:
+            raise UpstreamDown(f"{self.title} is down: it asks for {seconds:.0f} s of rest")
+        if seconds > _MAX_PAUSE or not self.is_origin:
+            wait = str(math.ceil(seconds))
+            text = f"cacheproxy: {self.title} limits your requests; retry in {wait} s\n"
+            headers = [("Retry-After", wait), ("Content-Type", "text/plain")]
+            raise Refusal(429, headers, text.encode())
+        await asyncio.sleep(seconds)
+
+    async def _watch(
+        self, sending: "asyncio.Future[aiohttp.ClientResponse]", patience: float
+    ) -> aiohttp.ClientResponse:
+        """Waits for the response's headers, unless the host turns out to be silent."""
+        step = _SECOND_CHANCE if self.is_origin else self.patience * 0.4
+        try:
+            async with asyncio.timeout(min(patience, self._settings.upstream_timeout)):
+                while not (await asyncio.wait([sending], timeout=step))[0]:
+                    if self.is_origin:
+                        if self.health.silent:
+                            raise TimeoutError
+                        continue
+                    # A cache says nothing until the origin has vouched for the caller.
+                    rest = self.patience - step
+                    alive = asyncio.ensure_future(self._is_live_cache(rest))
+                    try:
+                        both: list[asyncio.Future[Any]] = [sending, alive]
+                        await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
+                        if not sending.done() and not alive.result():
+                            raise TimeoutError
+                    finally:
+                        alive.cancel()
+            return sending.result()
+        except BaseException:
+            if not sending.cancel() and not sending.cancelled() and not sending.exception():
+                sending.result().close()
+            raise
+
+    async def _is_live_cache(self, seconds: float) -> bool:
+        """A no takes the whole time, which is the rest of a plain server's time to answer."""
+        deadline = time.monotonic() + seconds
+        if peers.CHAIN in (await self._peek("healthz", seconds))[1]:
+            return True
+        await asyncio.sleep(deadline - time.monotonic())
+        return False
+
+    async def _probe(self) -> bool:
+        """Anonymous: a 401 or a 404 shows life as well as a 200."""
+        if self.chain and not self.is_origin:
+            status, _ = await self._peek("healthz", self.patience)
+        else:
+            status, _ = await self._peek(f"{self._probe_path}/{INFO_REFS}", min(self.patience, 20))
+        return status < 500
+
+    async def _peek(self, target: str, seconds: float) -> tuple[int, Iterable[str]]:
+        try:
+            async with (
+                asyncio.timeout(seconds),
+                await self._send("GET", target, [("Git-Protocol", "version=2")], None) as response,
+            ):
+                return response.status, response.headers
+        except (aiohttp.ClientError, OSError):
+            return 599, ()
 
     async def _send(
         self, method: str, target: str, headers: list[tuple[str, str]], body: Body
@@ -106,26 +242,6 @@ class Host:
         try:
             yield
         except (aiohttp.ClientError, OSError) as error:
-            raise self.fault(UpstreamDown(f"{self.title} is down: {_why(error)}")) from error
-
-
-def _why(error: Exception) -> str:
-    """In our own words: aiohttp's may hold a proxy's password."""
-    match error:
-        case aiohttp.ClientConnectorCertificateError():
-            return "its certificate is not trusted (see upstream_ca)"
-        case aiohttp.ClientSSLError():
-            return "the TLS handshake failed"
-        case aiohttp.ClientProxyConnectionError():
-            return "the proxy cannot be reached"
-        case aiohttp.ClientHttpProxyError(status=status):
-            return f"the proxy answered HTTP {status}"
-        case aiohttp.ClientConnectorDNSError():
-            return "its name does not resolve"
-        case TimeoutError():
-            return "it did not answer in time"
-        case aiohttp.ClientConnectorError(errno=int(code)):
-            return os.strerror(code).lower()
-        case aiohttp.ClientResponseError():
-            return "its answer is not HTTP"
-    return "the connection was cut off"
+            if isinstance(error.__cause__, CacheproxyError):
+                raise error.__cause__ from None  # the client's upload failed, not the host
+            raise self.down(explain(error), silent=isinstance(error, TimeoutError)) from error

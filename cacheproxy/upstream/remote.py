@@ -3,21 +3,27 @@
 import asyncio
 import gzip
 from collections.abc import AsyncGenerator, Iterator
-from contextlib import contextmanager
+from contextlib import aclosing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import aiohttp
 
-from cacheproxy.errors import BadReply, ProtocolError, Refusal, RemoteError, UpstreamDown
+from cacheproxy.errors import BadReply, Loop, ProtocolError, Refusal, RemoteError
+from cacheproxy.protocol import v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
-from cacheproxy.protocol.paths import INFO_REFS, parse_target
+from cacheproxy.protocol.objects import parse_oid
+from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import Request
-from cacheproxy.protocol.response import PackfileReader
+from cacheproxy.protocol.response import LinesReader, PackfileReader
+from cacheproxy.upstream import peers
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.host import Host
 
 _MAX_REDIRECTS = 5
+_DISCOVERY_PATIENCE = 20.0
 _V2 = ("Git-Protocol", "version=2")
+_NO_CACHE = ("Pragma", "no-cache")
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,39 +31,116 @@ class Remote:
     host: Host
     path: str
     credentials: Credentials
+    advertisement: Advertisement | None = None  # once discovered
+    via: tuple[str, ...] = ()  # for a parent: the caches that the request has passed, ours last
+    hits_only: bool = False
 
-    async def discover(self) -> tuple[str, Advertisement]:
-        """The repository's own path and its capabilities, if this caller may read it."""
+    async def discover(self) -> "Remote":
+        """With the repository's own path and its capabilities, if this caller may read it."""
         remote = self
-        for _ in range(_MAX_REDIRECTS):
-            try:
-                return remote.path, await remote._advertisement()
-            except Refusal as refusal:
-                remote = replace(remote, path=remote._redirected(refusal))
+        async with self.host.checks:
+            for _ in range(_MAX_REDIRECTS):
+                try:
+                    return replace(remote, advertisement=await remote._advertisement())
+                except Refusal as refusal:
+                    remote = replace(remote, path=remote._redirected(refusal))
         raise self.host.fault(BadReply(f"{self.host.title} redirects in a circle"))
 
-    async def pack(self, request: Request) -> AsyncGenerator[bytes]:
-        """The pack that `request` brings, as it arrives. Empty pieces are signs of life."""
-        headers = [
-            ("Content-Type", "application/x-git-upload-pack-request"),
-            ("Accept", "application/x-git-upload-pack-result"),
-            _V2,
-            *self.credentials.headers,
-        ]
-        if len(request.wants) > 20:
-            body = await asyncio.to_thread(lambda: gzip.compress(request.encode(), 1))
-            headers.append(("Content-Encoding", "gzip"))
+    def understands(self, request: Request) -> bool:
+        """Whether the client's own bytes will do."""
+        assert self.advertisement
+        filters = b"filter" in self.advertisement.features
+        return self.advertisement.version == 2 and (filters or not request.values(b"filter"))
+
+    async def command(self, request: Request) -> AsyncGenerator[bytes]:
+        """The response as it arrives, in protocol v2 whichever the server speaks."""
+        server, host = self.advertisement, self.host
+        assert server
+        if b"filter" not in server.features:
+            request = request.without(b"filter")  # or the server would hang up
+        headers = [("Accept", "application/x-git-upload-pack-result"), *self._peer_headers()]
+        translate, encode = None, request.encode
+        if server.version == 2:
+            headers.append(_V2)
+        elif request.command == "fetch":
+            translate = v0.FetchTranslator(request).feed
+            encode = partial(v0.encode_fetch, request, server)
+        elif request.command == "ls-refs":
+            translate = v0.RefsTranslator(request).feed
         else:
-            body = request.encode()
-        reader, host = PackfileReader(), self.host
-        async with host.request("POST", f"{self.path}/git-upload-pack", headers, body) as response:
-            await self._expect(response, "result")
+            raise ProtocolError(f"the origin does not know the command {request.command[:40]!r}")
+        if server.version != 2 and request.command == "ls-refs":
+            kind = "advertisement"
+            asking = host.request("GET", f"{self.path}/{INFO_REFS}", self.credentials, [_NO_CACHE])
+        else:
+            kind = "result"
+            headers.append(("Content-Type", "application/x-git-upload-pack-request"))
+            if len(request.wants) + len(request.haves) > 20:
+                body = await asyncio.to_thread(lambda: gzip.compress(encode(), 1))
+                headers.append(("Content-Encoding", "gzip"))
+            else:
+                body = encode()
+            target = f"{self.path}/{UPLOAD_PACK}"
+            asking = host.request("POST", target, self.credentials, headers, body)
+        async with asking as response:
+            await self._expect(response, kind)
             async for chunk in host.chunks(response):
                 with self.blaming_host():
-                    data = reader.feed(chunk)
+                    data = translate(chunk) if translate else chunk
                 yield data
+
+    async def pack(self, request: Request) -> AsyncGenerator[bytes]:
+        """The pack that `request` brings, as it arrives."""
+        reader, host = PackfileReader(), self.host
+        if not host.is_origin:
+            # Git's own keepalives are 5 s apart; its progress shows life sooner.
+            request = request.without(b"no-progress")
+        async with aclosing(self.command(request)) as chunks:
+            async for chunk in chunks:
+                with self.blaming_host():
+                    data = reader.feed(chunk)
+                if reader.progress.startswith(peers.CHAIN_MESSAGE):
+                    host.chain = peers.parse_ids(reader.progress.decode("latin-1"))
+                    reader.progress = b""
+                    if self.in_loop and not self.hits_only:
+                        raise Loop
+                if data:
+                    yield data
         if not reader.finished:
-            raise host.fault(UpstreamDown(f"{host.title} is down: its reply was cut off"))
+            raise host.down("its reply was cut off")
+        host.health.delivered()
+
+    @property
+    def in_loop(self) -> bool:
+        return bool(self.via) and self.via[-1] in self.host.chain
+
+    async def inventory(self, oids: list[bytes], object_format: str) -> list[bytes]:
+        """Which of `oids` a plain Git server has. It acknowledges `have` lines of any type."""
+        assert self.advertisement
+        request = Request("fetch", object_format, haves=oids)
+        if b"wait-for-done" in self.advertisement.features:
+            request.arguments = [b"wait-for-done"]
+        else:
+            # Older servers negotiate only toward some want.
+            heads = [b"ref-prefix HEAD", b"ref-prefix refs/heads/"]
+            tips = await self._oids(Request("ls-refs", object_format, arguments=heads), 0, 1)
+            if not tips:
+                return []
+            request.wants = tips
+        common = set(await self._oids(request, 1, len(oids)))
+        return [oid for oid in oids if oid in common]
+
+    async def _oids(self, request: Request, column: int, limit: int) -> list[bytes]:
+        reader, oids = LinesReader(), list[bytes]()
+        async with aclosing(self.command(request)) as chunks:
+            async for chunk in chunks:
+                with self.blaming_host():
+                    for words in map(bytes.split, reader.feed(chunk)):
+                        if words == [b"packfile"] or len(oids) == limit:
+                            return oids
+                        if len(words) > 1:
+                            oids.append(parse_oid(words[column], request.object_format))
+        return oids
 
     @contextmanager
     def blaming_host(self) -> Iterator[None]:
@@ -67,23 +150,32 @@ class Remote:
             bad = BadReply(f"{self.host.title} sent a bad reply: {error}")
             raise self.host.fault(bad) from error
         except RemoteError as error:
-            self.host.fault(error)
+            # A mirror that lacks an object is only behind.
+            if self.host.is_origin or "not our ref" not in str(error):
+                self.host.fault(error)
             raise
+
+    def _peer_headers(self) -> list[tuple[str, str]]:
+        via = [(peers.VIA, ",".join(self.via))] if self.via else []
+        return [*via, peers.HITS_ONLY] if self.hits_only else via
 
     async def _advertisement(self) -> Advertisement:
         reader, host = AdvertisementReader(), self.host
-        headers = [_V2, ("Pragma", "no-cache"), *self.credentials.headers]
-        async with host.request("GET", f"{self.path}/{INFO_REFS}", headers) as response:
+        target, headers = f"{self.path}/{INFO_REFS}", [_V2, _NO_CACHE]
+        patience = _DISCOVERY_PATIENCE * (1 if host.is_origin else 2)
+        async with host.request(
+            "GET", target, self.credentials, headers, None, patience
+        ) as response:
             await self._expect(response, "advertisement")
             found = None
             async for chunk in host.chunks(response):
                 with self.blaming_host():
                     found = found or reader.feed(chunk)
-                # A v2 answer is read to its end, which keeps the connection for the fetch.
-                if found and (found.version != 2 or response.content.total_bytes > 65536):
+                # A short answer is read to its end, which keeps the connection for the fetch.
+                if found and response.content.total_bytes > 65536:
                     break
         if not found:
-            raise host.fault(UpstreamDown(f"{host.title} is down: its reply was cut off"))
+            raise host.down("its reply was cut off")
         return found
 
     async def _expect(self, response: aiohttp.ClientResponse, kind: str) -> None:

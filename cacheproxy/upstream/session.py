@@ -1,5 +1,6 @@
 """The HTTP client that all upstreams share."""
 
+import os
 import ssl
 import urllib.request
 from urllib.parse import urlsplit
@@ -48,3 +49,25 @@ def proxy_for(url: str, settings: Settings) -> str | None:
         return None
     proxy = settings.upstream_proxy or urllib.request.getproxies_environment().get(parts.scheme)
     return f"http://{proxy}" if proxy and "://" not in proxy else proxy
+
+
+def explain(error: Exception) -> str:
+    """In our own words: aiohttp's may hold a proxy's password."""
+    match error:
+        case aiohttp.ClientConnectorCertificateError():
+            return "its certificate is not trusted (see upstream_ca)"
+        case aiohttp.ClientSSLError():
+            return "the TLS handshake failed"
+        case aiohttp.ClientProxyConnectionError():
+            return "the proxy cannot be reached"
+        case aiohttp.ClientHttpProxyError(status=status):
+            return f"the proxy answered HTTP {status}"
+        case aiohttp.ClientConnectorDNSError():
+            return "its name does not resolve"
+        case TimeoutError():
+            return "it did not answer in time"
+        case aiohttp.ClientConnectorError(errno=int(code)):
+            return os.strerror(code).lower()
+        case aiohttp.ClientResponseError():
+            return "its answer is not HTTP"
+    return "the connection was cut off"

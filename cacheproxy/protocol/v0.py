@@ -1,0 +1,113 @@
+"""Puts protocol v2 requests to a server that speaks only v0, and its answers back into v2."""
+
+from cacheproxy.errors import ProtocolError
+from cacheproxy.protocol import pktline
+from cacheproxy.protocol.advertisement import Advertisement
+from cacheproxy.protocol.pktline import Marker
+from cacheproxy.protocol.request import Request, oid_lines
+from cacheproxy.protocol.response import PACKFILE
+
+# Arguments in v2, capabilities in v0.
+FLAGS = (b"thin-pack", b"ofs-delta", b"no-progress", b"include-tag", b"deepen-relative")
+_WITH_VALUES = (b"deepen", b"deepen-since", b"deepen-not", b"filter")
+_MAX_LINES = 300_000
+
+
+def encode_fetch(request: Request, server: Advertisement) -> bytes:
+    offered = server.features
+    if not request.wants:
+        raise ProtocolError("a protocol v0 server cannot negotiate without a want")
+    words = [flag for flag in FLAGS if flag in request.arguments]
+    words += (word for word in _WITH_VALUES[1:] if request.values(word))
+    words.append(b"multi_ack_detailed" if b"multi_ack_detailed" in offered else b"multi_ack")
+    words.append(b"side-band-64k" if b"side-band-64k" in offered else b"side-band")
+    words.append(b"object-format=" + request.object_format.encode())
+    wants = oid_lines(b"want", request.wants)
+    wants[0] = b" ".join([wants[0], *(word for word in words if word in offered)])
+    options = [b"%b %b" % (word, value) for word in _WITH_VALUES for value in request.values(word)]
+    return (
+        pktline.lines([*wants, *oid_lines(b"shallow", request.shallows), *options])
+        + pktline.FLUSH
+        + pktline.lines(oid_lines(b"have", request.haves))
+        + (pktline.lines([b"done"]) if b"done" in request.arguments else pktline.FLUSH)
+    )
+
+
+class FetchTranslator:
+    """It never says `ready`, so the client ends the negotiation itself, with `done`."""
+
+    def __init__(self, request: Request) -> None:
+        self._reader = pktline.Reader()
+        self._done = b"done" in request.arguments
+        self._deepens = request.deepens
+        self._shallow: list[bytes] = []
+        self._common: dict[bytes, None] = {}
+        self._in_pack = False
+
+    def feed(self, data: bytes) -> bytes:
+        return b"".join(map(self._translate, self._reader.feed(data)))
+
+    def _translate(self, packet: pktline.Packet) -> bytes:
+        if isinstance(packet, Marker):
+            return pktline.FLUSH if self._in_pack else b""
+        if self._in_pack or packet.startswith(b"ERR "):
+            return pktline.encode(packet)
+        if packet[:1] in (b"\x01", b"\x02", b"\x03"):
+            self._in_pack = True
+            info = pktline.lines([b"shallow-info", *self._shallow]) + pktline.DELIM
+            return (info if self._deepens else b"") + PACKFILE + pktline.encode(packet)
+        words = packet.split()
+        if len(self._shallow) + len(self._common) > _MAX_LINES:
+            raise ProtocolError("too many lines before the pack")
+        match words:
+            case [b"shallow" | b"unshallow", _]:
+                self._shallow.append(b" ".join(words))
+            case [b"ACK", oid, b"common" | b"continue"]:
+                self._common[b"ACK " + oid] = None
+            case [b"NAK"] if not self._done:
+                lines = [b"acknowledgments", *(self._common or [b"NAK"])]
+                return pktline.lines(lines) + pktline.FLUSH
+        return b""
+
+
+class RefsTranslator:
+    """Makes the answer to `ls-refs` from an advertisement."""
+
+    def __init__(self, request: Request) -> None:
+        self._reader = pktline.Reader()
+        self._prefixes = tuple(request.values(b"ref-prefix")) or (b"",)
+        self._peel = b"peel" in request.arguments
+        self._show_symrefs = b"symrefs" in request.arguments
+        self._symrefs: dict[bytes, bytes] = {}
+        self._begun = False
+        self._held = b""  # a tag's peeled value comes on the next line
+
+    def feed(self, data: bytes) -> bytes:
+        return b"".join(map(self._translate, self._reader.feed(data)))
+
+    def _translate(self, packet: pktline.Packet) -> bytes:
+        if isinstance(packet, Marker):
+            return self._release() + pktline.FLUSH if self._begun else b""
+        if packet.startswith(b"ERR "):
+            return pktline.encode(packet)
+        if packet.startswith((b"# service=", b"version ", b"shallow ")):
+            return b""
+        self._begun = True
+        line, _, capabilities = packet.removesuffix(b"\n").partition(b"\0")
+        for word in capabilities.split():
+            if word.startswith(b"symref=") and self._show_symrefs:
+                name, _, target = word[7:].partition(b":")
+                self._symrefs[name] = b" symref-target:" + target
+        oid, _, name = line.partition(b" ")
+        if name.endswith(b"^{}"):
+            if self._held and self._peel:
+                self._held += b" peeled:" + oid
+            return b""
+        previous = self._release()
+        if name.startswith(self._prefixes):
+            self._held = line + self._symrefs.get(name, b"")
+        return previous
+
+    def _release(self) -> bytes:
+        held, self._held = self._held, b""
+        return pktline.lines([held]) if held else b""

@@ -1,0 +1,79 @@
+"""Whether an upstream is worth asking, and when it asked to be left alone."""
+
+import asyncio
+import time
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+
+from cacheproxy import log
+from cacheproxy.tasks import Tasks
+
+_MAX_BACKOFF = 30.0
+_MAX_PAUSE = 3600.0
+_MAX_PAUSES = 10_000
+EVERYONE = 0
+
+
+class Health:
+    def __init__(self, url: str, probe: Callable[[], Awaitable[bool]], tasks: Tasks) -> None:
+        self.error: str | None = None  # why it is down
+        self.silent = False  # down by saying nothing, which is slow to find out again
+        self.answered_at = 0.0
+        self._url, self._probe, self._tasks = url, probe, tasks
+        self._prober: asyncio.Task[None] | None = None
+        self._backoff = 1.0
+        self._pauses: OrderedDict[int, tuple[float, int]] = OrderedDict()
+
+    def answered(self) -> None:
+        self.answered_at = time.monotonic()
+        self.silent = False
+
+    def recovered(self) -> None:
+        if self.error:
+            log.event("upstream_up", upstream=self._url)
+        self.error, self.silent = None, False
+
+    def delivered(self) -> None:
+        """Only a whole pack resets the back-off: a host can pass probes and fail every fetch."""
+        self._backoff = 1.0
+
+    def failed(self, why: str, *, silent: bool = False) -> None:
+        if not self.error:
+            log.event("upstream_down", upstream=self._url, error=why)
+        self.error, self.silent = why, silent
+        if not self._prober or self._prober.done():
+            self._prober = self._tasks.spawn(self._probe_until_up())
+
+    def pause(self, who: int, status: int, retry_after: str | None) -> None:
+        self._pauses[who] = time.monotonic() + _seconds(retry_after), status
+        self._pauses.move_to_end(who)
+        if len(self._pauses) > _MAX_PAUSES:
+            self._pauses.popitem(last=False)
+
+    def paused(self, who: int) -> tuple[float, int]:
+        """Seconds that this caller has yet to wait, and the status that said so."""
+        until, status = max(self._pauses.get(key, (0.0, 0)) for key in (who, EVERYONE))
+        return max(0.0, until - time.monotonic()), status
+
+    async def _probe_until_up(self) -> None:
+        """In the background, so that no request pays for finding out."""
+        delay, self._backoff = self._backoff, min(self._backoff * 2, _MAX_BACKOFF)
+        while self.error:
+            await asyncio.sleep(max(delay, self.paused(EVERYONE)[0]))
+            if self.error and await self._probe():
+                self.recovered()
+            delay = 2.0
+
+
+def _seconds(retry_after: str | None) -> float:
+    text = (retry_after or "").strip()
+    try:
+        if text.isdigit():
+            seconds = float(text)
+        else:
+            seconds = (parsedate_to_datetime(text) - datetime.now(UTC)).total_seconds()
+    except (ValueError, TypeError, OverflowError):
+        seconds = 1.0
+    return min(max(seconds, 0.0), _MAX_PAUSE)

@@ -1,0 +1,135 @@
+"""The configured origins: which path leads to which, and each one's upstreams in order."""
+
+import secrets
+import time
+from collections import OrderedDict
+from collections.abc import AsyncGenerator, AsyncIterator, Callable
+from contextlib import aclosing
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from urllib.parse import unquote
+
+from cacheproxy import log
+from cacheproxy.config import OriginSettings, Settings
+from cacheproxy.config.values import bare_name
+from cacheproxy.errors import BadReply, CacheproxyError, Denied, NotFound
+from cacheproxy.protocol.advertisement import Advertisement
+from cacheproxy.protocol.request import Request
+from cacheproxy.upstream.host import Host
+from cacheproxy.upstream.remote import Remote
+
+_DISCOVERY_TTL = 60.0
+_MAX_DISCOVERIES = 4096
+
+
+@dataclass(eq=False)
+class Origin:
+    settings: OriginSettings
+    host: Host
+    parents: list[Host]  # siblings first
+    discoveries: OrderedDict[tuple[Host, str], tuple[float, str, Advertisement | None]] = field(
+        default_factory=OrderedDict
+    )
+
+    def admit(self, path: str) -> None:
+        allow, deny = self.settings.allow, self.settings.deny
+        if allow or deny:
+            name = bare_name(unquote(path))
+            allowed = not allow or any(fnmatchcase(name, pattern) for pattern in allow)
+            if not allowed or any(fnmatchcase(name, pattern) for pattern in deny):
+                raise Denied("this cache does not serve this repository; use its origin")
+
+
+class Origins:
+    def __init__(self, settings: Settings, make_host: Callable[[str, str], Host]) -> None:
+        self.id = secrets.token_hex(8)
+        self.hosts: dict[tuple[str, str], Host] = {}
+
+        def host(url: str, role: str) -> Host:
+            if (url, role) not in self.hosts:
+                self.hosts[url, role] = make_host(url, role)
+            return self.hosts[url, role]
+
+        self.all = []
+        for each in settings.all_origins:
+            parents = [host(url, "sibling") for url in each.sibling]
+            parents += (host(url, "parent") for url in each.parent)
+            self.all.append(Origin(each, host(each.origin, "origin"), parents))
+        self._longest_first = sorted(self.all, key=lambda each: -len(each.settings.prefix))
+        self._parents = [each for each in self.hosts.values() if each.role == "parent"]
+
+    def resolve(self, path: str) -> tuple[Origin, str]:
+        for origin in self._longest_first:
+            prefix = origin.settings.prefix
+            if not prefix or path.startswith(prefix + "/"):
+                path = path[len(prefix) + 1 :] if prefix else path
+                origin.admit(path)
+                return origin, path
+        raise NotFound("no origin is served under this path; /-/origins lists them")
+
+    def chain(self) -> str:
+        """This cache, and those that it may wait for."""
+        above = (id_ for each in self._parents if self.id not in each.chain for id_ in each.chain)
+        return ",".join(dict.fromkeys([self.id, *above]))
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """Where one caller's misses in one repository go: each parent in order, then the origin."""
+
+    origin: Origin
+    remote: Remote  # at the origin, discovered
+    via: tuple[str, ...]
+
+    async def parents(self) -> AsyncIterator[Remote]:
+        assert self.remote.advertisement
+        for host in self.origin.parents:
+            if not host.available_to(self.remote.credentials):
+                continue
+            try:
+                parent = await self._discover(host)
+            except CacheproxyError as error:
+                self.pass_over(host, error)
+                continue
+            assert parent.advertisement
+            if parent.advertisement.object_format == self.remote.advertisement.object_format:
+                yield replace(parent, hits_only=host.role == "sibling" or parent.in_loop)
+
+    def pass_over(self, host: Host, error: CacheproxyError) -> None:
+        self.origin.discoveries.pop((host, self.remote.path), None)
+        if isinstance(error, BadReply):
+            host.health.failed("it sends bad replies")
+        log.event("passed_over", upstream=host.url, path=self.remote.path, error=str(error))
+
+    async def pack(self, request: Request) -> AsyncGenerator[bytes]:
+        """The pack of the first upstream that begins to answer all of `request`."""
+        async for parent in self.parents():
+            if parent.hits_only:
+                continue
+            async with parent.host.relays, aclosing(parent.pack(request)) as pieces:
+                try:
+                    first = await anext(pieces, b"")
+                except CacheproxyError as error:
+                    self.pass_over(parent.host, error)
+                    continue
+                yield first
+                async for piece in pieces:
+                    yield piece
+                return
+        async with self.remote.host.relays, aclosing(self.remote.pack(request)) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    async def _discover(self, host: Host) -> Remote:
+        """Shared among callers: it decides nothing about access, which the parent checks anyway."""
+        parent = Remote(host, self.remote.path, self.remote.credentials, via=self.via)
+        known, key = self.origin.discoveries, (host, self.remote.path)
+        when, path, advertisement = known.get(key, (0.0, "", None))
+        if advertisement and time.monotonic() - when < _DISCOVERY_TTL:
+            return replace(parent, path=path, advertisement=advertisement)
+        parent = await parent.discover()
+        known[key] = time.monotonic(), parent.path, parent.advertisement
+        known.move_to_end(key)
+        if len(known) > _MAX_DISCOVERIES:
+            known.popitem(last=False)
+        return parent

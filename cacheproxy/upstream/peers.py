@@ -1,0 +1,19 @@
+"""What caches tell each other, so that those which name each other neither circle nor deadlock.
+
+A request's Via header lists the caches it has passed. An answer's Chain header, repeated in its
+keepalives, lists the caches that its sender may wait for. A cache that finds itself in the first
+answers with hits only; in the second, it asks that parent for hits only.
+"""
+
+import re
+
+VIA = "Cacheproxy-Via"
+CHAIN = "Cacheproxy-Chain"
+HITS_ONLY = ("Cache-Control", "only-if-cached")
+CHAIN_MESSAGE = b"cacheproxy-chain "
+MAX_HOPS = 16
+_MAX_IDS = 64
+
+
+def parse_ids(text: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[0-9a-f]{16}", text)[:_MAX_IDS])
