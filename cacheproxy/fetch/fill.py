@@ -18,8 +18,9 @@ from cacheproxy.store.store import Store
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
-# How long followers' last bytes wait for the index, so that a repeat right after is a hit.
+# A small pack's followers wait this long for the index, so that what they have is stored.
 _COMMIT_WAIT = 0.5
+_QUICK_TO_INDEX = 200
 _numbers = itertools.count()
 
 
@@ -37,6 +38,7 @@ class Fill:
         self.settled = asyncio.Event()
         self.count: int | None = None
         self.is_history = False
+        self.verified = False
         self.stored = False
         self.too_large = False
         self.error: CacheproxyError | None = None
@@ -134,9 +136,13 @@ class Fill:
         if not self._incoming or self.settled.is_set():
             return
         try:
-            entries = await self._incoming.verify()
-            if not {entry.oid for entry in entries}.issuperset(self.wants):
-                raise ProtocolError("its pack lacks objects that were asked for")
+            ids = await self._incoming.verify()
+            if len(ids) != self.count or not ids.issuperset(self.wants):
+                raise ProtocolError("its pack does not hold the objects that were asked for")
+            self.verified = True
+            if len(ids) > _QUICK_TO_INDEX:
+                self.spool.finish()
+            entries = await self._incoming.entries()
             if any(entry.type in (COMMIT, TAG) for entry in entries):
                 return await self._turn_out_history()
             timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)

@@ -37,6 +37,13 @@ class Fills:
         self._too_large: deque[int] = deque(maxlen=256)
         self.running = 0
 
+    async def landing(self, repository: Repository, wants: list[bytes]) -> None:
+        """Waits for fills that have all their bytes and lack only their index rows."""
+        if claims := self._claims.get(repository):
+            for fill in set(map(claims.get, wants)):
+                if fill and fill.verified:
+                    await fill.settled.wait()
+
     @contextmanager
     def watching(self, repository: Repository) -> Iterator[set[bytes]]:
         """Collects what fills store meanwhile, which a look-up in a thread may just miss."""

@@ -115,6 +115,7 @@ class LazyFetch:
             missing = [oid for oid in wants if oid not in found]
             return plan(reader, found, share_bases=self._share_bases), missing
 
+        await self._fills.landing(self._repository, wants)
         for _ in range(_ROUNDS):
             with self._fills.watching(self._repository) as landed:
                 stored, missing = await asyncio.to_thread(look_up)

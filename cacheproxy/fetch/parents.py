@@ -83,11 +83,11 @@ class Gathering:
                         await incoming.write(data)
             unwrapper.finish()
             if incoming:
-                entries = await incoming.verify()
+                stored = await incoming.verify()
+                entries = await incoming.entries()
                 if any(entry.type in (COMMIT, TAG) for entry in entries):
                     raise IsHistory
                 await incoming.commit(entries)
-                stored = {entry.oid for entry in entries}
                 self.missing = [oid for oid in self.missing if oid not in stored]
                 self.size += size
         finally:

@@ -10,6 +10,7 @@ from cacheproxy.protocol.objects import COMMIT, OID_SIZE, TAG
 
 HEADER_SIZE = 12
 OFS_DELTA, REF_DELTA = 6, 7
+_IDS = 8 + 256 * 4  # where an index lists them, after its header and fan-out table
 Buffer = bytes | memoryview
 
 
@@ -94,11 +95,16 @@ def delta_result_size(delta: bytes) -> int:
     raise ProtocolError("truncated delta")
 
 
+def index_ids(index: bytes, oid_size: int) -> set[bytes]:
+    end = _IDS + int.from_bytes(index[_IDS - 4 : _IDS]) * oid_size
+    return {index[at : at + oid_size] for at in range(_IDS, end, oid_size)}
+
+
 def parse_index(index: bytes, oid_size: int) -> Iterator[tuple[int, bytes, int]]:
     """Offset, id and CRC32 of each entry in a version 2 `.idx` file."""
     if index[:8] != b"\xfftOc\0\0\0\2":
         raise ProtocolError("not a version 2 pack index")
-    oids = 8 + 256 * 4
+    oids = _IDS
     count = int.from_bytes(index[oids - 4 : oids])
     crcs = oids + count * oid_size
     numbers = struct.unpack_from(f">{2 * count}I", index, crcs)

@@ -11,10 +11,10 @@ from cacheproxy.protocol.objects import OID_SIZE
 _CONFIG = {
     # Larger blobs are streamed, not held.
     "core.bigFileThreshold": "8m",
-    "core.deltaBaseCacheLimit": "32m",
+    "core.deltaBaseCacheLimit": "16m",
     # Every read checks a CRC, so what a power cut tears is noticed and fetched again.
     "core.fsync": "none",
-    "pack.threads": "1",
+    "pack.threads": "2",
     "pack.writeReverseIndex": "false",
 }
 

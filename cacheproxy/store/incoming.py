@@ -2,13 +2,16 @@
 
 import asyncio
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from subprocess import DEVNULL, PIPE
+from typing import TypeVar
 
 import aiofiles.os
 
 from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError
 from cacheproxy.protocol import pack
+from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.scan import scan
 from cacheproxy.store.store import Store
@@ -20,7 +23,9 @@ _DISK_FAULT = re.compile(
 )
 _MEMORY_FAULT = re.compile(r"over limit|[Oo]ut of memory")
 _ROW_BYTES = 110
+_SLACK = 1024**2
 _TIMEOUT = 600
+T = TypeVar("T")
 
 
 class Incoming:
@@ -42,15 +47,24 @@ class Incoming:
         await self._reserve(self._written + self._index_bytes)
         await self._send(self._writer.add(entries))
 
-    async def verify(self) -> list[Entry]:
+    async def verify(self) -> set[bytes]:
+        """The ids that git computed."""
         process = await self._send(self._writer.trailer())
         assert process.stdin
         process.stdin.close()
         if error := await self._exit(process):
             raise error
+        size = OID_SIZE[self._repository.object_format]
+        return await self._read(lambda: pack.index_ids(self._index.read_bytes(), size))
+
+    async def entries(self) -> list[Entry]:
+        return await self._read(
+            lambda: scan(self.path, self._index, self._repository.object_format)
+        )
+
+    async def _read(self, work: Callable[[], T]) -> T:
         try:
-            object_format = self._repository.object_format
-            return await asyncio.to_thread(scan, self.path, self._index, object_format)
+            return await asyncio.to_thread(work)
         except OSError as error:
             raise self._store.disk_fault(error) from error
 
@@ -102,11 +116,15 @@ class Incoming:
         git, object_format = self._store.git, self._repository.object_format
         command = git.index_pack(self.path, self._index, object_format, "--stdin")
         try:
-            return await asyncio.create_subprocess_exec(
+            process = await asyncio.create_subprocess_exec(
                 *command, env=git.env, stdin=PIPE, stdout=DEVNULL, stderr=PIPE
             )
         except OSError as error:
             raise NotKept(f"cannot run git: {error.strerror}") from error
+        assert process.stdin
+        # Slack, so that the download does not stop whenever git is slow over one object.
+        process.stdin.transport.set_write_buffer_limits(_SLACK)
+        return process
 
     async def _exit(self, process: asyncio.subprocess.Process) -> CacheproxyError | None:
         assert process.stderr

@@ -30,6 +30,9 @@ _COLUMNS = ", ".join(Entry._fields)
 _ID_OF = "(SELECT id FROM repositories WHERE name = ?)"
 _FIND = f"SELECT {_COLUMNS} FROM entries WHERE repository = {_ID_OF} AND oid"
 _BATCH = 500
+# Rows kept in memory, about 350 bytes each. Making them is half the cost of a large hit.
+_REMEMBERED = 60_000
+_Memory = dict[Repository, dict[bytes, Entry]]
 _MAX_WAL = 64 * 1024
 
 
@@ -45,6 +48,7 @@ class Index:
         self._wal = directory / "objects.db-wal"
         self._local = threading.local()
         self._connections: list[sqlite3.Connection] = []
+        self._forget()
         self.is_new = not self._path.exists() or not self._path.stat().st_size
         try:
             self._db.executescript(_SCHEMA)
@@ -76,10 +80,34 @@ class Index:
             db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def find(self, repository: Repository, oids: Sequence[bytes]) -> dict[bytes, Entry]:
-        """The newest copy of each object that is stored."""
+        """A copy of each object that is stored: the newest, unless an older one is remembered."""
+        remembered = self._remembered  # before the query, in case a removal overtakes it
+        known = remembered.get(repository, {})
+        found = {oid: entry for oid in oids if (entry := known.get(oid))}
+        if len(found) < len(oids) and (
+            new := self._query(repository, [o for o in oids if o not in found])
+        ):
+            found |= new
+            self._remember(remembered, repository, new)
+        return found
+
+    def _remember(self, into: _Memory, repository: Repository, new: dict[bytes, Entry]) -> None:
+        self._remembered_count += len(new)
+        if self._remembered_count > _REMEMBERED:
+            self._forget()
+        else:
+            into.setdefault(repository, {}).update(new)
+
+    def _forget(self) -> None:
+        self._remembered: _Memory = {}
+        self._remembered_count = 0
+
+    def _query(self, repository: Repository, oids: Sequence[bytes]) -> dict[bytes, Entry]:
         found: dict[bytes, Entry] = {}
         name, db = repository.name, self._db
         if len(oids) > _BATCH:
+            if not self.holds(repository):
+                return found
             oids = sorted(oids)  # visits each page of the table once
         for start in range(0, len(oids), _BATCH):
             batch = oids[start : start + _BATCH]
@@ -87,6 +115,9 @@ class Index:
             rows = db.execute(query, (name, *batch)).fetchall()
             found.update({row[3]: tuple.__new__(Entry, row) for row in rows})
         return found
+
+    def holds(self, repository: Repository) -> bool:
+        return bool(self._one("SELECT count(*) FROM repositories WHERE name = ?", repository.name))
 
     def base_of(self, repository: Repository, delta: Entry) -> Entry | None:
         values = (repository.name, delta.base, delta.segment)
@@ -109,6 +140,11 @@ class Index:
                 f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
                 ((owner, row.id, *e[1:]) for e in sorted(entries, key=lambda e: e.oid)),
             )
+        self._remembered.pop(repository, None)  # its copies are no longer the newest
+        if len(entries) <= _REMEMBERED // 2:
+            self._remember(
+                self._remembered, repository, {e.oid: Entry(row.id, *e[1:]) for e in entries}
+            )
         self.objects += len(entries)
 
     def remove(self, segments: Iterable[int]) -> None:
@@ -125,6 +161,7 @@ class Index:
                         " (SELECT 1 FROM segments WHERE repository = :id)",
                         {"id": repository},
                     )
+        self._forget()
         self.objects -= removed
 
     def touch(self, used: Mapping[int, float]) -> None:

@@ -42,31 +42,36 @@ def _pieces(reader: Reader, plan: Plan) -> Iterator[pack.Buffer]:
             position += len(whole)
             yield whole
             continue
-        start = first.offset
-        data = reader.read(first.segment, start, min(last.offset + last.length - start, CHUNK))
+        start, end = first.offset, last.offset + last.length
+        data = reader.read(first.segment, start, min(end - start, CHUNK))
+        whole_entries = end - start <= CHUNK
+        # data[span:at] is passed over and is yet to go out, unchanged and in one piece.
+        span = at = 0
         for segment, offset, length, oid, _, _, base, distance, crc in window:
-            positions[oid] = position
-            raw = data[offset - start : offset - start + length]
-            running = crc32(raw)
-            if len(raw) == length and running != crc:
+            if offset - start != at:
+                yield data[span:at]
+                span = at = offset - start
+            if whole_entries and crc32(data[at : at + length]) != crc:
                 raise reader.damaged(segment, "a CRC is wrong")
-            done = len(raw)
-            if base and distance and positions.get(base) != position - distance:
+            positions[oid] = position
+            if distance and base and positions.get(base) != position - distance:
                 try:
-                    old = pack.parse_entry_header(raw, reader.oid_size)
+                    old = pack.parse_entry_header(data[at:], reader.oid_size)
                 except ProtocolError as error:  # a large entry's CRC is yet to come
                     raise reader.damaged(segment, str(error)) from error
                 if base in positions:
                     header = pack.ofs_delta_header(old.size, position - positions[base])
                 else:
                     header = pack.entry_header(pack.REF_DELTA, old.size) + base
+                yield data[span:at]
                 yield header
+                span = at + old.length
                 position += len(header) - old.length
-                raw = raw[old.length :]
             position += length
-            yield raw
-            if done < length:
-                yield from _rest(reader, first, done, running)
+            at += length
+        yield data[span:at]
+        if not whole_entries:
+            yield from _rest(reader, first, len(data), crc32(data))
 
 
 def _rest(reader: Reader, entry: Entry, done: int, crc: int) -> Iterator[memoryview]:

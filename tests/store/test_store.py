@@ -89,7 +89,8 @@ async def put(store, data, repository=REPO):
     incoming = Incoming(store, repository, pack.parse_header(data))
     try:
         await incoming.write(data[12:-20])
-        await incoming.commit(await incoming.verify())
+        await incoming.verify()
+        await incoming.commit(await incoming.entries())
     finally:
         await incoming.close()
 
