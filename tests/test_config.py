@@ -14,7 +14,7 @@ ORIGIN = {"origin": "https://git.example.com"}
 
 @pytest.mark.parametrize("example", sorted((ROOT / "config").glob("*.toml")), ids=lambda p: p.name)
 def test_examples_load(example):
-    assert config.load({"config": example}, {}).origin.startswith("https://git")
+    assert config.load({"config": example}, {}).all_origins[0].origin.startswith("https://git")
 
 
 def test_every_setting_is_documented():
@@ -76,6 +76,11 @@ def test_durations(text, seconds):
         ('auth_ttl = "1h30"', "auth_ttl"),
         ('listen = "host:99999"', "listen"),
         ('listen = ["a"]', "listen"),
+        ('[[origins]]\nprefix = "a"', "origin is not set"),
+        ('[[origins]]\norigin = "http://b"', "two origins"),
+        ('[[origins]]\norigin = "http://b"\nprefix = "-"', "prefix"),
+        ('[[origins]]\norigin = "http://b"\nmax_size = "1GB"', "belongs above"),
+        ('parents = ["https://git.example.com/"]', "asked last"),
         ('tls_cert = "/no/such"', "tls_cert"),
         ('upstream_proxy = "socks5://me:secret@host"', "upstream_proxy"),
     ],

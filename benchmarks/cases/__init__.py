@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.cases import checkouts, memory, requests
+from benchmarks.cases import checkouts, memory, requests, tiers
 from benchmarks.report import Row
 from benchmarks.rig import Rig
 
@@ -12,5 +12,6 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "throughput": requests.throughput,
     "checkout": checkouts.warm,
     "cold": checkouts.cold,
+    "tiers": tiers.second_office,
     "memory": memory.big_blob,
 }

@@ -20,12 +20,12 @@ def warm(rig: Rig) -> list[Row]:
         columns = rig.columns(cache, rig.name)
         for column, url in columns.items():
             if column in (CACHE, OTHER):
-                _checkout(rig, scratch, url)
+                time_checkout(rig, scratch, url)
         rig.settled_traffic()
         with stays_warm(cache):
             for number in range(rig.effort.rounds):
                 for column, url in in_turn(columns, number):
-                    samples[column].append(_checkout(rig, scratch, url))
+                    samples[column].append(time_checkout(rig, scratch, url))
     return [Row("warm checkout", "s", dict(samples), Target("at least", 2, MIRROR, speedup=True))]
 
 
@@ -40,7 +40,7 @@ def cold(rig: Rig) -> list[Row]:
                 del columns[MIRROR]  # a full mirror is never cold
                 for column, url in in_turn(columns, number):
                     before = rig.origin.traffic()
-                    times[column].append(_checkout(rig, scratch, url))
+                    times[column].append(time_checkout(rig, scratch, url))
                     traffic = rig.settled_traffic() - before
                     wan[column].append(traffic.total / 1e6)
                     if column == CACHE:
@@ -53,7 +53,7 @@ def cold(rig: Rig) -> list[Row]:
     ]
 
 
-def _checkout(rig: Rig, scratch: Path, url: str) -> float:
+def time_checkout(rig: Rig, scratch: Path, url: str) -> float:
     """Seconds to check HEAD out in a new blobless clone whose only remote is `url`."""
     # Clones stay until the case ends: deleting thousands of files slows the next checkout.
     clone = Path(tempfile.mkdtemp(dir=scratch))

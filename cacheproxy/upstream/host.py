@@ -22,6 +22,8 @@ from cacheproxy.upstream.health import EVERYONE, Health
 from cacheproxy.upstream.session import explain, proxy_for
 
 Body = bytes | AsyncIterable[bytes] | None
+# A long reply that comes in small pieces gets a moment to gather: each piece costs the same.
+_GATHER, _GATHER_BELOW = 0.005, 64 * 1024
 _MAX_REFUSAL = 16 * 1024
 # A Retry-After up to this long is waited out; a longer one goes to the client.
 _MAX_PAUSE = 10.0
@@ -103,14 +105,17 @@ class Host:
             yield response
 
     async def chunks(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+        content = response.content
         while True:
             with self._mapping_errors():
                 async with asyncio.timeout(self.patience):
-                    chunk = await response.content.readany()
+                    chunk = await content.readany()
             if not chunk:
                 return
             self._bytes.inc(len(chunk))
             yield chunk
+            if len(chunk) < _GATHER_BELOW < content.total_bytes and not content.is_eof():
+                await asyncio.sleep(_GATHER)
 
     async def check(self, response: aiohttp.ClientResponse) -> None:
         """Raises unless the answer is 200."""

@@ -1,5 +1,6 @@
 """Fixtures. Each test gets its own origins, caches and home, so tests run in any order."""
 
+import itertools
 import os
 import signal
 from pathlib import Path
@@ -42,6 +43,7 @@ async def start_origin(git, tmp_path):
 @pytest.fixture
 async def start_cache(git, tmp_path):
     caches: list[Cache] = []
+    numbers = itertools.count()
 
     async def start(
         origin_url: str,
@@ -52,7 +54,7 @@ async def start_cache(git, tmp_path):
         trust=None,
         wait=True,
     ) -> Cache:
-        cache = Cache(directory or tmp_path / f"cache-{len(caches)}", trust)
+        cache = Cache(directory or tmp_path / f"cache-{next(numbers)}", trust)
         place = ["--listen", "127.0.0.1:0", "--cache-dir", cache.directory]
         arguments = [*command, "serve", "--origin", origin_url, *place, *flags]
         # No test needs the system's CAs, and loading them is a large part of start-up.

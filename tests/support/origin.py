@@ -63,6 +63,7 @@ class Origin:
         self.log: list[Seen] = []
         self.lfs = Lfs()
         self.redirects: dict[str, str] = {}  # repository name: URL that it moved to
+        self.v0_only = False
         self.reply_headers: dict[str, str] = {}
         self._git, self._root, self._base, self._tls = git, root, base, tls
         self._readers: dict[str, list[dict[str, str]]] = {}
@@ -154,6 +155,8 @@ class Origin:
         headers = {
             k: seen.headers[k] for k in ("Content-Type", "Git-Protocol") if k in seen.headers
         }
+        if self.v0_only:
+            headers.pop("Git-Protocol", None)
         url = f"{self._backend}/{name}/{route}{query}"
         async with self._http.request(seen.method, url, headers=headers, data=seen.body) as reply:
             return Reply(reply.status, await reply.read(), {"Content-Type": reply.content_type})
