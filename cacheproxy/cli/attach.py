@@ -1,0 +1,68 @@
+"""`cacheproxy attach`, and the flags that it shares with `clone`."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING
+
+from cacheproxy.errors import UsageError
+
+if TYPE_CHECKING:
+    from cacheproxy.client.plan import Wishes
+
+
+def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
+    parser = commands.add_parser(
+        "attach",
+        help="make a partial clone ask caches before its origin",
+        description="Make this partial clone ask the caches for missing files, and its origin "
+        "last. Replaces the caches of an earlier attach.",
+        allow_abbrev=False,
+    )
+    add_cache_flags(parser)
+    scope = parser.add_mutually_exclusive_group()
+    scope.add_argument("--remote", metavar="NAME", help="the origin, if there are several")
+    scope.add_argument(
+        "--global",
+        dest="everywhere",
+        metavar="ORIGIN_URL",
+        help="do so for all of your clones of this repository, future ones too",
+    )
+    parser.set_defaults(run=run)
+
+
+def add_cache_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cache", action="append", metavar="URL", help="a cache's base URL; repeat for more"
+    )
+    parser.add_argument(
+        "--nearest", action="store_true", help="order the caches by latency, not as given"
+    )
+    parser.add_argument(
+        "--allow-http-credentials",
+        action="store_true",
+        help="hand the origin's credential even to a plain HTTP cache on another machine",
+    )
+    parser.add_argument(
+        "--http-url",
+        metavar="URL",
+        help="the repository's URL as the caches know it, if the origin's does not tell",
+    )
+
+
+def wishes(args: argparse.Namespace) -> Wishes:
+    from cacheproxy.client.plan import Wishes
+
+    if not args.cache:
+        raise UsageError("name at least one cache with --cache URL")
+    return Wishes(args.cache, args.nearest, args.allow_http_credentials, args.http_url)
+
+
+def run(args: argparse.Namespace) -> int:
+    from cacheproxy.client import everywhere, local
+
+    if args.everywhere is None:
+        local.attach(wishes(args), args.remote)
+    else:
+        everywhere.attach(args.everywhere, wishes(args))
+    return 0

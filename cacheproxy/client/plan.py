@@ -1,0 +1,94 @@
+"""Which caches to use, in what order, and the config that makes each one a promisor."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from cacheproxy.client import address, probe
+from cacheproxy.client.credentials import credential_config, is_safe
+from cacheproxy.client.git import Entries, Git, say
+from cacheproxy.client.mapping import Location, locate
+from cacheproxy.errors import BadReply, NotFound, UpstreamDown, UsageError
+
+# A cache may be silent for 3 s over the origin's verdict and 1 s more until its first keepalive,
+# and curl's running average takes a further second to notice 5 bytes.
+LOW_SPEED_LIMIT, LOW_SPEED_TIME = 1, 6
+_SAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Wishes:
+    caches: Sequence[str]
+    nearest: bool = False
+    allow_http: bool = False
+    http_url: str | None = None
+
+    def __post_init__(self) -> None:
+        for cache in self.caches:
+            address.cache_base(cache)
+        if self.http_url is not None and not address.parse(self.http_url).root:
+            raise UsageError("--http-url takes a URL that starts with https:// or http://")
+
+
+def choose(git: Git, origin_url: str, wishes: Wishes) -> list[Location]:
+    """Leaves out a cache that cannot be asked: a guessed prefix could misdirect a credential."""
+
+    def consider(cache: str) -> tuple[float, Location] | str:
+        try:
+            location = locate(cache, wishes.http_url or origin_url, git)
+        except (UpstreamDown, BadReply, NotFound) as error:
+            return str(error)
+        return _latency(git, cache) if wishes.nearest else 0, location
+
+    with ThreadPoolExecutor() as pool:
+        results = list(pool.map(consider, dict.fromkeys(map(address.cache_base, wishes.caches))))
+    usable = []
+    for result in results:
+        if isinstance(result, str):
+            say(f"leaving a cache out: {result}")
+        else:
+            usable.append(result)
+    usable.sort(key=lambda each: each[0])
+    if wishes.nearest:
+        for seconds, location in usable:
+            say(f"{location.cache} is {seconds * 1000:.1f} ms away")
+    return [location for _, location in usable]
+
+
+def _latency(git: Git, cache: str) -> float:
+    times = (probe.download(git, f"{cache}/healthz").seconds for _ in range(_SAMPLES))
+    return min((seconds for seconds in times if seconds is not None), default=math.inf)
+
+
+def promisor_config(name: str, location: Location, wishes: Wishes) -> Entries:
+    """Without the remote's `url`, which a conditional include may not hold."""
+    return [
+        (f"remote.{name}.promisor", "true"),
+        # Or the first lazy fetch writes it, and that alone would keep the remote a promisor.
+        (f"remote.{name}.partialCloneFilter", "blob:none"),
+        (f"remote.{name}.skipFetchAll", "true"),
+        (f"http.{location.url}.lowSpeedLimit", str(LOW_SPEED_LIMIT)),
+        (f"http.{location.url}.lowSpeedTime", str(LOW_SPEED_TIME)),
+        *credential_config(location, allow_http=wishes.allow_http),
+    ]
+
+
+def announce(git: Git, locations: Sequence[Location], wishes: Wishes) -> None:
+    say(f"files come from {', then '.join(each.url for each in locations)}, then the origin")
+    for each in locations:
+        if not (wishes.allow_http or is_safe(each.url)):
+            say(
+                f"{each.cache} is plain HTTP, so it gets no credential and can serve only a "
+                "public repository; use https://, or --allow-http-credentials"
+            )
+            continue
+        how = "" if is_safe(each.url) else ", unencrypted"
+        say(f"if the repository is private, {each.cache} gets your login for {each.origin}{how}")
+        header = git.config_for("http.extraHeader", each.origin)
+        basic = header.lower().replace(" ", "").startswith("authorization:basic")
+        if header and not basic and header != git.config_for("http.extraHeader", each.url):
+            say(
+                "the origin's http.extraHeader is not a Basic login, so it is not handed over; "
+                f"if it is your credential, set http.{each.url}.extraHeader too"
+            )
