@@ -121,13 +121,11 @@ async def test_silent_cache_is_given_up_on(git, cli, cache, repo, work):
     assert checked_out(work) == repo.files
 
 
-async def test_slow_verdict_and_slow_miss_are_waited_for(git, cli, origin, start_cache, repo, work):
-    # With no verdict kept, the fetch itself starts with the longest silence.
-    cache = await start_cache(origin.url, "--auth-ttl", "0")
+async def test_slow_verdict_and_slow_miss_are_waited_for(git, cli, origin, cache, repo, work):
     await cli("attach", "--cache", cache.url, cwd=work)
-    origin.intercept(delay(0), is_info_refs)
-    origin.intercept(delay(3), is_info_refs)
-    origin.intercept(delay(9))
+    origin.intercept(delay(3.5), is_info_refs)
+    # The request's own bytes keep curl's average up for 6 s before its time limit starts.
+    origin.intercept(delay(14))
 
     result = await git("checkout", cwd=work)
 
