@@ -40,6 +40,7 @@ class Grant:
 class _Verdict:
     asked: float
     answer: Grant | Refusal
+    rests_on: bytes = b""  # for another spelling: the key of the repository's own
     failed: float = 0.0  # when the origin last could not be asked
 
     def apply(self) -> Grant:
@@ -63,7 +64,8 @@ class Verdicts:
     async def authorise(self, remote: Remote) -> Grant:
         """Raises the origin's refusal, or why it could not be asked."""
         key = self._key(remote)
-        if verdict := self._held.get(key):
+        verdict = self._held.get(key)
+        if verdict and (not verdict.rests_on or verdict.rests_on in self._held):
             self._held.move_to_end(key)
             age = time.monotonic() - verdict.asked
             if age < self._ttl:
@@ -78,7 +80,7 @@ class Verdicts:
         return await asyncio.shield(self._check(key, remote))
 
     def revoke(self, remote: Remote) -> None:
-        self._held.pop(self._key(remote), None)
+        self._drop(self._key(remote))
 
     async def _ask_or_grace(self, key: bytes, remote: Remote, verdict: _Verdict) -> Grant:
         health = remote.host.health
@@ -134,10 +136,10 @@ class Verdicts:
                 self._keep(key, verdict)
                 return verdict.apply()
             if refusal.status != 429:
-                self._held.pop(key, None)
+                self._drop(key)
             raise
         except (RemoteError, BadReply):  # a login page is a no as well
-            self._held.pop(key, None)
+            self._drop(key)
             raise
         finally:
             self._running -= 1
@@ -148,8 +150,16 @@ class Verdicts:
             f"{remote.host.url}/{found.path}", found.advertisement.object_format
         )
         grant = Grant(found.path, repository, found.advertisement)
-        self._keep(key, _Verdict(asked, grant))
+        own = self._key(found)
+        self._keep(own, _Verdict(asked, grant))
+        if own != key:
+            self._keep(key, _Verdict(asked, grant, rests_on=own))
         return grant
+
+    def _drop(self, key: bytes) -> None:
+        """A no under one spelling ends the yes under all."""
+        if verdict := self._held.pop(key, None):
+            self._held.pop(verdict.rests_on, None)
 
     def _keep(self, key: bytes, verdict: _Verdict) -> None:
         if key not in self._held or self._held[key].asked <= verdict.asked:

@@ -7,6 +7,8 @@ from multidict import MultiMapping
 from cacheproxy.errors import ProtocolError
 
 Headers = list[tuple[str, str]]
+V2 = ("Git-Protocol", "version=2")
+FETCH_TYPE = ("Content-Type", "application/x-git-upload-pack-request")
 _CREDENTIALS = ("authorization", "cookie", "private-token", "job-token", "deploy-token")
 _REQUEST = (
     "accept accept-encoding accept-language content-encoding content-length content-type "

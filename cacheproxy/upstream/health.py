@@ -26,8 +26,9 @@ class Health:
         self._backoff = 1.0
         self._pauses: OrderedDict[int, tuple[float, int]] = OrderedDict()
 
-    def answered(self) -> None:
-        self.answered_at = time.monotonic()
+    def answered(self, until: float = 0) -> None:
+        """`until` is for a wait that the host itself asked for, which is no silence."""
+        self.answered_at = max(self.answered_at, time.monotonic() + until)
         self.silent = False
 
     def recovered(self) -> None:
@@ -52,16 +53,16 @@ class Health:
         if len(self._pauses) > _MAX_PAUSES:
             self._pauses.popitem(last=False)
 
-    def paused(self, who: int) -> tuple[float, int]:
+    def paused(self, *who: int) -> tuple[float, int]:
         """Seconds that this caller has yet to wait, and the status that said so."""
-        until, status = max(self._pauses.get(key, (0.0, 0)) for key in (who, EVERYONE))
+        until, status = max(self._pauses.get(key, (0.0, 0)) for key in (*who, EVERYONE))
         return max(0.0, until - time.monotonic()), status
 
     async def _probe_until_up(self) -> None:
         """In the background, so that no request pays for finding out."""
         delay, self._backoff = self._backoff, min(self._backoff * 2, _MAX_BACKOFF)
         while self.error:
-            await asyncio.sleep(max(delay, self.paused(EVERYONE)[0]))
+            await asyncio.sleep(max(delay, self.paused()[0]))
             if self.error and await self._probe():
                 self.recovered()
             delay = 2.0

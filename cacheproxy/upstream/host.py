@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any
 from urllib.parse import urljoin
 
@@ -14,10 +14,11 @@ from yarl import URL
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import CacheproxyError, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
-from cacheproxy.protocol.paths import INFO_REFS
+from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK
+from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.tasks import Slots, Tasks
 from cacheproxy.upstream import peers
-from cacheproxy.upstream.headers import Credentials, going_down
+from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials, going_down
 from cacheproxy.upstream.health import EVERYONE, Health
 from cacheproxy.upstream.session import explain, proxy_for
 
@@ -29,6 +30,9 @@ _MAX_REFUSAL = 16 * 1024
 _MAX_PAUSE = 10.0
 # How long an origin that has already timed out gets to show that it is back.
 _SECOND_CHANCE = 3.0
+# An origin that answers neither a request nor a probe in this time is down.
+_SILENCE = 15.0
+_PROBE = lazy_fetch([bytes(20)], "sha1").encode()
 
 
 class Host:
@@ -56,6 +60,8 @@ class Host:
         self._session, self._settings, self._metrics = session, settings, metrics
         self._proxy = proxy_for(url, settings)
         self._probe_path = "probe.git"
+        self._tasks = tasks
+        self._checking: asyncio.Task[bool] | None = None
         self._bytes = metrics.upstream_bytes.labels(url)
         self._latency = metrics.upstream_latency.labels(url)
         metrics.upstream_up.labels(url, role).set_function(lambda: not self.health.error)
@@ -81,21 +87,19 @@ class Host:
         credentials: Credentials,
         headers: Iterable[tuple[str, str]],
         body: Body = None,
-        patience: float = math.inf,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Follows no redirect. `target` is relative to the base, and already percent-encoded."""
         headers = [*headers, *credentials.headers]
-        # An origin limits each user by themselves, and one user's 429 must not stop the others.
-        who = hash(credentials) if self.is_origin else EVERYONE
+        who, what = hash(credentials), hash((credentials, target))
         repeatable = isinstance(body, bytes) or body is None
         for tries_left in (2, 1, 0):
-            await self._wait_out_pause(who)
+            await self._wait_for_turn(who, what)
             started = time.monotonic()
             with self._mapping_errors():
                 sending = asyncio.ensure_future(self._send(method, target, headers, body))
-                response = await self._watch(sending, patience) if repeatable else await sending
+                response = await self._watch(sending) if repeatable else await sending
             self._latency.observe(time.monotonic() - started)
-            self._note(response, target, who)
+            self._note(response, target, who, what)
             if response.status != 429 or not (tries_left and repeatable and self.is_origin):
                 break
             if self.health.paused(who)[0] > _MAX_PAUSE:
@@ -141,12 +145,17 @@ class Host:
         self.health.failed(why, silent=silent)
         return self.fault(UpstreamDown(f"{self.title} is down: {why}"))
 
-    def _note(self, response: aiohttp.ClientResponse, target: str, who: int) -> None:
+    def _note(self, response: aiohttp.ClientResponse, target: str, who: int, what: int) -> None:
         status, retry_after = response.status, response.headers.get("Retry-After")
         self.chain = peers.parse_ids(response.headers.get(peers.CHAIN, ""))
         self.health.answered()
         if status == 429 or (status == 503 and retry_after):
-            self.health.pause(who if status == 429 else EVERYONE, status, retry_after)
+            # The origin's words hold for the caller who got them, also when a cache relays them:
+            # one user or one repository must not put everybody into an outage.
+            if self.is_origin or self.chain:
+                self.health.pause(who if status == 429 else what, status, retry_after)
+            else:
+                self.health.pause(EVERYONE, status, retry_after)
         if status == 429:
             self._metrics.upstream_errors.labels(self.url, "rate_limited").inc()
         # A cache that says 502 is reporting on its origin, not on itself.
@@ -157,8 +166,10 @@ class Host:
         if target.endswith(INFO_REFS) and status == 200:
             self._probe_path = target.removesuffix(f"/{INFO_REFS}")
 
-    async def _wait_out_pause(self, who: int) -> None:
-        seconds, status = self.health.paused(who)
+    async def _wait_for_turn(self, who: int, what: int) -> None:
+        if self.health.error and not self.is_origin:  # it died while this request was queued
+            raise UpstreamDown(f"{self.title} is down: {self.health.error}")
+        seconds, status = self.health.paused(who, what)
         if not seconds:
             return
         if status != 429:
@@ -168,61 +179,76 @@ class Host:
             text = f"cacheproxy: {self.title} limits your requests; retry in {wait} s\n"
             headers = [("Retry-After", wait), ("Content-Type", "text/plain")]
             raise Refusal(429, headers, text.encode())
+        self.health.answered(until=seconds)
         await asyncio.sleep(seconds)
 
     async def _watch(
-        self, sending: "asyncio.Future[aiohttp.ClientResponse]", patience: float
+        self, sending: "asyncio.Future[aiohttp.ClientResponse]"
     ) -> aiohttp.ClientResponse:
-        """Waits for the response's headers, unless the host turns out to be silent."""
+        """Waits for the response's headers for as long as the host shows other signs of life."""
         step = _SECOND_CHANCE if self.is_origin else self.patience * 0.4
         try:
-            async with asyncio.timeout(min(patience, self._settings.upstream_timeout)):
+            async with asyncio.timeout(self._settings.upstream_timeout):
                 while not (await asyncio.wait([sending], timeout=step))[0]:
-                    if self.is_origin:
-                        if self.health.silent:
-                            raise TimeoutError
-                        continue
-                    # A cache says nothing until the origin has vouched for the caller.
-                    rest = self.patience - step
-                    alive = asyncio.ensure_future(self._is_live_cache(rest))
-                    try:
-                        both: list[asyncio.Future[Any]] = [sending, alive]
-                        await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
-                        if not sending.done() and not alive.result():
-                            raise TimeoutError
-                    finally:
-                        alive.cancel()
+                    if self.health.silent:
+                        raise TimeoutError
+                    if not self._checking or self._checking.done():
+                        self._checking = self._tasks.spawn(self._shows_life(step))
+                    alive = self._checking
+                    both: list[asyncio.Future[Any]] = [sending, alive]
+                    await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
+                    if not sending.done() and (alive.cancelled() or not alive.result()):
+                        raise TimeoutError
             return sending.result()
         except BaseException:
             if not sending.cancel() and not sending.cancelled() and not sending.exception():
                 sending.result().close()
             raise
 
-    async def _is_live_cache(self, seconds: float) -> bool:
-        """A no takes the whole time, which is the rest of a plain server's time to answer."""
-        deadline = time.monotonic() + seconds
-        if peers.CHAIN in (await self._peek("healthz", seconds))[1]:
+    async def _shows_life(self, waited: float) -> bool:
+        started = time.monotonic()
+        if self.is_origin:
+            if started - self.health.answered_at < waited:
+                return True
+            answer = await self._peek(f"{self._probe_path}/{INFO_REFS}", _SILENCE - waited)
+            return answer is not None or self.health.answered_at > started
+        # A cache says nothing until the origin has vouched for the caller. A plain server has no
+        # such excuse, and gets only the rest of its time.
+        answer = await self._peek("healthz", self.patience - waited)
+        if answer is not None and peers.CHAIN in answer.headers:
             return True
-        await asyncio.sleep(deadline - time.monotonic())
+        await asyncio.sleep(started + self.patience - waited - time.monotonic())
         return False
 
     async def _probe(self) -> bool:
         """Anonymous: a 401 or a 404 shows life as well as a 200."""
         if self.chain and not self.is_origin:
-            status, _ = await self._peek("healthz", self.patience)
+            tries = [("healthz", None)]
         else:
-            status, _ = await self._peek(f"{self._probe_path}/{INFO_REFS}", min(self.patience, 20))
-        return status < 500
+            tries = [(f"{self._probe_path}/{INFO_REFS}", None)]
+        fetch = (
+            [] if self.is_origin or self.chain else [(f"{self._probe_path}/{UPLOAD_PACK}", _PROBE)]
+        )
+        for target, body in (*tries, *fetch):
+            answer = await self._peek(target, min(self.patience, _SILENCE), body)
+            if answer is None or answer.status >= 500:
+                return False
+        return True
 
-    async def _peek(self, target: str, seconds: float) -> tuple[int, Iterable[str]]:
+    async def _peek(
+        self, target: str, seconds: float, body: bytes | None = None
+    ) -> aiohttp.ClientResponse | None:
+        headers = [V2, FETCH_TYPE] if body else [V2]
         try:
             async with (
                 asyncio.timeout(seconds),
-                await self._send("GET", target, [("Git-Protocol", "version=2")], None) as response,
+                await self._send("POST" if body else "GET", target, headers, body) as response,
             ):
-                return response.status, response.headers
+                with suppress(asyncio.IncompleteReadError):
+                    await response.content.readexactly(1024)
+                return response
         except (aiohttp.ClientError, OSError):
-            return 599, ()
+            return None
 
     async def _send(
         self, method: str, target: str, headers: list[tuple[str, str]], body: Body

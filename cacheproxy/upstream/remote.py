@@ -17,12 +17,10 @@ from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import LinesReader, PackfileReader
 from cacheproxy.upstream import peers
-from cacheproxy.upstream.headers import Credentials
+from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials
 from cacheproxy.upstream.host import Host
 
 _MAX_REDIRECTS = 5
-_DISCOVERY_PATIENCE = 20.0
-_V2 = ("Git-Protocol", "version=2")
 _NO_CACHE = ("Pragma", "no-cache")
 
 
@@ -61,7 +59,7 @@ class Remote:
         headers = [("Accept", "application/x-git-upload-pack-result"), *self._peer_headers()]
         translate, encode = None, request.encode
         if server.version == 2:
-            headers.append(_V2)
+            headers.append(V2)
         elif request.command == "fetch":
             translate = v0.FetchTranslator(request).feed
             encode = partial(v0.encode_fetch, request, server)
@@ -74,7 +72,7 @@ class Remote:
             asking = host.request("GET", f"{self.path}/{INFO_REFS}", self.credentials, [_NO_CACHE])
         else:
             kind = "result"
-            headers.append(("Content-Type", "application/x-git-upload-pack-request"))
+            headers.append(FETCH_TYPE)
             if len(request.wants) + len(request.haves) > 20:
                 body = await asyncio.to_thread(lambda: gzip.compress(encode(), 1))
                 headers.append(("Content-Encoding", "gzip"))
@@ -161,11 +159,8 @@ class Remote:
 
     async def _advertisement(self) -> Advertisement:
         reader, host = AdvertisementReader(), self.host
-        target, headers = f"{self.path}/{INFO_REFS}", [_V2, _NO_CACHE]
-        patience = _DISCOVERY_PATIENCE * (1 if host.is_origin else 2)
-        async with host.request(
-            "GET", target, self.credentials, headers, None, patience
-        ) as response:
+        target, headers = f"{self.path}/{INFO_REFS}", [V2, _NO_CACHE]
+        async with host.request("GET", target, self.credentials, headers) as response:
             await self._expect(response, "advertisement")
             found = None
             async for chunk in host.chunks(response):

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.faults import Gate, answer
 from tests.support.git import checked_out
-from tests.support.origin import ALICE, BOB, signed_in
+from tests.support.origin import ALICE, BOB, is_info_refs, signed_in
 
 TTL = 0.3
 
@@ -88,3 +88,27 @@ async def test_a_refused_ref_listing_ends_the_grace_too(origin, private, cache, 
     assert (await git("fetch", cwd=work, check=False)).code
     await origin.stop()
     assert (await client.try_fetch(url, private.blobs, ALICE)).error
+
+
+@pytest.mark.parametrize("status", [429, 503])
+async def test_being_told_to_wait_lets_no_revoked_user_in(
+    origin, private, start_cache, client, status
+):
+    cache = await start_cache(origin.url, "--auth-ttl", 0)
+    url = f"{cache.url}/repo.git"
+    await client.fetch(url, private.blobs, BOB)
+    origin.revoke("repo.git", BOB)
+    origin.intercept(answer(status, headers={"Retry-After": "4"}), is_info_refs)
+    if status == 503:
+        await client.info_refs(f"{cache.url}/other.git")
+    assert (await client.try_fetch(url, private.blobs, BOB)).status == 401
+
+
+async def test_a_refusal_ends_the_yes_under_every_spelling(origin, private, start_cache, client):
+    origin.redirects["old"] = f"{origin.url}/repo.git"
+    cache = await start_cache(origin.url, "--auth-ttl", 0)
+    await client.fetch(f"{cache.url}/old", private.blobs, BOB)
+    origin.revoke("repo.git", BOB)
+    assert (await client.info_refs(f"{cache.url}/repo.git", BOB)).status == 401
+    await origin.stop()
+    assert (await client.try_fetch(f"{cache.url}/old", private.blobs, BOB)).error

@@ -9,7 +9,7 @@ import pytest
 
 from tests.support.faults import Gate, answer, cut, delay, rewrite
 from tests.support.git import checked_out
-from tests.support.origin import ALICE, is_info_refs
+from tests.support.origin import ALICE, is_fetch, is_info_refs
 from tests.support.repos import KIB, noise_files, similar_files
 from tests.support.waiting import until
 
@@ -107,7 +107,31 @@ async def test_a_dead_parent_is_passed_over_until_it_recovers(
     mirror.heal()
     await cache.reaches("upstream_up", 1, upstream=mirror.url)
     await client.fetch(url, repo.blobs[3:4])
-    assert mirror.wanted == repo.blobs[3:4] and len(origin.wanted) == 3
+    assert set(mirror.wanted) & set(repo.blobs) == {repo.blobs[3]} and len(origin.wanted) == 3
+
+
+async def test_queued_misses_do_not_try_a_parent_that_died_meanwhile(
+    origin, repo, start_origin, start_cache, client
+):
+    mirror = await start_origin()
+    await mirror.add("repo.git")
+    mirror.always(Gate(), is_fetch)
+    flags = ["--parent", mirror.url, "--parent-timeout", "1", "--upstream-concurrency", "2"]
+    cache = await start_cache(origin.url, *flags)
+    await asyncio.gather(*(client.fetch(f"{cache.url}/repo.git", [b]) for b in repo.blobs))
+    await until(lambda: "0" * 40 in mirror.wanted, "a probe")
+    assert len(set(mirror.wanted) & set(repo.blobs)) == 2
+    assert await cache.metric("upstream_up", role="parent") == 0
+
+
+async def test_one_callers_429_leaves_the_parent_to_the_others(origin, repo, start_cache, client):
+    parent = await start_cache(origin.url)
+    child = await start_cache(origin.url, "--parent", parent.url)
+    await client.fetch(f"{parent.url}/repo.git", repo.blobs[:1])
+    origin.intercept(answer(429, headers={"Retry-After": "600"}))
+    await client.fetch(f"{child.url}/repo.git", repo.blobs[1:2], ALICE)
+    await client.fetch(f"{child.url}/repo.git", repo.blobs[:1])
+    assert (await parent.objects())["hit"] == 1
 
 
 async def test_a_refusing_parent_comes_back(origin, repo, start_cache, client):

@@ -21,8 +21,7 @@ auto = false
 
 def clean_environment(home: Path) -> dict[str, str]:
     """An allow-list, since GIT_SSL_CAINFO, proxy variables and the like override a test's flags."""
-    kept = {name: os.environ[name] for name in ("PATH", "PYTHONPATH") if name in os.environ}
-    return kept | {"HOME": str(home), "LC_ALL": "C"}
+    return {"PATH": os.environ["PATH"], "HOME": str(home), "LC_ALL": "C"}
 
 
 @dataclass
