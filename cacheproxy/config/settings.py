@@ -19,6 +19,11 @@ class Option:
     default: str | None
     repeatable: bool
 
+    @property
+    def is_secret(self) -> bool:
+        """A secret has no flag, since other users can read a command line."""
+        return self.parse is values.secret
+
 
 def option(
     parse: Callable[[str], Any],
@@ -29,9 +34,8 @@ def option(
     repeatable: bool = False,
 ) -> Any:
     value = () if repeatable else None if default is None else parse(default)
-    return field(
-        default=value, metadata={"option": Option(parse, metavar, help, default, repeatable)}
-    )
+    described = Option(parse, metavar, help, default, repeatable)
+    return field(default=value, repr=not described.is_secret, metadata={"option": described})
 
 
 _KIB, _MIB = 1024, 1024**2
@@ -77,6 +81,13 @@ class Settings(OriginSettings):
     )
     tls_cert: Path | None = option(values.file, "FILE", "serve HTTPS with this PEM chain")
     tls_key: Path | None = option(values.file, "FILE", "its key, unless the chain holds it")
+    region: str | None = option(str, "NAME", "a name for the status page")
+    public_url: str | None = option(values.base_url, "URL", "this cache's URL, as clients see it")
+    admin_listen: Address | None = option(
+        values.address, "HOST:PORT", "serve metrics and administration here instead"
+    )
+    admin_token: str | None = option(values.secret, "TOKEN", "turns administration on")
+    admin_token_file: Path | None = option(values.file, "FILE", "holds the admin token")
     upstream_ca: Path | None = option(values.file, "FILE", "also trust these PEM certificates")
     upstream_proxy: str | None = option(values.proxy_url, "URL", "HTTP proxy for upstreams")
     upstream_timeout: float = option(

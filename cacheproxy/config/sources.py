@@ -10,6 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from cacheproxy.config import values
 from cacheproxy.config.settings import Option, OriginSettings, Settings
 from cacheproxy.errors import UsageError
 
@@ -30,6 +31,8 @@ Given = tuple[str, object, str]
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings")
     for name, option in OPTIONS.items():
+        if option.is_secret:
+            continue
         default = f" (default: {option.default})" if option.default else ""
         parser.add_argument(
             _flag(name),
@@ -48,11 +51,24 @@ def load(flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
         *_from_environment(environ),
         *_from_flags(flags),
     ]
-    settings = Settings(origins=origins, **_values(given))
+    found = _values(given)
+    for name, option in OPTIONS.items():
+        if option.is_secret and (path := found.get(f"{name}_file")):
+            found[name] = read_secret(path, f"{name}_file")
+    settings = Settings(origins=origins, **found)
     _check_origins(settings)
     if settings.tls_key and not settings.tls_cert:
         raise UsageError("tls_key is set without tls_cert")
     return settings
+
+
+def read_secret(file: Path, place: str) -> str:
+    try:
+        return values.secret(_decode(file.read_bytes()).strip())
+    except OSError as error:
+        raise UsageError(f"{place}: {file}: {error.strerror}") from None
+    except ValueError:
+        raise UsageError(f"{place}: {file}: expected one line of printable ASCII") from None
 
 
 def _values(given: Iterable[Given]) -> dict[str, Any]:
@@ -178,4 +194,5 @@ def _parse_one(option: Option, value: object, place: str) -> Any:
     try:
         return option.parse(text)
     except (ValueError, OverflowError, OSError) as error:
-        raise UsageError(f"{place}: {_USERINFO.sub('…@', text)!r}: {error}") from None
+        shown = "…" if option.is_secret else _USERINFO.sub("…@", text)
+        raise UsageError(f"{place}: {shown!r}: {error}") from None

@@ -99,6 +99,12 @@ def bare_name(path: str) -> str:
     return re.sub(r"(/?\.git|\s)+$", "", path.strip("/").casefold())
 
 
+def secret(text: str) -> str:
+    if not re.fullmatch(r"[ -~]+", text):
+        raise ValueError("expected one line of printable ASCII")
+    return text
+
+
 def header_name(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9_-]+", text):
         raise ValueError("expected the name of an HTTP header")

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -35,7 +35,15 @@ class Fills:
         self._watchers: dict[Repository, list[set[bytes]]] = {}
         # Finding out again would evict half the cache again.
         self._too_large: deque[int] = deque(maxlen=256)
-        self.running = 0
+        self._running: dict[Fill, asyncio.Task[None]] = {}
+
+    async def cancel(self, matches: Callable[[Repository], bool]) -> None:
+        await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
+        doomed = [fill for fill in self._running if matches(fill.repository)]
+        for fill in doomed:
+            self._running[fill].cancel()
+        for fill in doomed:
+            await fill.settled.wait()
 
     async def landing(self, repository: Repository, wants: list[bytes]) -> None:
         """Waits for fills that have all their bytes and lack only their index rows."""
@@ -71,7 +79,7 @@ class Fills:
                 joined[fill] = joined.get(fill, 0) + 1
             else:
                 rest.append(oid)
-        if rest and self.running >= _MAX_FILLS:
+        if rest and len(self._running) >= _MAX_FILLS:
             raise Busy("too many fetches are waiting for upstream; try again")
         shares = [Share(fill, wanted, own=False) for fill, wanted in joined.items()]
         batch = route.remote.host.batch
@@ -92,8 +100,7 @@ class Fills:
         fill = Fill(self._store, repository, wants, self._patience)
         fill.too_large = _digest(fill) in self._too_large
         self._claims.setdefault(repository, {}).update(dict.fromkeys(wants, fill))
-        self.running += 1
-        self._tasks.spawn(self._run(fill, route))
+        self._running[fill] = self._tasks.spawn(self._run(fill, route))
         return fill
 
     async def _run(self, fill: Fill, route: Route) -> None:
@@ -104,7 +111,7 @@ class Fills:
             await asyncio.shield(fill.close())
 
     def _unclaim(self, fill: Fill) -> None:
-        self.running -= 1
+        del self._running[fill]
         claims = self._claims.get(fill.repository, {})
         for oid in fill.wants:
             if claims.get(oid) is fill:

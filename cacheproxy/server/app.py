@@ -1,20 +1,16 @@
-"""The routes, and the small ones for operators."""
-
-import time
-from collections.abc import Awaitable, Callable
+"""Which routes each port serves, and the small ones for operators."""
 
 import prometheus_client
 from aiohttp import web
 
+from cacheproxy.server import admin, status
 from cacheproxy.server.cache import Cache
-from cacheproxy.server.exchange import log_request
+from cacheproxy.server.exchange import logged
 from cacheproxy.server.git import GitRoutes
 from cacheproxy.upstream import peers
 
-Handler = Callable[[web.Request], Awaitable[web.Response]]
 
-
-def make_app(cache: Cache) -> web.Application:
+def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application:
     async def healthz(_: web.Request) -> web.Response:
         return web.Response(text="ok\n")
 
@@ -24,33 +20,25 @@ def make_app(cache: Cache) -> web.Application:
         return web.Response(text="ready\n")
 
     async def metrics(_: web.Request) -> web.Response:
+        if not for_admin:
+            return web.Response(status=404, text="metrics are on the admin_listen port\n")
         body = prometheus_client.generate_latest(cache.metrics.registry)
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4"})
 
     async def origins(_: web.Request) -> web.Response:
-        served = cache.settings.all_origins
-        return web.json_response(
-            {"origins": [{"prefix": o.prefix, "url": o.origin} for o in served]}
-        )
+        served = [{"prefix": o.prefix, "url": o.origin} for o in cache.settings.all_origins]
+        return web.json_response({"origins": served})
 
     async def sign(_: web.Request, response: web.StreamResponse) -> None:
         response.headers[peers.CHAIN] = cache.origins.chain()
 
     app = web.Application()
     app.on_response_prepare.append(sign)
-    app.router.add_get("/-/origins", _logged(origins))
+    app.router.add_get("/-/origins", logged(origins))
     for handler in (healthz, readyz, metrics):
-        app.router.add_get(f"/{handler.__name__}", _logged(handler))
-    app.router.add_route("*", r"/{target:[\s\S]*}", GitRoutes(cache).handle)
+        app.router.add_get(f"/{handler.__name__}", logged(handler))
+    status.install(app, cache)
+    admin.install(app, cache, here=for_admin)
+    if for_git:
+        app.router.add_route("*", r"/{target:[\s\S]*}", GitRoutes(cache).handle)
     return app
-
-
-def _logged(handler: Handler) -> Handler:
-    async def logged(request: web.Request) -> web.Response:
-        started = time.monotonic()
-        response = await handler(request)
-        size = response.content_length or 0
-        log_request(request, "operations", response.status, size, time.monotonic() - started)
-        return response
-
-    return logged

@@ -2,7 +2,7 @@
 
 import asyncio
 import sqlite3
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
@@ -12,6 +12,9 @@ from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
 from cacheproxy.fetch.tips import Tips
 from cacheproxy.metrics import Metrics
+from cacheproxy.server.status import Timeline
+from cacheproxy.server.usage import Usage
+from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
 from cacheproxy.store.upkeep import keep_up
 from cacheproxy.tasks import Tasks
@@ -31,9 +34,16 @@ class Cache:
     verdicts: Verdicts
     fills: Fills
     tips: Tips
+    timeline: Timeline
+    usage: Usage
     tasks: Tasks  # given time to finish at shutdown
     requests: int = 0
     draining: bool = False
+
+    async def purge(self, matches: Callable[[Repository], bool]) -> int:
+        """Returns the bytes removed. What is being fetched now must not land afterwards."""
+        await self.fills.cancel(matches)
+        return await self.store.write(self.store.purge, matches)
 
 
 @asynccontextmanager
@@ -51,6 +61,8 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         stack.push_async_callback(tasks.close)
         stack.push_async_callback(chores.close)
         chores.spawn(keep_up(store))
+        timeline = Timeline(metrics)
+        chores.spawn(timeline.run())
         yield Cache(
             settings,
             metrics,
@@ -62,5 +74,7 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             Verdicts(settings, metrics, chores),
             Fills(store, settings, tasks),
             Tips(),
+            timeline,
+            Usage(),
             tasks,
         )

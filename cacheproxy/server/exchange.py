@@ -3,11 +3,12 @@
 import asyncio
 import time
 import zlib
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 
 from aiohttp import web
 
 from cacheproxy import log
+from cacheproxy.access.verdicts import Grant
 from cacheproxy.config import Settings
 from cacheproxy.errors import ProtocolError, TooLarge
 from cacheproxy.fetch.lazy import Tally
@@ -16,6 +17,7 @@ from cacheproxy.units import format_size
 
 # What aiohttp cannot know: the client left before the answer was complete.
 CLIENT_GONE = 499
+Handler = Callable[[web.Request], Awaitable[web.Response]]
 NO_ACCESS = (401, 403, 404, 410)
 
 
@@ -23,7 +25,7 @@ class Exchange:
     def __init__(self, request: web.Request, settings: Settings) -> None:
         self.request = request
         self.kind = "other"
-        self.granted = False
+        self.grant: Grant | None = None
         self.refused = False  # by the origin, after the cache let the request in
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
@@ -104,10 +106,23 @@ class Exchange:
         if self.error:
             metrics.errors.labels(self.error[0]).inc()
             fields["error"] = self.error[1]
-        log_request(self.request, self.kind, status, self._sent, seconds, **fields)
+        _log_request(self.request, self.kind, status, self._sent, seconds, **fields)
 
 
-def log_request(
+def logged(handler: Handler) -> Handler:
+    """For the routes that are not Git's."""
+
+    async def log_it(request: web.Request) -> web.Response:
+        started = time.monotonic()
+        response = await handler(request)
+        size = response.content_length or 0
+        _log_request(request, "operations", response.status, size, time.monotonic() - started)
+        return response
+
+    return log_it
+
+
+def _log_request(
     request: web.Request, kind: str, status: int, size: int, seconds: float, **fields: object
 ) -> None:
     log.event(

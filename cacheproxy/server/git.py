@@ -59,6 +59,8 @@ class GitRoutes:
         finally:
             self._cache.requests -= 1
             exchange.record(status, metrics)
+            if exchange.grant:
+                self._cache.usage.add(exchange.grant.repository.url, exchange.tally)
 
     async def _route(self, exchange: Exchange) -> None:
         request, cache = exchange.request, self._cache
@@ -66,6 +68,7 @@ class GitRoutes:
         if not target or request.method not in _methods(target):
             raise NotFound("only Git's smart HTTP and LFS routes are served here")
         origin, path = cache.origins.resolve(target.repository)
+        origin.admit(path)
         remote = Remote(origin.host, path, cache.credentials(request.headers))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:
@@ -81,7 +84,7 @@ class GitRoutes:
                 await pass_through(exchange, origin, remote, target.rest)
         except Refusal as refusal:
             # A verdict's own refusal is already on record.
-            exchange.refused = exchange.granted and refusal.status in NO_ACCESS
+            exchange.refused = bool(exchange.grant) and refusal.status in NO_ACCESS
             headers = relocate(refusal.headers, origin, f"{path}/{target.rest}")
             raise Refusal(refusal.status, headers, refusal.body) from None
         finally:
@@ -101,7 +104,7 @@ class GitRoutes:
         cache = self._cache
         exchange.kind = "fetch"
         grant = await self._authorise(origin, remote)
-        exchange.granted = True
+        exchange.grant = grant
         asked = time.monotonic()
         raw, body = await exchange.read()
         if time.monotonic() - asked > _PROMPT:

@@ -39,8 +39,8 @@ async def pass_through(
     ):
         if response.status >= 500 and rest == UPLOAD_PACK:
             await host.check(response)
-        exchange.refused = response.status in NO_ACCESS and (
-            exchange.granted or bool(remote.credentials)
+        exchange.refused = response.status in NO_ACCESS and bool(
+            exchange.grant or remote.credentials
         )
         answer = relocate(going_down(response.headers), origin, target)
         await exchange.begin(response.status, answer, response.content_length)

@@ -7,12 +7,15 @@ import signal
 import ssl
 import sys
 import time
+from contextlib import AsyncExitStack
+from functools import partial
 
 import uvloop
 from aiohttp import web
 
 from cacheproxy import __version__, log
 from cacheproxy.config import Settings
+from cacheproxy.config.values import Address
 from cacheproxy.errors import UsageError
 from cacheproxy.server.app import make_app
 from cacheproxy.server.cache import open_cache
@@ -34,53 +37,56 @@ async def _serve(settings: Settings) -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    async with open_cache(settings) as cache:
-        runner = web.AppRunner(
-            make_app(cache),
-            access_log=None,
-            handler_cancellation=True,
-            auto_decompress=False,
-            keepalive_timeout=settings.client_timeout,
-            # aiohttp waits this long twice; by then the wait below has had its turn.
-            shutdown_timeout=0.5,
-        )
-        await runner.setup()
-        try:
-            site = await _listen(runner, settings, tls)
-            await stop.wait()
-            cache.draining = True
-            log.event("draining", requests=cache.requests)
-            await site.stop()
-            stop.clear()  # a second signal ends the wait
-            deadline = time.monotonic() + settings.drain_timeout
-            while (cache.requests or cache.tasks) and time.monotonic() < deadline:
-                if stop.is_set():
-                    break
-                await asyncio.sleep(0.02)
-        finally:
-            await runner.cleanup()
+    async with open_cache(settings) as cache, AsyncExitStack() as stack:
+        listen = partial(_listen, stack, settings, tls)
+        admin_url = None
+        if settings.admin_listen:
+            app = make_app(cache, for_git=False, for_admin=True)
+            _, admin_url = await listen(app, "admin_listen", settings.admin_listen)
+        app = make_app(cache, for_git=True, for_admin=not admin_url)
+        site, url = await listen(app, "listen", settings.listen)
+        origins = [each.origin for each in settings.all_origins]
+        log.event("listening", url=url, admin_url=admin_url, origins=origins, version=__version__)
+        await stop.wait()
+        cache.draining = True
+        log.event("draining", requests=cache.requests)
+        await site.stop()
+        stop.clear()  # a second signal ends the wait
+        deadline = time.monotonic() + settings.drain_timeout
+        while (cache.requests or cache.tasks) and time.monotonic() < deadline:
+            if stop.is_set():
+                break
+            await asyncio.sleep(0.02)
     log.event("stopped")
 
 
 async def _listen(
-    runner: web.AppRunner, settings: Settings, tls: ssl.SSLContext | None
-) -> web.TCPSite:
-    host, port = settings.listen
+    stack: AsyncExitStack,
+    settings: Settings,
+    tls: ssl.SSLContext | None,
+    app: web.Application,
+    key: str,
+    address: Address,
+) -> tuple[web.TCPSite, str]:
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        handler_cancellation=True,
+        auto_decompress=False,
+        keepalive_timeout=settings.client_timeout,
+        shutdown_timeout=0.5,  # draining has had its turn by then
+    )
+    await runner.setup()
+    stack.push_async_callback(runner.cleanup)
+    host, port = address
     site = web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024)
     try:
         await site.start()
     except OSError as error:
         why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise UsageError(f"listen: cannot listen on {host}:{port}: {why}") from error
+        raise UsageError(f"{key}: cannot listen on {host}:{port}: {why}") from error
     shown = f"[{host}]" if ":" in host else host
-    url = f"{'https' if tls else 'http'}://{shown}:{runner.addresses[0][1]}"
-    log.event(
-        "listening",
-        url=url,
-        origins=[each.origin for each in settings.all_origins],
-        version=__version__,
-    )
-    return site
+    return site, f"{'https' if tls else 'http'}://{shown}:{runner.addresses[0][1]}"
 
 
 def _tls(settings: Settings) -> ssl.SSLContext | None:

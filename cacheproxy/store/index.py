@@ -182,6 +182,14 @@ class Index:
         )
         return [SegmentRow(*r) for r in self._db.execute(query, (repository.name, below, limit))]
 
+    def usage(self) -> list[tuple[Repository, int, int]]:
+        """Bytes and objects of each repository."""
+        rows = self._db.execute(
+            "SELECT name, sum(bytes), sum(objects) FROM segments"
+            " JOIN repositories ON repositories.id = repository GROUP BY name"
+        )
+        return [(Repository.from_name(name), size, objects) for name, size, objects in rows]
+
     def segment_ids(self) -> set[int]:
         return {segment for (segment,) in self._db.execute("SELECT id FROM segments")}
 

@@ -62,6 +62,14 @@ class Store:
     def reader(self, repository: Repository) -> Reader:
         return Reader(repository, self.index, self.segments, self.pins, self._damaged)
 
+    def usage(self) -> dict[str, tuple[int, int]]:
+        """Bytes and objects by repository URL. For any thread but the event loop's."""
+        usage: dict[str, tuple[int, int]] = {}
+        for repository, size, objects in self.index.usage():
+            known = usage.get(repository.url, (0, 0))
+            usage[repository.url] = known[0] + size, known[1] + objects
+        return usage
+
     async def reserve(self, size: int) -> None:
         """Makes room for bytes that are about to be written."""
         if time.monotonic() < self._faulty_until:
@@ -133,6 +141,20 @@ class Store:
         finally:
             self.pins.forget(condemned)
         self._measure()
+
+    def purge(self, matches: Callable[[Repository], bool]) -> int:
+        """Unlike eviction, this breaks the replies that are reading."""
+        purged = 0
+        doomed = [s for s in self._unindexed if matches(self.segments.repository(s))]
+        self._unindexed = [segment for segment in self._unindexed if segment not in doomed]
+        for repository, size, _ in self.index.usage():
+            if matches(repository):
+                purged += size
+                doomed += (row.id for row in self.index.segments_of(repository, size + 1, -1))
+        for segment in doomed:
+            self.pins.condemn(segment, even_if_read=True)
+        self.remove(doomed)
+        return purged
 
     def record_uses(self) -> None:
         if used := self.pins.take_uses():

@@ -62,9 +62,7 @@ class Origins:
         for origin in self._longest_first:
             prefix = origin.settings.prefix
             if not prefix or path.startswith(prefix + "/"):
-                path = path[len(prefix) + 1 :] if prefix else path
-                origin.admit(path)
-                return origin, path
+                return origin, path[len(prefix) + 1 :] if prefix else path
         raise NotFound("no origin is served under this path; /-/origins lists them")
 
     def chain(self) -> str:

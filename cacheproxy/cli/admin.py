@@ -1,0 +1,72 @@
+"""`cacheproxy usage` and `cacheproxy purge`, which need the admin token."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from cacheproxy.config import read_secret, values
+from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.units import format_size
+
+
+def register(commands: Any) -> None:
+    usage = commands.add_parser("usage", help="disk use and hit rate of each repository")
+    usage.add_argument("--cache", metavar="URL", required=True, help="the cache's base URL")
+    usage.add_argument("--json", action="store_true", help="print JSON")
+    usage.set_defaults(run=run_usage)
+    purge = commands.add_parser("purge", help="remove one repository from running caches")
+    purge.add_argument(
+        "--cache", metavar="URL", required=True, action="append", help="repeat for each cache"
+    )
+    purge.add_argument("repository", help="its URL on the origin, or its path or URL on the cache")
+    purge.set_defaults(run=run_purge)
+    for parser in (usage, purge):
+        parser.add_argument(
+            "--token-file", metavar="FILE", help="default: the variable CACHEPROXY_ADMIN_TOKEN"
+        )
+
+
+def run_usage(args: argparse.Namespace) -> int:
+    from cacheproxy.client.api import call
+
+    rows = call(args.cache, "/-/admin/repositories", token=_token(args))["repositories"]
+    if args.json:
+        print(json.dumps(rows, indent=2))
+        return 0
+    print(f"{'disk':>10} {'objects':>10} {'hit rate':>8} {'served':>10}  repository")
+    for row in rows:
+        rate = "-" if row["hit_rate"] is None else f"{row['hit_rate']:.1%}"
+        disk, served = format_size(row["disk_bytes"]), format_size(row["served_bytes"])
+        print(f"{disk:>10} {row['objects']:>10,} {rate:>8} {served:>10}  {row['url']}")
+    return 0
+
+
+def run_purge(args: argparse.Namespace) -> int:
+    from cacheproxy.client.api import call
+
+    token, code = _token(args), 0
+    for cache in args.cache:
+        body = {"repository": args.repository.removeprefix(cache.rstrip("/") + "/")}
+        try:
+            done = call(cache, "/-/admin/purge", "POST", token, body)
+        except CacheproxyError as error:  # the other caches still need purging
+            print(f"cacheproxy: {error}", file=sys.stderr)
+            code = 1
+            continue
+        size = done["disk_bytes"]
+        print(
+            f"{cache}: {f'purged {format_size(size)}' if size else 'held nothing'} of {done['url']}"
+        )
+    return code
+
+
+def _token(args: argparse.Namespace) -> str:
+    if args.token_file:
+        return read_secret(Path(args.token_file), "--token-file")
+    try:
+        return values.secret(os.environ.get("CACHEPROXY_ADMIN_TOKEN", "").strip())
+    except ValueError:
+        raise UsageError("set CACHEPROXY_ADMIN_TOKEN or give --token-file") from None

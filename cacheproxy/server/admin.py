@@ -1,0 +1,95 @@
+"""Administration: usage by repository, and purging one. Off until a token is set."""
+
+import asyncio
+import hmac
+import json
+from collections import Counter
+from urllib.parse import unquote
+
+from aiohttp import web
+
+from cacheproxy import log
+from cacheproxy.config import values
+from cacheproxy.errors import CacheproxyError, NotFound, ProtocolError
+from cacheproxy.metrics import RESULTS
+from cacheproxy.protocol.paths import normalise
+from cacheproxy.server.cache import Cache
+from cacheproxy.server.exchange import Handler, logged
+from cacheproxy.store.entry import Repository
+
+
+def install(app: web.Application, cache: Cache, *, here: bool) -> None:
+    async def repositories(_: web.Request) -> web.Response:
+        stored = await asyncio.to_thread(cache.store.usage)
+        traffic = dict(cache.usage.by_url)
+        return web.Response(
+            text=await asyncio.to_thread(_report, stored, traffic), content_type="application/json"
+        )
+
+    async def purge(request: web.Request) -> web.Response:
+        try:
+            given = (await request.json())["repository"].strip()
+        except (ValueError, LookupError, TypeError, AttributeError):
+            raise ProtocolError('expected JSON like {"repository": "group/repo.git"}') from None
+        url = _origin_url(cache, given)
+        name = values.bare_name(unquote(url))
+
+        # Every spelling that may be the same repository: better one too many than a secret left.
+        def matches(repository: Repository) -> bool:
+            return values.bare_name(unquote(repository.url)) == name
+
+        size = await asyncio.shield(cache.tasks.spawn(cache.purge(matches)))
+        log.event("purged", repository=url, bytes=size)
+        return web.json_response({"url": url, "disk_bytes": size})
+
+    def guarded(handler: Handler) -> Handler:
+        async def guard(request: web.Request) -> web.Response:
+            token = cache.settings.admin_token
+            given = request.headers.get("Authorization", "").encode(errors="replace")
+            if not token:
+                return web.Response(status=404, text="administration is off: set admin_token\n")
+            if not here:
+                return web.Response(status=404, text="administration is on the admin_listen port\n")
+            if not hmac.compare_digest(given, f"Bearer {token}".encode()):
+                challenge = {"WWW-Authenticate": "Bearer"}
+                return web.Response(status=401, text="wrong admin token\n", headers=challenge)
+            try:
+                return await handler(request)
+            except CacheproxyError as error:
+                return web.Response(status=error.status, text=f"{error}\n")
+
+        return logged(guard)
+
+    app.router.add_get("/-/admin/repositories", guarded(repositories))
+    app.router.add_post("/-/admin/purge", guarded(purge))
+
+
+def _origin_url(cache: Cache, given: str) -> str:
+    if "://" not in given:
+        origin, path = cache.origins.resolve(normalise(given.strip("/")))
+        return f"{origin.host.url}/{path}"
+    try:
+        url = values.base_url(given)
+    except ValueError as error:
+        raise ProtocolError(str(error)) from None
+    if not any(url.startswith(f"{origin.host.url}/") for origin in cache.origins.all):
+        raise NotFound("that URL is on none of this cache's origins; give the repository's path")
+    return url
+
+
+def _report(stored: dict[str, tuple[int, int]], traffic: dict[str, Counter[str]]) -> str:
+    rows = []
+    for url in sorted(stored.keys() | traffic.keys(), key=lambda u: (-stored.get(u, (0, 0))[0], u)):
+        size, objects = stored.get(url, (0, 0))
+        counts = traffic.get(url, Counter())
+        wanted = sum(counts[result] for result in RESULTS)
+        rows.append(
+            {
+                "url": url,
+                "disk_bytes": size,
+                "objects": objects,
+                **{key: counts[key] for key in (*RESULTS, "served_bytes")},
+                "hit_rate": (wanted - counts["miss"]) / wanted if wanted else None,
+            }
+        )
+    return json.dumps({"repositories": rows})
