@@ -1,0 +1,6 @@
+"""The status page and its figures, for those who have no Prometheus."""
+
+from cacheproxy.server.status.routes import install
+from cacheproxy.server.status.timeline import Timeline
+
+__all__ = ["Timeline", "install"]

@@ -1,0 +1,140 @@
+// Polls /-/stats and fills the page in. Everything from the server is set as text.
+
+const POLL = 5000;
+const STATES = { up: "up", down: "down", paused: "rate-limited", untried: "no answer yet" };
+// Only the browser knows the scheme and the path prefix that a proxy in front adds.
+const here = location.origin + location.pathname.replace(/\/+$/, "");
+const byId = (id) => document.getElementById(id);
+const main = document.querySelector("main");
+const shown = new Map();
+let latest, timer;
+
+function element(tag, className, ...children) {
+  const node = Object.assign(document.createElement(tag), { className });
+  node.append(...children);
+  return node;
+}
+
+// Rebuilding what has not changed would take away the reader's selection and focus.
+function fill(id, data, build = (text) => [text]) {
+  const key = JSON.stringify(data);
+  if (shown.get(id) !== key) byId(id).replaceChildren(...build(data));
+  shown.set(id, key);
+}
+
+function setState(kind, text) {
+  byId("state").className = `state ${kind}`;
+  fill("state", text);
+}
+
+function condition({ origins, store, draining }) {
+  const down = origins.flatMap((origin) => origin.upstreams).filter((each) => each.state === "down");
+  if (draining) return ["degraded", "Shutting down"];
+  if (down.some((each) => each.role === "origin")) return ["down", "Origin down"];
+  if (!store.writable) return ["degraded", "Disk refuses writes"];
+  if (down.length) return ["degraded", `Serving, ${count(new Set(down.map((each) => each.url)).size, "upstream")} down`];
+  return ["up", "Serving"];
+}
+
+function upstream({ url, role, state, error, received_bytes: received }) {
+  const note = element("p", "note", `${role} · ${error ?? `${size(received)} received`}`);
+  const name = element("div", "", element("code", "", url), note);
+  return element("li", "", name, element("span", `state ${state}`, STATES[state]));
+}
+
+function upstreams(origins) {
+  return origins.flatMap((origin) => [
+    ...(origins.length > 1 ? [element("h3", "", `/${origin.prefix}`)] : []),
+    element("ol", "", ...origin.upstreams.map(upstream)),
+  ]);
+}
+
+async function copy(code) {
+  try {
+    await navigator.clipboard.writeText(code.textContent);
+    return true;
+  } catch {
+    // Browsers offer no clipboard API over plain HTTP.
+    getSelection().selectAllChildren(code);
+    return document.execCommand("copy");
+  }
+}
+
+function command([purpose, line]) {
+  const [code, button] = [element("code", "", line), element("button", "", "Copy")];
+  button.addEventListener("click", async () => {
+    button.textContent = (await copy(code)) ? "Copied" : "Selected";
+    setTimeout(() => (button.textContent = "Copy"), 2000);
+  });
+  return [element("p", "note", purpose), element("div", "command", code, button)];
+}
+
+function commands(stats) {
+  const base = stats.url_source === "host" ? here : stats.url;
+  const clones = stats.origins.map(({ url, prefix }) => [
+    `Clone from ${url}`,
+    `git clone --filter=blob:none ${shellWord(`${base}/${prefix && `${prefix}/`}GROUP/REPO.git`)}`,
+  ]);
+  return [...clones, ["Or, in a partial clone that you have", `cacheproxy attach --cache ${shellWord(base)}`]];
+}
+
+function render(stats) {
+  const { recent, total, store, timeline } = stats;
+  const wanted = ({ hits, misses }) => (hits + misses ? `of ${count(hits + misses, "object")}` : "no objects wanted");
+  const texts = {
+    region: stats.region ?? "",
+    now: percent(recent.object_hit_ratio),
+    "now-note": `${wanted(recent)} in ${duration(recent.seconds)}`,
+    total: percent(total.object_hit_ratio),
+    "total-note": wanted(total),
+    saved: size(total.saved_bytes),
+    "saved-note": total.byte_hit_ratio === null ? "since start" : `${percent(total.byte_hit_ratio)} of cacheable bytes`,
+    disk: size(store.bytes),
+    "disk-note": `of ${size(store.max_bytes)} · ${count(store.objects, "object")}`,
+    "chart-title": `Hit rate over the last ${duration(timeline.span_seconds)}`,
+    about: [
+      `Version ${stats.version}`,
+      `up ${duration(stats.uptime_seconds)}`,
+      count(total.requests, "request"),
+      count(total.errors, "error"),
+      `${size(total.passthrough_bytes)} passed through`,
+      ...(total.outage_grants ? [`${count(total.outage_grants, "request")} under outage grace`] : []),
+    ].join(" · "),
+  };
+  for (const [id, text] of Object.entries(texts)) fill(id, text);
+  document.title = stats.region ? `cacheproxy · ${stats.region}` : "cacheproxy";
+  const shares = {
+    now: recent.object_hit_ratio,
+    total: total.object_hit_ratio,
+    saved: total.byte_hit_ratio,
+    disk: store.bytes / store.max_bytes,
+  };
+  for (const [id, share] of Object.entries(shares)) byId(`${id}-bar`).style.width = `${100 * (share ?? 0)}%`;
+  fill("upstreams", stats.origins, upstreams);
+  fill("setup", commands(stats), (lines) => lines.flatMap(command));
+  setState(...condition(stats));
+  main.hidden = false;
+  main.className = "";
+  drawChart(byId("chart"), timeline);
+}
+
+async function refresh() {
+  try {
+    const response = await fetch(`${here}/-/stats`, { signal: AbortSignal.timeout(2 * POLL) });
+    if (!response.ok) throw new Error(`HTTP ${response.status}`);
+    const stats = await response.json();
+    render(stats);
+    latest = stats;
+  } catch (error) {
+    console.warn(error);
+    setState("down", "No answer from the cache; retrying");
+    main.className = "stale";
+  }
+  clearTimeout(timer);
+  // A forgotten tab should not fill the cache's log.
+  if (!document.hidden) timer = setTimeout(refresh, POLL);
+}
+
+addEventListener("resize", () => latest && drawChart(byId("chart"), latest.timeline));
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+refresh();

@@ -1,0 +1,74 @@
+"""The document at /-/stats. Anyone may read it, so nothing in it comes from a Git request."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING
+
+from cacheproxy import __version__
+from cacheproxy.server.status.counts import Counts, read
+from cacheproxy.server.status.timeline import POINTS, RECENT
+
+if TYPE_CHECKING:
+    from cacheproxy.metrics import Metrics
+    from cacheproxy.server.cache import Cache
+    from cacheproxy.upstream.host import Host
+
+
+def report(cache: Cache) -> dict[str, object]:
+    metrics, timeline = cache.metrics, cache.timeline
+    step, points = timeline.points()
+    started = time.time() - timeline.uptime
+    return {
+        "version": __version__,
+        "region": cache.settings.region or None,
+        "uptime_seconds": int(timeline.uptime),
+        "draining": cache.draining,
+        "recent": {"seconds": RECENT, **timeline.recent().report()},
+        "total": {
+            **Counts.of(metrics).report(),
+            "requests": read(metrics.requests),
+            "errors": read(metrics.errors),
+            "outage_grants": read(metrics.outage_grants),
+        },
+        "store": {
+            "bytes": read(metrics.store_bytes),
+            "max_bytes": read(metrics.store_max_bytes),
+            "objects": read(metrics.store_objects),
+            "evicted_bytes": read(metrics.evicted_bytes),
+            "writable": bool(read(metrics.store_writable)),
+        },
+        "origins": [
+            {
+                "prefix": origin.settings.prefix,
+                "url": origin.host.url,
+                "upstreams": [_upstream(host, metrics) for host in (*origin.parents, origin.host)],
+            }
+            for origin in cache.origins.all
+        ],
+        "timeline": {
+            "step_seconds": step,
+            "span_seconds": step * POINTS,
+            "points": [{"time": round(started + at), **counts.report()} for at, counts in points],
+        },
+    }
+
+
+def _upstream(host: Host, metrics: Metrics) -> dict[str, object]:
+    health = host.health
+    return {
+        "url": host.url,
+        "role": host.role,
+        "state": _state(host),
+        "error": health.error,  # the cache's own words, never the upstream's
+        "received_bytes": read(metrics.upstream_bytes, upstream=host.url),
+    }
+
+
+def _state(host: Host) -> str:
+    if host.health.error:
+        return "down"
+    if host.health.paused()[0]:
+        return "paused"
+    # A host is probed only once it has failed, so silence so far says nothing.
+    return "up" if host.health.answered_at else "untried"
