@@ -1,0 +1,55 @@
+{{/* The server's settings file. It must not depend on replicaCount, or scaling would restart pods. */}}
+{{- define "cacheproxy.config" -}}
+{{- $values := .Values -}}
+{{- if not (or $values.origin $values.config.origins) -}}
+{{- fail "origin is not set: try --set origin=https://git.example.com" -}}
+{{- end -}}
+
+{{- $instead := dict
+  "origin" "origin" "parent" "parents" "parents" "parents" "sibling" "siblings" "siblings" "siblings"
+  "region" "region" "public_url" "publicUrl" "listen" "ports.git" "admin_listen" "ports.admin"
+  "cache_dir" "persistence" "drain_timeout" "shutdown.drainSeconds"
+  "tls_cert" "tls.existingSecret" "tls_key" "tls.existingSecret" "admin_token" "admin.existingSecret"
+-}}
+{{- range $key, $value := $instead -}}
+{{- if hasKey $values.config $key -}}
+{{- fail (printf "config.%s is the chart's to set: use %s" $key $value) -}}
+{{- end -}}
+{{- end -}}
+
+{{- /* The directory may pass max_size by a tenth, and the file system takes its share. */ -}}
+{{- $unit := regexFind "[MGT]i?$" $values.persistence.size -}}
+{{- $size := $values.persistence.size | trimSuffix $unit | float64 | mulf 0.8 -}}
+{{- $settings := dict
+  "origin" $values.origin
+  "parents" $values.parents
+  "siblings" $values.siblings
+  "region" (include "cacheproxy.region" .)
+  "public_url" (include "cacheproxy.publicUrl" .)
+  "max_size" (printf "%.3f%sB" $size $unit)
+  "drain_timeout" (printf "%ds" (int $values.shutdown.drainSeconds))
+-}}
+{{- if $values.tls.existingSecret -}}
+{{- $_ := set $settings "tls_cert" "/etc/cacheproxy/tls/tls.crt" -}}
+{{- $_ := set $settings "tls_key" "/etc/cacheproxy/tls/tls.key" -}}
+{{- end -}}
+{{- if $values.upstreamCA.existingSecret -}}
+{{- $_ := set $settings "upstream_ca" "/etc/cacheproxy/ca/ca.crt" -}}
+{{- end -}}
+
+{{- /* JSON's strings and arrays are TOML's too. toToml would write 16 as 16.0. */ -}}
+{{- range $key, $value := $settings -}}
+{{- if and $value (not (hasKey $values.config $key)) -}}
+{{ $key }} = {{ toJson $value }}
+{{ end -}}
+{{- end -}}
+{{- range $key, $value := omit $values.config "origins" -}}
+{{ $key }} = {{ toJson $value }}
+{{ end -}}
+{{- range $values.config.origins }}
+[[origins]]
+{{ range $key, $value := . -}}
+{{ toJson $key }} = {{ toJson $value }}
+{{ end -}}
+{{- end -}}
+{{- end }}

@@ -1,0 +1,30 @@
+# A large region, behind a Gateway, with one repository that keeps CI busy.
+origin: https://git.example.com
+parents: [https://cache.hub.example.com]
+region: eu
+publicUrl: https://cache.eu.example.com
+replicaCount: 2
+image:
+  repository: registry.example.com/cacheproxy
+persistence:
+  size: 200Gi
+nginx:
+  hotRepositories: [platform/monorepo]
+httpRoute:
+  enabled: true
+  parentRefs:
+    - {name: internal, namespace: gateways}
+  hostnames: [cache.eu.example.com]
+networkPolicy:
+  enabled: true
+  clients:
+    - namespaceSelector:
+        matchLabels: {kubernetes.io/metadata.name: gateways}
+  admins:
+    - namespaceSelector:
+        matchLabels: {kubernetes.io/metadata.name: monitoring}
+  egress:
+    - ports:
+        - port: 443
+serviceMonitor:
+  enabled: true
