@@ -189,8 +189,10 @@ def test_each_replica_is_scraped_once_under_its_region():
     assert (service["clusterIP"], release.selected(service["selector"])) == ("None", ["cache"])
     assert endpoint["port"] == service["ports"][0]["name"]
     assert [(r["targetLabel"], r["replacement"]) for r in endpoint["relabelings"]] == [
-        ("region", "eu")
+        ("region", "eu"),
+        ("instance", "eu/$1"),
     ]
+    assert endpoint["relabelings"][1]["sourceLabels"] == ["__meta_kubernetes_pod_name"]
 
 
 def test_rules_and_dashboard_are_shipped_unchanged():

@@ -22,4 +22,9 @@ spec:
         - action: replace
           targetLabel: region
           replacement: {{ include "cacheproxy.region" . | quote }}
+        # A new pod has a new address, under which CacheproxyDown would not know it as a cache.
+        - action: replace
+          sourceLabels: [__meta_kubernetes_pod_name]
+          targetLabel: instance
+          replacement: {{ print (include "cacheproxy.region" .) "/$1" | quote }}
 {{- end }}
