@@ -76,6 +76,7 @@ affinity: {}
 podLabels: {}
 priorityClassName: ""
 topologySpread:
+  # The scheduler spreads only over nodes that have every key: drop the zone if yours have none.
   keys: [kubernetes.io/hostname, topology.kubernetes.io/zone]
   whenUnsatisfiable: ScheduleAnyway
 podDisruptionBudget:
