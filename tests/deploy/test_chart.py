@@ -69,6 +69,7 @@ def test_default_image_tag_is_this_version():
         ({"config": {"listen": ":1"}}, "use ports.git"),
         ({"config": {"admin_token": "secret"}}, "use admin.existingSecret"),
         ({"nginx": {"hotRepositories": ['a" b;']}}, "hotRepositories"),
+        ({"ports": {"git": 9090}}, "ports.admin"),
         ({"ingress": ON}, "ingress.host"),
         ({"httpRoute": ON}, "httpRoute.parentRefs"),
     ],

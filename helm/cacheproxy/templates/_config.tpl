@@ -4,6 +4,9 @@
 {{- if not (or $values.origin $values.config.origins) -}}
 {{- fail "origin is not set: try --set origin=https://git.example.com" -}}
 {{- end -}}
+{{- if eq (int $values.ports.git) (int $values.ports.admin) -}}
+{{- fail "ports.git and ports.admin must differ" -}}
+{{- end -}}
 
 {{- $instead := dict
   "origin" "origin" "parent" "parents" "parents" "parents" "sibling" "siblings" "siblings" "siblings"
