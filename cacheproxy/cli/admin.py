@@ -21,7 +21,7 @@ def register(commands: Any) -> None:
     purge.add_argument(
         "--cache", metavar="URL", required=True, action="append", help="repeat for each cache"
     )
-    purge.add_argument("repository", help="its URL on the origin, or its path or URL on the cache")
+    purge.add_argument("repository", help="its path on the cache, or its URL on the origin")
     purge.set_defaults(run=run_purge)
     for parser in (usage, purge):
         parser.add_argument(

@@ -1,5 +1,6 @@
 """Takes apart the URLs that git accepts for a remote."""
 
+import ipaddress
 import re
 from dataclasses import dataclass
 from urllib.parse import quote, urlsplit
@@ -43,6 +44,14 @@ def cache_base(url: str) -> str:
         return values.base_url(url)
     except ValueError as error:
         raise UsageError(f"--cache {without_secrets(url)}: {error}") from None
+
+
+def is_loopback(url: str) -> bool:
+    host = urlsplit(url).hostname or ""
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def is_http(url: str) -> bool:

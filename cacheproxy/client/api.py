@@ -6,7 +6,7 @@ import urllib.error
 import urllib.request
 from typing import Any
 
-from cacheproxy.client.address import cache_base
+from cacheproxy.client.address import cache_base, is_loopback
 from cacheproxy.client.git import printable
 from cacheproxy.errors import BadReply, UpstreamDown
 
@@ -29,7 +29,9 @@ def call(
         headers["Authorization"] = f"Bearer {token}"
     data = None if body is None else json.dumps(body).encode()
     request = urllib.request.Request(f"{base}/{path.lstrip('/')}", data, headers, method=method)
-    opener = urllib.request.build_opener(_NoRedirects)
+    # A proxy would see the token, and has another loopback anyway.
+    proxies = urllib.request.ProxyHandler({} if is_loopback(base) else None)
+    opener = urllib.request.build_opener(_NoRedirects, proxies)
     try:
         with opener.open(request, timeout=10 if method == "GET" else 600) as response:
             return json.loads(response.read(_MAX_ANSWER))

@@ -1,9 +1,9 @@
 """The git config that hands a cache the origin's credential, or withholds it."""
 
-import ipaddress
 import shlex
 from urllib.parse import urlsplit
 
+from cacheproxy.client.address import is_loopback
 from cacheproxy.client.git import Entries
 from cacheproxy.client.mapping import Location
 
@@ -30,13 +30,7 @@ WITHHOLD = "!f() { echo quit=1; }; f"
 
 def is_safe(url: str) -> bool:
     """Whether a credential sent there stays out of sight of the network."""
-    parts = urlsplit(url)
-    if parts.scheme == "https" or parts.hostname == "localhost":
-        return True
-    try:
-        return ipaddress.ip_address(parts.hostname or "").is_loopback
-    except ValueError:
-        return False
+    return urlsplit(url).scheme == "https" or is_loopback(url)
 
 
 def credential_config(location: Location, *, allow_http: bool = False) -> Entries:

@@ -97,7 +97,7 @@ def test_advertisements_hide_what_changes_the_framing(step):
     reader = AdvertisementReader()
     *early, found = [reader.feed(piece) for piece in pieces(stream + b"0000", step)]
     assert not any(early)
-    assert found.object_format == "sha256" and b"fetch=shallow filter\n" in found.for_clients
+    assert found.object_format == "sha256" and b"fetch=filter shallow\n" in found.for_clients
 
 
 @given(st.lists(st.sampled_from(["a", ".", "/", "%2e", "%2F", "%5c", "%25", ";", "%20", "é"])))
