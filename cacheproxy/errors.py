@@ -79,9 +79,21 @@ class NotKept(CacheproxyError):
 
     reason = "not_kept"
 
+    def __init__(self, why: str = "", *, lasting: bool = False) -> None:
+        super().__init__(why)
+        self.lasting = lasting  # another try would end the same way
+
 
 class IsHistory(NotKept):
     """The wants were commits: what looked like a lazy fetch is a blobless clone."""
+
+
+class PassThrough(CacheproxyError):
+    """The cache cannot be sure of the right answer, so an upstream is to give it."""
+
+
+class GitFailed(CacheproxyError):
+    """A git child process ended with an error; the text is its last words."""
 
 
 class Loop(CacheproxyError):
@@ -90,7 +102,12 @@ class Loop(CacheproxyError):
 
 class Oversized(NotKept):
     def __init__(self) -> None:
-        super().__init__("the pack is larger than half of max_size")
+        super().__init__("it would take too large a share of max_size", lasting=True)
+
+
+class TooManyObjects(NotKept):
+    def __init__(self) -> None:
+        super().__init__("it has more objects than max_clone_objects", lasting=True)
 
 
 class Damaged(CacheproxyError):

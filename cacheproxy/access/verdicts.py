@@ -5,8 +5,6 @@ question was sent. No credential is kept: a renewal uses those of the request th
 """
 
 import asyncio
-import hashlib
-import os
 import time
 from collections import OrderedDict
 from dataclasses import dataclass
@@ -54,7 +52,6 @@ class Verdicts:
         self._ttl, self._grace = settings.auth_ttl, settings.outage_grace
         self._limit = settings.max_verdicts
         self._metrics, self._tasks = metrics, tasks
-        self._secret = os.urandom(32)
         self._held: OrderedDict[bytes, _Verdict] = OrderedDict()
         self._checks: dict[bytes, tuple[float, asyncio.Task[Grant]]] = {}
         self._stalled: dict[Host, float] = {}
@@ -63,7 +60,7 @@ class Verdicts:
 
     async def authorise(self, remote: Remote) -> Grant:
         """Raises the origin's refusal, or why it could not be asked."""
-        key = self._key(remote)
+        key = remote.fingerprint
         verdict = self._held.get(key)
         if verdict and (not verdict.rests_on or verdict.rests_on in self._held):
             self._held.move_to_end(key)
@@ -80,7 +77,7 @@ class Verdicts:
         return await asyncio.shield(self._check(key, remote))
 
     def revoke(self, remote: Remote) -> None:
-        self._drop(self._key(remote))
+        self._drop(remote.fingerprint)
 
     async def _ask_or_grace(self, key: bytes, remote: Remote, verdict: _Verdict) -> Grant:
         health = remote.host.health
@@ -104,10 +101,6 @@ class Verdicts:
     def _renew(self, key: bytes, remote: Remote, verdict: _Verdict) -> None:
         if self._running < _MAX_CHECKS // 2 and time.monotonic() - verdict.failed >= _RETRY:
             self._check(key, remote, share_within=max(self._ttl, _STALL))
-
-    def _key(self, remote: Remote) -> bytes:
-        who = repr((remote.host.url, remote.path, remote.credentials.headers))
-        return hashlib.blake2b(who.encode(), key=self._secret, digest_size=20).digest()
 
     def _check(self, key: bytes, remote: Remote, share_within: float = 0) -> asyncio.Task[Grant]:
         now = time.monotonic()
@@ -150,7 +143,7 @@ class Verdicts:
             f"{remote.host.url}/{found.path}", found.advertisement.object_format
         )
         grant = Grant(found.path, repository, found.advertisement)
-        own = self._key(found)
+        own = found.fingerprint
         self._keep(own, _Verdict(asked, grant))
         if own != key:
             self._keep(key, _Verdict(asked, grant, rests_on=own))

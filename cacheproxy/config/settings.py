@@ -76,6 +76,11 @@ class Settings(OriginSettings):
     outage_grace: float = option(
         parse_duration, "TIME", "how much longer it holds while the origin is down", "1h"
     )
+    cache_clones: bool = option(values.switch, "BOOL", "serve clones and fetches locally", "true")
+    refs_ttl: float = option(parse_duration, "TIME", "reuse a caller's ref listing so long", "0")
+    outage_refs: bool = option(
+        values.switch, "BOOL", "serve the last known refs while the origin is down", "false"
+    )
     credential_header: tuple[str, ...] = option(
         values.header_name, "NAME", "a further header that carries credentials", repeatable=True
     )
@@ -113,6 +118,9 @@ class Settings(OriginSettings):
     max_inflated_size: int = option(
         values.size(16 * _MIB), "SIZE", "largest object held in memory to verify a pack", "512MiB"
     )
+    max_clone_objects: int = option(values.count, "N", "larger clones pass through", "2000000")
+    git_processes: int = option(values.count, "N", "git processes building replies at once", "2")
+    git_memory: int = option(values.size(128 * _MIB), "SIZE", "memory for each of them", "1GiB")
     max_verdicts: int = option(values.count, "N", "access verdicts held in memory", "50000")
 
     @property

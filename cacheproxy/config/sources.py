@@ -33,11 +33,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     for name, option in OPTIONS.items():
         if option.is_secret:
             continue
+        switch = option.parse is values.switch
         default = f" (default: {option.default})" if option.default else ""
         parser.add_argument(
             _flag(name),
             metavar=option.metavar,
             action="append" if option.repeatable else "store",
+            nargs="?" if switch else None,
+            const="true" if switch else None,
             help=(option.help + default).replace("%", "%%"),
         )
 

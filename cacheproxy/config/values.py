@@ -75,6 +75,12 @@ def timeout(text: str) -> float:
     return value
 
 
+def switch(text: str) -> bool:
+    if text.lower() not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
+        raise ValueError("expected true or false")
+    return text.lower() in ("true", "yes", "on", "1")
+
+
 def count(text: str) -> int:
     if not re.fullmatch(r"[0-9][0-9_]*", text) or int(text.replace("_", "")) < 1:
         raise ValueError("expected a whole number, 1 or more")

@@ -123,10 +123,10 @@ class Fill:
     async def _begin(self, count: int, entries: bytes) -> None:
         if count < len(self.wants):
             raise ProtocolError("its pack lacks objects that were asked for")
-        self.count = count
         if pack.starts_with_history(entries):
-            await self._turn_out_history()
-        elif self.too_large or _projected_size(entries, self.repository) > self._store.max_segment:
+            raise IsHistory
+        self.count = count
+        if self.too_large or _projected_size(entries, self.repository) > self._store.max_segment:
             await self._give_up_keeping(Oversized())
         else:
             self._incoming = Incoming(self._store, self.repository, count)
@@ -144,6 +144,7 @@ class Fill:
                 self.spool.finish()
             entries = await self._incoming.entries()
             if any(entry.type in (COMMIT, TAG) for entry in entries):
+                self.spool.finish()
                 return await self._turn_out_history()
             timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)
             try:
@@ -154,7 +155,7 @@ class Fill:
             await self._give_up_keeping(why)
 
     async def _turn_out_history(self) -> None:
-        """The wants were commits after all: this is a clone, which the store does not hold."""
+        """The wants were commits after all: this is a clone, and no segment may hold it."""
         self.is_history = True
         await self._pass_on()
 

@@ -2,11 +2,11 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import aclosing
 from dataclasses import dataclass, field
 
-from cacheproxy.errors import Damaged, NotKept
+from cacheproxy.errors import Damaged, IsHistory, NotKept
 from cacheproxy.fetch.fills import Fills, Share
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB
@@ -43,7 +43,10 @@ class LazyFetch:
         tally: Tally,
         *,
         share_bases: bool = True,
+        recall: Callable[[list[bytes]], Awaitable[bool]] | None = None,
     ) -> None:
+        """`recall` is shown the misses once, and returns True if it is worth looking again."""
+        self._recall = recall
         self._share_bases = share_bases
         self._store, self._fills, self._route = store, fills, route
         self._repository, self._request, self._tally = repository, request, tally
@@ -88,6 +91,8 @@ class LazyFetch:
                                 yield piece
                             return
                         await self._wait_for(shares)
+                except IsHistory:
+                    raise
                 except NotKept:
                     if self._tally.bytes:
                         raise
@@ -115,10 +120,14 @@ class LazyFetch:
             missing = [oid for oid in wants if oid not in found]
             return plan(reader, found, share_bases=self._share_bases), missing
 
+        recall, self._recall = self._recall, None
         await self._fills.landing(self._repository, wants)
         for _ in range(_ROUNDS):
             with self._fills.watching(self._repository) as landed:
                 stored, missing = await asyncio.to_thread(look_up)
+                if missing and recall and await recall(missing):
+                    landed.update(missing)
+                recall = None
             if not landed or landed.isdisjoint(missing):
                 break
         return stored, missing
@@ -141,8 +150,6 @@ class LazyFetch:
             await fill.begun.wait()
             if fill.error or not fill.count or (fill.count != share.wanted and not sole):
                 return False
-            if fill.is_history and self._request.shallows:
-                return False
         return True
 
     async def _wait_for(self, shares: list[Share]) -> None:
@@ -152,7 +159,10 @@ class LazyFetch:
             await share.fill.settled.wait()
             if share.fill.error and share.own:
                 raise share.fill.error
-            if not (share.fill.error or share.fill.stored):
+            if share.fill.is_history:
+                if share.wanted == len(share.fill.wants):
+                    raise IsHistory
+            elif not (share.fill.error or share.fill.stored):
                 raise NotKept
             self._stored_bytes[_source(share)] += (
                 share.fill.size * share.wanted // len(share.fill.wants)
@@ -175,8 +185,7 @@ class LazyFetch:
                 self._tally.bytes[_source(share)] += len(piece)
                 yield header + writer.add(piece)
                 header = b""
-        if not any(share.fill.is_history for share in shares):
-            self._count_objects()
+        self._count_objects()
         yield header + writer.trailer()
 
     async def _relay(self) -> AsyncGenerator[bytes]:
@@ -203,6 +212,4 @@ class LazyFetch:
 
 
 def _source(share: Share) -> str:
-    if share.fill.is_history:
-        return "passthrough"
     return "upstream" if share.own else "coalesced"

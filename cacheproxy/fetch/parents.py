@@ -46,7 +46,7 @@ class Gathering:
             try:
                 with remote.blaming_host():
                     request = lazy_fetch(batch, self._repository.object_format)
-                    await self._receive(remote.pack(request))
+                    await self.receive(remote.pack(request))
             except Refusal as refusal:
                 if not halve_batch(remote, refusal, len(batch)):
                     raise
@@ -68,7 +68,7 @@ class Gathering:
                     parent, await parent.inventory(batch, self._repository.object_format)
                 )
 
-    async def _receive(self, pieces: AsyncGenerator[bytes]) -> None:
+    async def receive(self, pieces: AsyncGenerator[bytes]) -> None:
         unwrapper, incoming = pack.Unwrapper(self._repository.object_format), None
         size = 0
         try:

@@ -27,6 +27,7 @@ class Spool:
     def __init__(self, patience: float) -> None:
         self.size = 0
         self.finished = False
+        self.held = False  # readers get nothing yet, so that `rewind` is possible
         self._patience = patience
         self._error: CacheproxyError | None = None
         self._tail: deque[bytes] = deque()
@@ -81,7 +82,11 @@ class Spool:
 
     def lose_file(self) -> None:
         """What is in the file stays readable, but nothing more will reach it."""
-        self._has_file = False
+        self._has_file = self.held = False
+
+    def rewind(self) -> None:
+        self._tail.clear()
+        self.size = self._tail_start = self._in_file = 0
 
     def finish(self, error: CacheproxyError | None = None) -> None:
         if not self.finished:
@@ -92,7 +97,7 @@ class Spool:
         while (position := self._readers.get(reader)) is not None:
             if self._error:
                 raise self._error
-            if position < self.size:
+            if position < self.size and not self.held:
                 data = await self._read_at(position)
                 if reader in self._readers:
                     self._readers[reader] += len(data)

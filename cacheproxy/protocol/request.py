@@ -1,4 +1,4 @@
-"""Protocol v2 requests to upload-pack."""
+"""Requests to upload-pack, in the terms of protocol v2."""
 
 import re
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ _WANT_RUN = {
     name: re.compile(rb"(?:%04xwant [0-9a-f]{%d}\n){1,2000}" % (10 + 2 * size, 2 * size))
     for name, size in OID_SIZE.items()
 }
-_MAX_OTHER_LINES = 300_000
+MAX_OTHER_LINES = 300_000
 
 
 @dataclass(slots=True)
@@ -29,6 +29,10 @@ class Request:
     haves: list[bytes] = field(default_factory=list)
     shallows: list[bytes] = field(default_factory=list)
     arguments: list[bytes] = field(default_factory=list)
+    # A v0 request takes the same form, but only its own bytes get the answer that it expects.
+    version: int = 2
+    dialect: tuple[bytes, ...] = ()
+    raw: bytes = field(default=b"", repr=False)
 
     @property
     def looks_lazy(self) -> bool:
@@ -80,9 +84,9 @@ def lazy_fetch(wants: list[bytes], object_format: str) -> Request:
 def parse(body: bytes) -> Request:
     request = Request()
     position, in_arguments = 0, False
-    for _ in range(_MAX_OTHER_LINES):
+    for _ in range(MAX_OTHER_LINES):
         if in_arguments:
-            position = _read_wants(request, body, position)
+            position = read_wants(request, body, position)
         found = pktline.read(body, position)
         if not found:
             raise ProtocolError("the request ends before its flush packet")
@@ -90,13 +94,13 @@ def parse(body: bytes) -> Request:
         if packet is Marker.FLUSH:
             break
         if isinstance(packet, bytes):
-            (_argument if in_arguments else _capability)(request, packet.removesuffix(b"\n"))
+            (add_argument if in_arguments else _capability)(request, packet.removesuffix(b"\n"))
         elif packet is Marker.DELIM and not in_arguments:
             in_arguments = True
         else:
             raise ProtocolError("misplaced special packet in the request")
     else:
-        raise ProtocolError(f"the request has more than {_MAX_OTHER_LINES} lines besides wants")
+        raise ProtocolError(f"the request has more than {MAX_OTHER_LINES} lines besides wants")
     if position != len(body):
         raise ProtocolError("the request goes on after its flush packet")
     if not request.command:
@@ -105,7 +109,7 @@ def parse(body: bytes) -> Request:
     return request
 
 
-def _read_wants(request: Request, body: bytes, position: int) -> int:
+def read_wants(request: Request, body: bytes, position: int) -> int:
     size = OID_SIZE[request.object_format]
     while run := _WANT_RUN[request.object_format].match(body, position):
         text = run[0]
@@ -127,7 +131,7 @@ def _capability(request: Request, line: bytes) -> None:
         request.server_options = True
 
 
-def _argument(request: Request, line: bytes) -> None:
+def add_argument(request: Request, line: bytes) -> None:
     word, _, value = line.partition(b" ")
     oids = {b"want": request.wants, b"have": request.haves, b"shallow": request.shallows}.get(word)
     if oids is None:

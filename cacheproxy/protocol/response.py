@@ -1,43 +1,54 @@
-"""Protocol v2 responses from upload-pack."""
+"""Responses from upload-pack."""
 
 from cacheproxy.errors import ProtocolError, RemoteError
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.pktline import Marker
 
+_MAX_PREAMBLE = 16 * 1024**2
 PACKFILE = pktline.encode(b"packfile\n")
 
 
 class PackfileReader:
-    """Takes the pack out of a fetch response, skipping the sections before it."""
+    """Parts a fetch response, v2 or v0, into its pack and the preamble that comes before it."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, optional: bool = False) -> None:
         self._reader = pktline.Reader()
-        self._in_pack = False
+        self._optional = optional  # a round of negotiation may end without a pack
+        self.preamble = bytearray()
+        self.in_pack = False
         self.finished = False
         self.progress = b""  # the last message
 
     def feed(self, data: bytes) -> bytes:
         parts = []
         for packet in self._reader.feed(data):
-            if self.finished:
+            if self.finished and self.in_pack:
                 break
             if isinstance(packet, Marker):
-                if packet is Marker.FLUSH and not self._in_pack:
-                    raise ProtocolError("the response holds no pack")
-                self.finished = self._in_pack
-            elif packet.startswith(b"ERR "):
-                raise RemoteError(_text(packet[4:]))
-            elif not self._in_pack:
-                self._in_pack = packet.removesuffix(b"\n") == b"packfile"
+                self.finished = self.in_pack or packet is Marker.FLUSH
+                if not self.in_pack:
+                    if self.finished and not self._optional:
+                        raise ProtocolError("the response holds no pack")
+                    self._before_pack(b"%04x" % packet.value)
             elif packet.startswith(b"\x01"):
+                self.in_pack, self.finished = True, False
                 parts.append(memoryview(packet)[1:])
-            elif packet.startswith(b"\x03"):
-                raise RemoteError(_text(packet[1:]))
             elif packet.startswith(b"\x02"):
+                self.in_pack, self.finished = True, False
                 self.progress = packet[1:]
-            else:
+            elif packet.startswith((b"ERR ", b"\x03")):
+                raise RemoteError(_text(packet[1 if packet[0] == 3 else 4 :]))
+            elif self.in_pack:
                 raise ProtocolError("bad sideband in the response")
+            else:
+                self._before_pack(pktline.encode(packet))
+                self.in_pack, self.finished = packet.removesuffix(b"\n") == b"packfile", False
         return b"".join(parts)
+
+    def _before_pack(self, data: bytes) -> None:
+        self.preamble += data
+        if len(self.preamble) > _MAX_PREAMBLE:
+            raise ProtocolError("too many lines before the pack")
 
 
 class LinesReader:

@@ -1,16 +1,66 @@
-"""Puts protocol v2 requests to a server that speaks only v0, and its answers back into v2."""
+"""Between protocol v0 and v2, for servers and for clients that speak only v0."""
 
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.advertisement import Advertisement
+from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.protocol.pktline import Marker
-from cacheproxy.protocol.request import Request, oid_lines
+from cacheproxy.protocol.request import (
+    MAX_OTHER_LINES,
+    Request,
+    add_argument,
+    oid_lines,
+    read_wants,
+)
 from cacheproxy.protocol.response import PACKFILE
 
 # Arguments in v2, capabilities in v0.
 FLAGS = (b"thin-pack", b"ofs-delta", b"no-progress", b"include-tag", b"deepen-relative")
 _WITH_VALUES = (b"deepen", b"deepen-since", b"deepen-not", b"filter")
-_MAX_LINES = 300_000
+_DIALECT = (b"multi_ack", b"multi_ack_detailed", b"no-done")
+NAK = pktline.lines([b"NAK"])
+
+
+def parse_fetch(body: bytes) -> Request:
+    request, position, flushes = Request("fetch", version=0, raw=body), 0, 0
+    for _ in range(MAX_OTHER_LINES):
+        if request.wants and not flushes:
+            position = read_wants(request, body, position)
+        if not (found := pktline.read(body, position)):
+            break
+        packet, position = found
+        if isinstance(packet, Marker):
+            flushes += 1
+        elif request.wants:
+            add_argument(request, packet.removesuffix(b"\n"))
+        else:
+            _first_want(request, packet.split())
+    if position != len(body) or not flushes or not request.wants:
+        raise ProtocolError("not a protocol v0 fetch; a v2 request needs its Git-Protocol header")
+    request.dialect += (b"flushes=%d" % flushes,)
+    request.wants = list(dict.fromkeys(request.wants))
+    return request
+
+
+def _first_want(request: Request, words: list[bytes]) -> None:
+    if len(words) < 2 or words[0] != b"want":
+        raise ProtocolError("not a protocol v0 fetch; a v2 request needs its Git-Protocol header")
+    if len(words[1]) == 2 * OID_SIZE["sha256"]:
+        request.object_format = "sha256"
+    add_argument(request, b" ".join(words[:2]))
+    request.arguments += (word for word in words if word in FLAGS)
+    request.dialect = tuple(word for word in words if word in _DIALECT)
+    if b"side-band-64k" not in words:
+        request.arguments.append(b"no-side-band-64k")  # unknown to the cache, so it passes through
+
+
+def clone_preamble(v2_preamble: bytes, request: Request) -> bytes:
+    """What comes before the pack in v0, for a request without haves."""
+    packets = pktline.Reader().feed(v2_preamble)
+    lines = [
+        p for p in packets if isinstance(p, bytes) and p.startswith((b"shallow ", b"unshallow "))
+    ]
+    return (b"".join(map(pktline.encode, lines)) + pktline.FLUSH if request.deepens else b"") + NAK
 
 
 def encode_fetch(request: Request, server: Advertisement) -> bytes:
@@ -57,7 +107,7 @@ class FetchTranslator:
             info = pktline.lines([b"shallow-info", *self._shallow]) + pktline.DELIM
             return (info if self._deepens else b"") + PACKFILE + pktline.encode(packet)
         words = packet.split()
-        if len(self._shallow) + len(self._common) > _MAX_LINES:
+        if len(self._shallow) + len(self._common) > MAX_OTHER_LINES:
             raise ProtocolError("too many lines before the pack")
         match words:
             case [b"shallow" | b"unshallow", _]:

@@ -11,9 +11,13 @@ from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
 from cacheproxy.fetch.tips import Tips
+from cacheproxy.history.histories import Histories
+from cacheproxy.history.listings import Listings
+from cacheproxy.history.replies import Replies
 from cacheproxy.metrics import Metrics
 from cacheproxy.server.status import Timeline
 from cacheproxy.server.usage import Usage
+from cacheproxy.store.children import Children
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
 from cacheproxy.store.upkeep import keep_up
@@ -34,6 +38,9 @@ class Cache:
     verdicts: Verdicts
     fills: Fills
     tips: Tips
+    histories: Histories
+    replies: Replies
+    listings: Listings
     timeline: Timeline
     usage: Usage
     tasks: Tasks  # given time to finish at shutdown
@@ -42,6 +49,8 @@ class Cache:
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. What is being fetched now must not land afterwards."""
+        self.listings.forget()
+        await self.replies.cancel(matches)
         await self.fills.cancel(matches)
         return await self.store.write(self.store.purge, matches)
 
@@ -63,6 +72,11 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         chores.spawn(keep_up(store))
         timeline = Timeline(metrics)
         chores.spawn(timeline.run())
+        fills = Fills(store, settings, tasks)
+        histories = Histories(store, Children(store.git, settings, metrics), chores)
+        replies = Replies(histories, fills, tasks)
+        chores.spawn(replies.expire())
+        metrics.builds.set_function(lambda: len(replies.building) + histories.pending)
         yield Cache(
             settings,
             metrics,
@@ -72,8 +86,11 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             ),
             CredentialReader(settings.credential_header),
             Verdicts(settings, metrics, chores),
-            Fills(store, settings, tasks),
+            fills,
             Tips(),
+            histories,
+            replies,
+            Listings(settings, chores),
             timeline,
             Usage(),
             tasks,

@@ -30,9 +30,10 @@ class Exchange:
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
         self.response: web.StreamResponse | None = None
+        self.patience = settings.client_timeout
         self._settings = settings
         self._started = time.monotonic()
-        self._sent = 0
+        self.sent = 0
 
     async def chunks(self) -> AsyncIterator[bytes]:
         """The body as the client sent it, still compressed."""
@@ -40,7 +41,7 @@ class Exchange:
         try:
             while not content.at_eof():
                 if not (chunk := content.read_nowait()):
-                    async with asyncio.timeout(self._settings.client_timeout):
+                    async with asyncio.timeout(self.patience):
                         chunk = await content.readany()
                 if chunk:
                     yield chunk
@@ -68,7 +69,7 @@ class Exchange:
 
     def answer(self, status: int, headers: Iterable[tuple[str, str]], body: bytes) -> None:
         self.response = web.Response(status=status, headers=list(headers), body=body)
-        self._sent = len(body)
+        self.sent = len(body)
 
     async def begin(
         self, status: int, headers: Iterable[tuple[str, str]], length: int | None = None
@@ -79,9 +80,9 @@ class Exchange:
 
     async def write(self, data: bytes) -> None:
         assert self.response is not None
-        self._sent += len(data)
+        self.sent += len(data)
         try:
-            async with asyncio.timeout(self._settings.client_timeout):
+            async with asyncio.timeout(self.patience):
                 await self.response.write(data)
         except TimeoutError:
             raise ConnectionError("the client stopped reading") from None
@@ -106,7 +107,7 @@ class Exchange:
         if self.error:
             metrics.errors.labels(self.error[0]).inc()
             fields["error"] = self.error[1]
-        _log_request(self.request, self.kind, status, self._sent, seconds, **fields)
+        _log_request(self.request, self.kind, status, self.sent, seconds, **fields)
 
 
 def logged(handler: Handler) -> Handler:

@@ -1,25 +1,22 @@
 """The Git and LFS routes: which requests the cache answers, and which pass through."""
 
-import asyncio
 import time
+from contextlib import nullcontext
 from functools import partial
 
 from aiohttp import web
 
 from cacheproxy import log
 from cacheproxy.access.verdicts import Grant
-from cacheproxy.errors import CacheproxyError, Denied, NotFound, ProtocolError, Refusal, RemoteError
-from cacheproxy.fetch.lazy import LazyFetch
+from cacheproxy.errors import CacheproxyError, Denied, NotFound, Refusal, RemoteError
 from cacheproxy.protocol import pktline
-from cacheproxy.protocol import request as requests
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
-from cacheproxy.protocol.request import Request
 from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import CLIENT_GONE, NO_ACCESS, Exchange
-from cacheproxy.server.passthrough import pass_command, pass_through, relocate
-from cacheproxy.upstream import peers
-from cacheproxy.upstream.origins import Origin, Route
+from cacheproxy.server.passthrough import pass_through, relocate
+from cacheproxy.server.upload_pack import UploadPack
+from cacheproxy.upstream.origins import Origin
 from cacheproxy.upstream.remote import Remote
 
 _ADVERTISEMENT = (
@@ -29,7 +26,6 @@ _ADVERTISEMENT = (
 _TEXT = (("Content-Type", "text/plain; charset=utf-8"), ("X-Content-Type-Options", "nosniff"))
 _SERVICE = pktline.lines([b"# service=git-upload-pack"]) + pktline.FLUSH
 _KINDS = {"upload-pack": "info_refs", "receive-pack": "push", "upload-archive": "archive"}
-_INLINE_PARSE = 64 * 1024
 _PROMPT = 0.05
 
 
@@ -81,7 +77,7 @@ class GitRoutes:
             else:
                 service = target.rest.rpartition("git-")[2]
                 exchange.kind = "lfs" if target.is_lfs else _KINDS[service]
-                await pass_through(exchange, origin, remote, target.rest)
+                await self._pass_through(exchange, origin, remote, target.rest)
         except Refusal as refusal:
             # A verdict's own refusal is already on record.
             exchange.refused = bool(exchange.grant) and refusal.status in NO_ACCESS
@@ -92,6 +88,15 @@ class GitRoutes:
             if exchange.refused and target.rest in (INFO_REFS, UPLOAD_PACK):
                 cache.verdicts.revoke(remote)
 
+    async def _pass_through(
+        self, exchange: Exchange, origin: Origin, remote: Remote, rest: str
+    ) -> None:
+        peek = None
+        if rest == INFO_REFS:
+            peek = partial(self._cache.tips.learn, f"{remote.host.url}/{remote.path}")
+        with self._cache.listings.pushing(remote) if rest == "git-receive-pack" else nullcontext():
+            await pass_through(exchange, origin, remote, rest, peek=peek)
+
     async def _authorise(self, origin: Origin, remote: Remote) -> Grant:
         grant = await self._cache.verdicts.authorise(remote)
         if grant.path != remote.path:
@@ -101,7 +106,6 @@ class GitRoutes:
     async def _upload_pack(
         self, exchange: Exchange, origin: Origin, remote: Remote, v2: bool
     ) -> None:
-        cache = self._cache
         exchange.kind = "fetch"
         grant = await self._authorise(origin, remote)
         exchange.grant = grant
@@ -110,61 +114,7 @@ class GitRoutes:
         if time.monotonic() - asked > _PROMPT:
             # A body that trickles in must not stretch the verdict.
             grant = await self._authorise(origin, remote)
-        remote = Remote(remote.host, grant.path, remote.credentials, grant.advertisement)
-        if body == pktline.FLUSH:
-            # Git tries its credentials with this before it sends a large request.
-            exchange.kind = "probe"
-            return exchange.answer(200, packfile.RESULT, b"")
-        if not v2:
-            return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw)
-        if len(body) > _INLINE_PARSE:
-            request = await asyncio.to_thread(requests.parse, body)
-        else:
-            request = requests.parse(body)
-        if request.command == "ls-refs":
-            exchange.kind = "ls_refs"
-            learn = partial(cache.tips.learn, grant.repository)
-            return await pass_command(exchange, origin, remote, request, raw, learn)
-        if not request.looks_lazy or cache.tips.any_in(grant.repository, request.wants):
-            return await pass_command(exchange, origin, remote, request, raw)
-        if request.object_format != grant.repository.object_format:
-            raise ProtocolError(f"this repository uses {grant.repository.object_format} ids")
-        del raw, body
-        await self._lazy_fetch(exchange, origin, remote, grant, request)
-
-    async def _lazy_fetch(
-        self, exchange: Exchange, origin: Origin, remote: Remote, grant: Grant, request: Request
-    ) -> None:
-        cache, headers = self._cache, exchange.request.headers
-        exchange.kind = "lazy_fetch"
-        via = peers.parse_ids(headers[peers.VIA]) if peers.VIA in headers else ()
-        route = Route(origin, remote, (*via, cache.origins.id))
-        # A base sent along to another cache might cross that link a second time.
-        fetch = LazyFetch(
-            cache.store,
-            cache.fills,
-            route,
-            grant.repository,
-            request,
-            exchange.tally,
-            share_bases=not via,
-        )
-        if pack := fetch.small_hit():
-            packfile.send_whole(exchange, pack)
-        elif (
-            headers.get(peers.HITS_ONLY[0]) == peers.HITS_ONLY[1]
-            or cache.origins.id in via
-            or len(via) >= peers.MAX_HOPS
-        ):
-            await packfile.send(exchange, fetch.hits())
-        elif via:
-            await packfile.send(exchange, fetch.pack(), self._chain_message)
-        else:
-            await packfile.send(exchange, fetch.pack())
-
-    def _chain_message(self) -> bytes:
-        message = peers.CHAIN_MESSAGE + self._cache.origins.chain().encode()
-        return pktline.sideband(message + b"\n", pktline.PROGRESS)
+        await UploadPack(self._cache, exchange, origin, remote, grant).answer(raw, body, v2)
 
 
 def _methods(target: Target) -> tuple[str, ...]:
@@ -185,7 +135,7 @@ def _report(exchange: Exchange, error: CacheproxyError) -> None:
         exchange.answer(200, _ADVERTISEMENT, _SERVICE + pktline.error(str(error)))
     elif isinstance(error, RemoteError):
         exchange.answer(200, packfile.RESULT, pktline.error(str(error)))
-    elif error.status >= 500 and exchange.kind in ("lazy_fetch", "fetch", "ls_refs"):
+    elif error.status >= 500 and exchange.kind in ("lazy_fetch", "clone", "fetch", "ls_refs"):
         # Git prints the body of a failed GET, but only the status of a failed POST.
         exchange.answer(200, packfile.RESULT, pktline.error(f"cacheproxy: {error}"))
     else:

@@ -5,9 +5,8 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 
-from cacheproxy.errors import CacheproxyError, Refusal
+from cacheproxy.errors import CacheproxyError, IsHistory, Refusal
 from cacheproxy.protocol import pktline
-from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.server.exchange import NO_ACCESS, Exchange
 
 RESULT = (
@@ -18,13 +17,10 @@ RESULT = (
 _KEEPALIVE = 1.0
 
 
-def send_whole(exchange: Exchange, pack: bytes) -> None:
-    exchange.answer(200, RESULT, PACKFILE + pktline.sideband(pack) + pktline.FLUSH)
-
-
 async def send(
     exchange: Exchange,
     pack: AsyncGenerator[bytes],
+    preamble: bytes,
     sign_of_life: Callable[[], bytes] = lambda: pktline.KEEPALIVE,
 ) -> None:
     lock = asyncio.Lock()
@@ -35,7 +31,7 @@ async def send(
         async with lock:
             if exchange.response is None:
                 await exchange.begin(200, RESULT)
-                data = PACKFILE + data
+                data = preamble + data
             await exchange.write(data)
             last = time.monotonic()
 
@@ -54,7 +50,7 @@ async def send(
                     await write(pktline.sideband(piece))
         await write(pktline.FLUSH)
     except CacheproxyError as error:
-        if exchange.response is None:
+        if exchange.response is None or isinstance(error, IsHistory):
             raise
         exchange.refused = isinstance(error, Refusal) and error.status in NO_ACCESS
         exchange.error = error.reason, str(error)

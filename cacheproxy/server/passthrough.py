@@ -53,13 +53,12 @@ async def pass_command(
     remote: Remote,
     request: Request,
     raw: bytes,
-    peek: Peek = None,
 ) -> None:
     """A v2 command: as the client sent it, or translated if the origin could not take that."""
     if remote.understands(request):
-        return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw, peek)
+        return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw)
     async with remote.host.relays, aclosing(remote.command(request)) as chunks:
-        await _copy(chunks, exchange, peek)
+        await _copy(chunks, exchange, None)
     if exchange.response is None:
         raise remote.host.down("its reply was cut off")
 

@@ -19,6 +19,7 @@ class Directory:
         self.root = root = root.absolute()
         self.index = root / "index"
         self.segments = root / "segments"
+        self.history = root / "history"
         self.tmp = root / "tmp"
         self._names = itertools.count()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -59,7 +60,7 @@ class Directory:
                 os.fsync(file.fileno())
             os.replace(self.root / "FORMAT.new", self.root / "FORMAT")
         shutil.rmtree(self.tmp, ignore_errors=True)
-        for path in (self.index, self.segments, self.tmp):
+        for path in (self.index, self.segments, self.history, self.tmp):
             path.mkdir(mode=0o700, exist_ok=True)
 
     def scratch(self, suffix: str) -> Path:

@@ -14,6 +14,10 @@ _CONFIG = {
     "core.deltaBaseCacheLimit": "16m",
     # Every read checks a CRC, so what a power cut tears is noticed and fetched again.
     "core.fsync": "none",
+    "core.packedGitLimit": "256m",
+    "core.packedGitWindowSize": "32m",
+    "pack.deltaCacheSize": "32m",
+    "pack.windowMemory": "64m",
     "pack.threads": "2",
     "pack.writeReverseIndex": "false",
 }
@@ -53,7 +57,7 @@ class Git:
 
 
 def init_bare(path: Path, object_format: str) -> None:
-    for name in ("objects", "refs"):
+    for name in ("objects/pack", "refs"):
         (path / name).mkdir(parents=True, exist_ok=True)
     (path / "HEAD").write_text("ref: refs/heads/main\n")
     (path / "config").write_text(

@@ -1,7 +1,6 @@
 """A pack on its way into the store. `git index-pack` writes and verifies it as it arrives."""
 
 import asyncio
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from subprocess import DEVNULL, PIPE
@@ -16,12 +15,6 @@ from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.scan import scan
 from cacheproxy.store.store import Store
 
-# Git exits with 128 whoever is at fault; only its words tell the disk from the pack.
-_DISK_FAULT = re.compile(
-    r"No space|quota exceeded|Read-only|Permission denied|File too large|Input/output"
-    r"|unable to create|not a git repository|write error"
-)
-_MEMORY_FAULT = re.compile(r"over limit|[Oo]ut of memory")
 _ROW_BYTES = 110
 _SLACK = 1024**2
 _TIMEOUT = 600
@@ -136,8 +129,5 @@ class Incoming:
             return NotKept("git index-pack took too long")
         if code == 0:
             return None
-        if _DISK_FAULT.search(words):
-            return self._store.disk_fault(words)
-        if code < 0 or _MEMORY_FAULT.search(words):
-            return NotKept("the pack needs too much memory to verify")
-        return ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))
+        local = NotKept("git was killed") if code < 0 else self._store.local_fault(words)
+        return local or ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))

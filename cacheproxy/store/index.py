@@ -38,7 +38,7 @@ _MAX_WAL = 64 * 1024
 
 class SegmentRow(NamedTuple):
     id: int
-    bytes: int
+    size: int
     used: float
 
 
@@ -134,7 +134,7 @@ class Index:
             owner = self._one(f"SELECT {_ID_OF}", repository.name)
             db.execute(
                 "INSERT INTO segments VALUES (?, ?, ?, ?, ?)",
-                (row.id, owner, row.bytes, len(entries), row.used),
+                (row.id, owner, row.size, len(entries), row.used),
             )
             db.executemany(
                 f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",

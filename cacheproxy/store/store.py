@@ -5,12 +5,14 @@ leaves the index before the catalogue, so a crash leaves at worst a segment to i
 """
 
 import asyncio
+import re
 import shutil
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -20,15 +22,23 @@ from cacheproxy.errors import Damaged, NotKept, ProtocolError
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.entry import Entry, Repository
-from cacheproxy.store.git import Git
+from cacheproxy.store.git import Git, init_bare
+from cacheproxy.store.history import History
 from cacheproxy.store.index import Index, SegmentRow
 from cacheproxy.store.pins import Pins
 from cacheproxy.store.reader import Reader
 from cacheproxy.store.scan import scan
-from cacheproxy.store.segments import Segments
+from cacheproxy.store.segments import BLOCK, Segments
+from cacheproxy.store.tenants import Tenant, Tenants
 
 T = TypeVar("T")
 _DISK_RETRY = 5.0
+# Git exits with 128 whoever is at fault; only its words tell the disk from the pack.
+_DISK_FAULT = re.compile(
+    r"No space|quota exceeded|Read-only|Permission denied|File too large|Input/output"
+    r"|unable to create|not a git repository|write error"
+)
+_MEMORY_FAULT = re.compile(r"over limit|[Oo]ut of memory")
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
 
 
@@ -40,32 +50,47 @@ class Store:
         self.directory = Directory(settings.cache_dir)
         self.git = Git(self.directory.tmp, settings.max_inflated_size + 1)
         self.pins = Pins()
+        self.tenants = Tenants()
+        self.histories: dict[Repository, History] = {}
         self.grown: set[Repository] = set()  # since upkeep last looked
         self._metrics = metrics
         self._writer = ThreadPoolExecutor(1, "store")
         self._lock = threading.Lock()
         self._stored = self._reserved = self._last_id = 0
         self._faulty_until = 0.0
+        self._recorded = time.time()
         self._unindexed: list[int] = []
         self._reconciled = False
         self._writer.submit(self._open).result()
+        self._submit(self._load_histories)
         self._submit(self._reconcile, self.index.is_new or not self.directory.was_closed)
         metrics.store_max_bytes.set(self.max_size)
         metrics.store_bytes.set_function(lambda: self.size)
         metrics.store_objects.set_function(lambda: self.index.objects)
+        metrics.histories_bytes.set_function(
+            lambda: sum(h.size for h in list(self.histories.values()))
+        )
         metrics.store_writable.set(1)
 
     @property
     def size(self) -> int:
-        return self._stored + self._reserved
+        return self._stored + self._reserved + self.tenants.size
 
     def reader(self, repository: Repository) -> Reader:
         return Reader(repository, self.index, self.segments, self.pins, self._damaged)
 
+    def holds(self, repository: Repository) -> bool:
+        try:
+            return self.index.holds(repository)
+        except sqlite3.Error as error:
+            self._damaged(self.index, str(error))
+            return False
+
     def usage(self) -> dict[str, tuple[int, int]]:
         """Bytes and objects by repository URL. For any thread but the event loop's."""
         usage: dict[str, tuple[int, int]] = {}
-        for repository, size, objects in self.index.usage():
+        others = [(tenant.repository, tenant.size, 0) for tenant in self.tenants.all()]
+        for repository, size, objects in self.index.usage() + others:
             known = usage.get(repository.url, (0, 0))
             usage[repository.url] = known[0] + size, known[1] + objects
         return usage
@@ -85,6 +110,28 @@ class Store:
     def release(self, size: int) -> None:
         with self._lock:
             self._reserved -= size
+
+    async def grow(self, tenant: Tenant, size: int) -> None:
+        await self.reserve(size)
+        self.tenants.resize(tenant, tenant.size + size)
+        self.release(size)
+
+    async def discard(self, tenant: Tenant, damage: str | None = None) -> None:
+        if self.tenants.condemn(tenant, even_if_used=True):
+            if damage:
+                self._note_damage(tenant.path.name, damage)
+            await asyncio.shield(self.write(self._delete, tenant))
+
+    @asynccontextmanager
+    async def workspace(self, repository: Repository) -> AsyncIterator[Tenant]:
+        """An empty bare repository, for the time being."""
+        work = Tenant(repository, self.directory.scratch(".git"))
+        try:
+            with self.tenants.using(work):
+                await self.write(init_bare, work.path, repository.object_format)
+                yield work
+        finally:
+            await self.discard(work)
 
     async def add(
         self, repository: Repository, pack: Path, entries: list[Entry], reserved: int
@@ -111,6 +158,14 @@ class Store:
         log.event("disk_fault", error=str(cause))
         return NotKept("the disk is refusing writes")
 
+    def local_fault(self, words: str) -> NotKept | None:
+        """Why git failed, if it was not because of the pack that it was given."""
+        if _DISK_FAULT.search(words):
+            return self.disk_fault(words)
+        if _MEMORY_FAULT.search(words):
+            return NotKept("it needs too much memory to verify", lasting=True)
+        return None
+
     def close(self) -> None:
         consistent = self._reconciled and not self._unindexed
         self._unindexed = []
@@ -133,6 +188,30 @@ class Store:
         self._metrics.store_writable.set(1)
         self._measure()
 
+    def history(self, repository: Repository) -> History:
+        history = self.histories.get(repository)
+        if not history or history.gone:
+            history = self.histories[repository] = History.create(
+                self.directory.history, repository
+            )
+            self.tenants.resize(history, history.disk_usage())
+        return history
+
+    def remeasure(self, history: History) -> None:
+        self.tenants.resize(history, history.disk_usage())
+        self.evict()
+
+    def _load_histories(self) -> None:
+        for path in self.directory.history.iterdir():
+            if history := History.load(path):
+                self.histories[history.repository] = history
+                self.tenants.resize(history, history.disk_usage())
+
+    def _delete(self, tenant: Tenant) -> None:
+        if self.histories.get(tenant.repository) is tenant:
+            del self.histories[tenant.repository]
+        tenant.delete()
+
     def remove(self, condemned: Sequence[int]) -> None:
         try:
             self.index.remove(condemned)
@@ -151,12 +230,20 @@ class Store:
             if matches(repository):
                 purged += size
                 doomed += (row.id for row in self.index.segments_of(repository, size + 1, -1))
+        for tenant in self.tenants.all():
+            if matches(tenant.repository) and self.tenants.condemn(tenant, even_if_used=True):
+                purged += tenant.size
+                self._delete(tenant)
         for segment in doomed:
             self.pins.condemn(segment, even_if_read=True)
         self.remove(doomed)
         return purged
 
     def record_uses(self) -> None:
+        since, self._recorded = self._recorded, time.time()
+        for history in self.histories.values():
+            if history.used >= since:
+                history.record_use()
         if used := self.pins.take_uses():
             self.index.touch(used)
             self._measure()
@@ -167,16 +254,29 @@ class Store:
             self.record_uses()
             # A little more than needed, so that eviction runs in batches.
             excess = self.size - self.max_size + self.max_size // 50
-            victims = []
-            for row in self.index.least_recently_used(len(self.pins) + 200):
-                if excess > 0 and self.pins.condemn(row.id):
-                    victims.append(row)
-                    excess -= row.bytes + 4096
-            if not victims:
+            segments = self.index.least_recently_used(len(self.pins) + 200)
+            # Tenants newer than the last of these wait for the next round.
+            newest = segments[-1].used if len(segments) >= 200 else float("inf")
+            tenants = [each for each in self.tenants.all() if each.used <= newest]
+            candidates: list[SegmentRow | Tenant] = [*segments, *tenants]
+            doomed, count, size = [], 0, 0
+            for each in sorted(candidates, key=lambda each: each.used):
+                if size + BLOCK * count >= excess:
+                    break
+                if isinstance(each, Tenant):
+                    if not self.tenants.condemn(each):
+                        continue
+                    self._delete(each)
+                elif self.pins.condemn(each.id):
+                    doomed.append(each.id)
+                else:
+                    continue
+                count, size = count + 1, size + each.size
+            if not count:
                 return False
-            self.remove([row.id for row in victims])
-            self._metrics.evictions.inc(len(victims))
-            self._metrics.evicted_bytes.inc(sum(row.bytes for row in victims))
+            self.remove(doomed)
+            self._metrics.evictions.inc(count)
+            self._metrics.evicted_bytes.inc(size)
         return True
 
     def _measure(self) -> None:

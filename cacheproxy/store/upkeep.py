@@ -32,7 +32,7 @@ def compact(store: Store, repository: Repository) -> bool:
     """Merges tiny segments that were last used at about the same time. For the writer's thread."""
     store.record_uses()
     rows = store.index.segments_of(repository, TINY, MERGE_AT)
-    if len(rows) < MERGE_AT or store.size + sum(r.bytes for r in rows) > store.max_size * 1.05:
+    if len(rows) < MERGE_AT or store.size + sum(r.size for r in rows) > store.max_size * 1.05:
         return False
     merged, index = store.directory.scratch(".pack"), store.directory.scratch(".idx")
     object_format = repository.object_format

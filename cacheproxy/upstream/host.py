@@ -12,7 +12,7 @@ import aiohttp
 from yarl import URL
 
 from cacheproxy.config import Settings, values
-from cacheproxy.errors import CacheproxyError, Refusal, UpstreamDown
+from cacheproxy.errors import CacheproxyError, Loop, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK
 from cacheproxy.protocol.request import lazy_fetch
@@ -87,8 +87,12 @@ class Host:
         credentials: Credentials,
         headers: Iterable[tuple[str, str]],
         body: Body = None,
+        waiter: str | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Follows no redirect. `target` is relative to the base, and already percent-encoded."""
+        """Follows no redirect. `target` is relative to the base, and already percent-encoded.
+
+        `waiter` is this cache's id, if it must not wait for a parent that may wait for it.
+        """
         headers = [*headers, *credentials.headers]
         who, what = hash(credentials), hash((credentials, target))
         repeatable = isinstance(body, bytes) or body is None
@@ -97,7 +101,7 @@ class Host:
             started = time.monotonic()
             with self._mapping_errors():
                 sending = asyncio.ensure_future(self._send(method, target, headers, body))
-                response = await self._watch(sending) if repeatable else await sending
+                response = await self._watch(sending, waiter) if repeatable else await sending
             self._latency.observe(time.monotonic() - started)
             self._note(response, target, who, what)
             if response.status != 429 or not (tries_left and repeatable and self.is_origin):
@@ -183,7 +187,7 @@ class Host:
         await asyncio.sleep(seconds)
 
     async def _watch(
-        self, sending: "asyncio.Future[aiohttp.ClientResponse]"
+        self, sending: "asyncio.Future[aiohttp.ClientResponse]", waiter: str | None
     ) -> aiohttp.ClientResponse:
         """Waits for the response's headers for as long as the host shows other signs of life."""
         step = _SECOND_CHANCE if self.is_origin else self.patience * 0.4
@@ -199,6 +203,8 @@ class Host:
                     await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
                     if not sending.done() and (alive.cancelled() or not alive.result()):
                         raise TimeoutError
+                    if not sending.done() and waiter in self.chain:
+                        raise Loop
             return sending.result()
         except BaseException:
             if not sending.cancel() and not sending.cancelled() and not sending.exception():
@@ -216,6 +222,7 @@ class Host:
         # such excuse, and gets only the rest of its time.
         answer = await self._peek("healthz", self.patience - waited)
         if answer is not None and peers.CHAIN in answer.headers:
+            self.chain = peers.parse_ids(answer.headers[peers.CHAIN])
             return True
         await asyncio.sleep(started + self.patience - waited - time.monotonic())
         return False

@@ -93,6 +93,12 @@ class Route:
             if parent.advertisement.object_format == self.remote.advertisement.object_format:
                 yield replace(parent, hits_only=host.role == "sibling" or parent.in_loop)
 
+    async def suppliers(self) -> AsyncIterator[Remote]:
+        """The parents to ask for commits and trees, which come all together or not at all."""
+        async for parent in self.parents():
+            if not parent.hits_only:
+                yield replace(parent, wants_history=True)
+
     def pass_over(self, host: Host, error: CacheproxyError) -> None:
         self.origin.discoveries.pop((host, self.remote.path), None)
         if isinstance(error, BadReply):

@@ -10,6 +10,8 @@ import re
 VIA = "Cacheproxy-Via"
 CHAIN = "Cacheproxy-Chain"
 HITS_ONLY = ("Cache-Control", "only-if-cached")
+# Says that the wants are commits, which the request of a blobless clone does not show.
+HISTORY = ("Cacheproxy-Wants", "history")
 CHAIN_MESSAGE = b"cacheproxy-chain "
 MAX_HOPS = 16
 _MAX_IDS = 64

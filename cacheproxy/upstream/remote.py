@@ -2,6 +2,8 @@
 
 import asyncio
 import gzip
+import hashlib
+import os
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass, replace
@@ -20,6 +22,7 @@ from cacheproxy.upstream import peers
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials
 from cacheproxy.upstream.host import Host
 
+_SECRET = os.urandom(32)
 _MAX_REDIRECTS = 5
 _NO_CACHE = ("Pragma", "no-cache")
 
@@ -32,6 +35,16 @@ class Remote:
     advertisement: Advertisement | None = None  # once discovered
     via: tuple[str, ...] = ()  # for a parent: the caches that the request has passed, ours last
     hits_only: bool = False
+    wants_history: bool = False
+
+    @property
+    def fingerprint(self) -> bytes:
+        """Stands for this caller at this repository, where the credentials must not be kept."""
+        return self.digest((self.host.url, self.path, self.credentials.headers))
+
+    @staticmethod
+    def digest(value: object) -> bytes:
+        return hashlib.blake2b(repr(value).encode(), key=_SECRET, digest_size=20).digest()
 
     async def discover(self) -> "Remote":
         """With the repository's own path and its capabilities, if this caller may read it."""
@@ -79,7 +92,8 @@ class Remote:
             else:
                 body = encode()
             target = f"{self.path}/{UPLOAD_PACK}"
-            asking = host.request("POST", target, self.credentials, headers, body)
+            waiter = self.via[-1] if self.via and not self.hits_only else None
+            asking = host.request("POST", target, self.credentials, headers, body, waiter)
         async with asking as response:
             await self._expect(response, kind)
             async for chunk in host.chunks(response):
@@ -87,9 +101,11 @@ class Remote:
                     data = translate(chunk) if translate else chunk
                 yield data
 
-    async def pack(self, request: Request) -> AsyncGenerator[bytes]:
-        """The pack that `request` brings, as it arrives."""
-        reader, host = PackfileReader(), self.host
+    async def pack(
+        self, request: Request, reader: PackfileReader | None = None
+    ) -> AsyncGenerator[bytes]:
+        """The pack as it arrives. A caller who brings a `reader` gets empty pieces too."""
+        eager, reader, host = bool(reader), reader or PackfileReader(), self.host
         if not host.is_origin:
             # Git's own keepalives are 5 s apart; its progress shows life sooner.
             request = request.without(b"no-progress")
@@ -102,7 +118,7 @@ class Remote:
                     reader.progress = b""
                     if self.in_loop and not self.hits_only:
                         raise Loop
-                if data:
+                if data or eager:
                     yield data
         if not reader.finished:
             raise host.down("its reply was cut off")
@@ -155,7 +171,7 @@ class Remote:
 
     def _peer_headers(self) -> list[tuple[str, str]]:
         via = [(peers.VIA, ",".join(self.via))] if self.via else []
-        return [*via, peers.HITS_ONLY] if self.hits_only else via
+        return via + [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
 
     async def _advertisement(self) -> Advertisement:
         reader, host = AdvertisementReader(), self.host

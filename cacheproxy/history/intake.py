@@ -1,0 +1,73 @@
+"""Takes in a clone's pack: commits, trees and tags go to the history, blobs to a segment."""
+
+import asyncio
+import os
+import re
+import secrets
+from pathlib import Path
+
+from cacheproxy.history.selection import Walker, hex_lines
+from cacheproxy.store.children import Children
+from cacheproxy.store.scan import scan
+from cacheproxy.store.store import Store
+
+# No search for new deltas: the entries are copied as they came.
+_COPY = ("pack-objects", "--quiet", "--delta-base-offset", "--window=0", "--depth=4095")
+
+
+async def take_in(store: Store, walker: Walker, pack: Path, wants: list[bytes]) -> set[bytes]:
+    """Returns the ids of the blobs. Raises GitFailed unless git accepts the whole pack."""
+    history, children = walker.history, walker.children
+    repository = history.repository
+    async with store.workspace(repository) as work:
+        source = work.path / "objects" / "pack" / "pack-source.pack"
+        await asyncio.to_thread(os.link, pack, source)
+        await children.run(work.path, "index-pack", str(source), lane="background")
+        check = "--batch-check=%(objecttype) %(objectname)"
+        everything = ("cat-file", "--batch-all-objects", "--unordered", "--buffer", check)
+        listing = await children.run(work.path, *everything, lane="background")
+        blobs, tags, others = await asyncio.to_thread(_sort, listing)
+        del listing
+        # Git will not walk from a ref or a tag to a blob that it cannot read.
+        if tags:
+            text = await children.run(
+                work.path, "cat-file", "--batch", stdin=tags, lane="background"
+            )
+            targets = re.findall(rb"^object (\w+)\ntype blob$", text, re.MULTILINE)
+            wants = wants + [bytes.fromhex(target.decode()) for target in targets]
+        others += tags + hex_lines(oid for oid in wants if oid in blobs)
+        size = source.stat().st_size
+        if blobs:
+            await store.grow(work, size)
+            segment = await _copy(children, work.path, hex_lines(blobs))
+            index = segment.with_suffix(".idx")
+            entries = await asyncio.to_thread(scan, segment, index, repository.object_format)
+            size = max(0, size - segment.stat().st_size)
+            store.tenants.resize(work, size)
+            if not history.gone:  # purged meanwhile
+                await store.add(repository, segment, entries, 0)
+            source = await _copy(children, work.path, others)
+        else:
+            await store.grow(work, size)
+        target = history.packs / f"pack-{secrets.token_hex(20)}"
+        for suffix in (".pack", ".idx"):  # git sees a pack once its index is there
+            await asyncio.to_thread(
+                os.replace, source.with_suffix(suffix), target.with_suffix(suffix)
+            )
+    await store.write(store.remeasure, history)
+    return blobs
+
+
+def _sort(listing: bytes) -> tuple[set[bytes], bytes, bytes]:
+    blobs, tags, others = set(), bytearray(), bytearray()
+    for match in re.finditer(rb"(\w+) (\w+\n)", listing):
+        if match[1] == b"blob":
+            blobs.add(bytes.fromhex(match[2].decode()))
+        else:
+            (tags if match[1] == b"tag" else others).extend(match[2])
+    return blobs, bytes(tags), bytes(others)
+
+
+async def _copy(children: Children, git_dir: Path, oids: bytes) -> Path:
+    name = await children.run(git_dir, *_COPY, str(git_dir / "part"), stdin=oids, lane="background")
+    return git_dir / f"part-{name.decode().strip()}.pack"

@@ -1,0 +1,117 @@
+"""A repository's commits, trees and tags: a bare repository without blobs.
+
+It may have holes, such as the parents of a shallow clone's tip, and keeps no `shallow` file. Git
+therefore fails on any walk that would need what is absent, and a walk that succeeds is the one
+that the origin would have made. The notes only choose what to tell an upstream; no reply's
+history rests on them.
+"""
+
+import json
+import os
+import secrets
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.git import init_bare
+from cacheproxy.store.tenants import Tenant
+
+_NAME, _NOTES = "cacheproxy-repository", "cacheproxy-notes.json"
+_MAX_TIPS, _MAX_SHALLOW_TIPS, _MAX_BOUNDARY, _MAX_LARGE = 5000, 16, 128, 100_000
+
+
+@dataclass
+class Notes:
+    """Ids in hex, oldest first."""
+
+    whole: list[str] = field(default_factory=list)  # tips with all their commits and trees
+    treeless: list[str] = field(default_factory=list)  # tips with all their commits
+    shallow: list[str] = field(default_factory=list)  # tips that are whole down to `boundary`
+    boundary: list[str] = field(default_factory=list)
+    large: dict[str, int] = field(default_factory=dict)  # blobs known to be at least so large
+
+
+class History(Tenant):
+    """Its methods touch the disk; those that write are for the store's writer."""
+
+    @classmethod
+    def create(cls, directory: Path, repository: Repository) -> "History":
+        history = cls(repository, directory / f"{secrets.token_hex(8)}.git")
+        try:
+            init_bare(history.path, repository.object_format)
+            (history.path / _NAME).write_text(repository.name + "\n")
+        except OSError:
+            history.delete()
+            raise
+        return history
+
+    @classmethod
+    def load(cls, path: Path) -> "History | None":
+        try:
+            name = (path / _NAME).read_text()
+            history = cls(Repository.from_name(name.removesuffix("\n")), path)
+            history.used = (path / _NAME).stat().st_mtime
+            for file in history.packs.glob("*tmp*"):  # left by a crash
+                file.unlink()
+            if name.endswith("\n"):
+                return history
+        except (OSError, ValueError):
+            pass
+        cls(Repository("", ""), path).delete()
+        return None
+
+    @property
+    def packs(self) -> Path:
+        return self.path / "objects" / "pack"
+
+    def pack_sizes(self) -> list[int]:
+        return _sizes(self.packs, ".pack")
+
+    def disk_usage(self) -> int:
+        return sum(size + 4096 for size in _sizes(self.packs) + _sizes(self.path)) + 2 * 4096
+
+    def record_use(self) -> None:
+        with suppress(OSError):
+            os.utime(self.path / _NAME, (self.used, self.used))
+
+    def notes(self) -> Notes:
+        try:
+            notes = Notes(**json.loads((self.path / _NOTES).read_bytes()))
+            bytes.fromhex("".join([*notes.whole, *notes.treeless, *notes.shallow, *notes.boundary]))
+            return notes
+        except (OSError, ValueError, TypeError):
+            return Notes()
+
+    def add_notes(self, new: Notes, unshallowed: set[str]) -> None:
+        old = self.notes()
+        boundary = [oid for oid in old.boundary if oid not in unshallowed]
+        notes = Notes(
+            _last(old.whole + new.whole, _MAX_TIPS),
+            _last(old.treeless + new.treeless, _MAX_TIPS),
+            _last(old.shallow + new.shallow, _MAX_SHALLOW_TIPS),
+            _last(boundary + new.boundary, _MAX_BOUNDARY),
+            dict(list((old.large | new.large).items())[-_MAX_LARGE:]),
+        )
+        self._replace(_NOTES, json.dumps(asdict(notes)))
+        # `--deepen` moves only the boundaries that git can reach from a ref.
+        tips = sorted({*notes.whole, *notes.treeless})
+        self._replace("packed-refs", "".join(f"{oid} refs/tips/{oid}\n" for oid in tips))
+
+    def _replace(self, name: str, text: str) -> None:
+        (self.path / "new").write_text(text)
+        os.replace(self.path / "new", self.path / name)
+
+
+def _last(oids: list[str], limit: int) -> list[str]:
+    return list(dict.fromkeys(reversed(oids)))[:limit][::-1]
+
+
+def _sizes(directory: Path, suffix: str = "") -> list[int]:
+    sizes = []
+    with suppress(OSError), os.scandir(directory) as files:
+        for file in files:
+            with suppress(OSError):  # repacked away meanwhile
+                if file.name.endswith(suffix) and file.is_file():
+                    sizes.append(file.stat().st_size)
+    return sizes
