@@ -28,10 +28,15 @@ def advertisement_request(url: str) -> bytes:
     return _head("GET", url, "info/refs?service=git-upload-pack") + b"\r\n"
 
 
-def fetch_request(url: str, wants: Iterable[str], object_format: str) -> bytes:
-    """The POST of a lazy fetch, as git writes it."""
+def fetch_request(
+    url: str,
+    wants: Iterable[str],
+    object_format: str,
+    arguments: Iterable[str] = ("filter blob:none",),
+) -> bytes:
+    """The POST of a fetch, by default a lazy one, as git writes it."""
     body = _packets("command=fetch", f"object-format={object_format}") + b"0001"
-    body += _packets("thin-pack", "no-progress", "ofs-delta", "filter blob:none")
+    body += _packets("thin-pack", "no-progress", "ofs-delta", *arguments)
     body += _packets(*(f"want {oid}\n" for oid in wants), "done\n") + b"0000"
     head = _head("POST", url, "git-upload-pack")
     head += b"Content-Type: application/x-git-upload-pack-request\r\n"
@@ -46,6 +51,16 @@ def connect(url: str) -> socket.socket:
     sock = socket.create_connection((parts.hostname, parts.port or 80), TIMEOUT)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return sock
+
+
+def drain(url: str, request: bytes) -> tuple[float, int]:
+    """Seconds and bytes for one reply that is thrown away, as keeping it would cost more."""
+    with connect(url) as sock:
+        start, total = time.perf_counter(), 0
+        sock.sendall(request.replace(b"\r\n", b"\r\nConnection: close\r\n", 1))
+        while size := sock.recv_into(_BUFFER):
+            total += size
+        return time.perf_counter() - start, total
 
 
 def open_reply(source: socket.socket | bytes) -> http.client.HTTPResponse:

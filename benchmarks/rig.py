@@ -95,6 +95,19 @@ class Rig:
         ):
             yield cache
 
+    def writable_copy(self, directory: Path) -> Path:
+        """Branches and tags, on the same packs."""
+        git("clone", "--quiet", "--bare", self.git_dir, directory / "copy.git")
+        return directory / "copy.git"
+
+    def await_idle(self, cache: Cache) -> None:
+        """Until it has taken in what it fetched, so that this slows no later measurement."""
+        deadline = time.monotonic() + 600
+        while cache.metric("cacheproxy_builds_in_flight"):
+            if time.monotonic() > deadline:
+                raise DemoError("the cache never finished its background work")
+            time.sleep(0.1)
+
     def settled_traffic(self) -> Traffic:
         """The relay's counts once it is quiet, so that work done after a reply is charged too."""
         traffic = self.origin.traffic()

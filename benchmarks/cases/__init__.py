@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.cases import checkouts, memory, requests, tiers
+from benchmarks.cases import checkouts, clones, memory, requests, tiers
 from benchmarks.report import Row
 from benchmarks.rig import Rig
 
@@ -13,5 +13,7 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "checkout": checkouts.warm,
     "cold": checkouts.cold,
     "tiers": tiers.second_office,
+    "clones": clones.each_kind,
+    "stampede": clones.stampede,
     "memory": memory.big_blob,
 }

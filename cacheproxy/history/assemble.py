@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import re
+from collections import Counter
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
@@ -97,9 +98,11 @@ class Assembler:
         if orphans > len(selection.blobs) // 10:
             return True
         # Versions of one file that came in different packs are each stored whole.
-        several_commits = b"deepen 1" not in request.arguments
-        segments = len({entry.segment for entry in found.values()})
-        return several_commits and segments + (len(found) < len(selection.blobs)) > 1
+        by_segment = Counter[int]()
+        for entry in found.values():
+            by_segment[entry.segment] += entry.length
+        strays = by_segment.total() - max(by_segment.values(), default=0)
+        return b"deepen 1" not in request.arguments and strays > by_segment.total() // 8
 
     async def _search_deltas(
         self, request: Request, selection: Selection, tags: bytes
@@ -115,7 +118,7 @@ class Assembler:
             thin = b"thin-pack" in request.arguments
             listing = await walker.walk(selection, thin, "--missing=allow-any", env=env)
             pieces = walker.children.stream(
-                walker.history.path, *_PACK, stdin=listing + tags, env=env
+                walker.history.path, *_PACK, "--no-reuse-delta", stdin=listing + tags, env=env
             )
             async with aclosing(pieces):
                 async for piece in pieces:
