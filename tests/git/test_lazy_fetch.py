@@ -152,4 +152,5 @@ async def test_checkout_whose_wants_git_gzips_is_cached(git, origin, cache):
     for _ in range(2):
         work = await git.clone(f"{cache.url}/{repo.name}", "--filter=blob:none")
         assert checked_out(work) == repo.files
-    assert await cache.objects() == {"hit": 200, "miss": 200, "coalesced": 0}
+    # The blobs, ten trees and the commit.
+    assert await cache.objects() == {"hit": 211, "miss": 211, "coalesced": 0}

@@ -37,7 +37,8 @@ async def test_git_clones_over_tls(git, origin, repo, start_cache, ca, ca_file, 
     for _ in range(2):
         options = ["--filter=blob:none", "-c", f"http.sslCAInfo={ca_file}"]
         assert checked_out(await git.clone(f"{cache.url}/{repo.name}", *options)) == repo.files
-    assert await cache.objects() == {"hit": 12, "miss": 12, "coalesced": 0}
+    # A dozen blobs, and three commits with ten trees each.
+    assert await cache.objects() == {"hit": 45, "miss": 45, "coalesced": 0}
 
 
 async def test_origin_under_a_private_ca_is_trusted(git, start_origin, start_cache, ca, ca_file):

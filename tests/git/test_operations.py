@@ -30,12 +30,14 @@ async def test_metrics_account_for_objects_and_bytes(git, client, origin, cache)
     await client.fetch(url, repo.blobs[:3])
     await git.clone(url)
 
-    assert await cache.objects() == {"hit": 2, "miss": 3, "coalesced": 0}
-    assert await files("served_bytes_total", source="cache") == 2
-    assert await files("served_bytes_total", source="upstream") == 3
+    assert await cache.objects() == {"hit": 5, "miss": 6, "coalesced": 0}
+    assert await files("served_bytes_total", source="cache") == 5
+    assert await files("served_bytes_total", source="upstream") == 4
+    assert await files("upstream_bytes_total") == 4
+    await git.clone(url, "--filter=tree:5")
+    await cache.idle()
     assert await files("served_bytes_total", source="passthrough") == 4
-    assert await files("upstream_bytes_total") == 7
-    assert await cache.metric("store_objects") == 3
+    assert await cache.metric("store_objects") == 4
     assert 300 * KIB < await cache.metric("store_bytes") < 2 * MIB
     assert await cache.metric("upstream_latency_seconds_count") == len(origin.log)
     assert await cache.metric("requests_total", code="200") >= 5

@@ -40,7 +40,9 @@ async def test_protocol_v0_partial_clone_checks_out(git, origin, repo, url):
     await git("config", "--global", "protocol.version", "0")
 
     assert checked_out(await git.clone(url, "--filter=blob:none")) == repo.files
-    assert not any("Git-Protocol" in seen.headers for seen in origin.fetches)
+    origin.log.clear()
+    assert checked_out(await git.clone(url, "--filter=blob:none")) == repo.files
+    assert not origin.fetches
 
 
 async def test_refs_are_never_stale(git, repo, url):

@@ -77,7 +77,7 @@ async def test_clone_of_a_renamed_repository_stays_on_the_cache(git, origin, cac
         work = await git.clone(f"{cache.url}/old.git", "--filter=blob:none")
         assert checked_out(work) == repo.files
 
-    assert await cache.objects() == {"hit": 12, "miss": 12, "coalesced": 0}
+    assert await cache.objects() == {"hit": 90, "miss": 45, "coalesced": 0}
 
 
 async def test_relayed_redirect_inside_the_base_points_at_the_cache(
