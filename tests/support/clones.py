@@ -1,0 +1,77 @@
+"""Steps that the tests of clones and fetches share."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from tests.support import wire
+from tests.support.cache import Cache
+from tests.support.client import UPLOAD_PACK, V2, Client, Download
+from tests.support.git import Git
+from tests.support.origin import Origin
+from tests.support.repos import Files, Repo
+from tests.support.waiting import until
+
+BLOBLESS = ("--bare", "--filter=blob:none")
+ADMIN = {"CACHEPROXY_ADMIN_TOKEN": "let-me-in"}
+
+
+async def settle(*caches: Cache) -> None:
+    """Intake, pulls and repacks go on after the client has its reply. Children come first."""
+    for cache in caches:
+        await cache.idle()
+
+        async def over(cache: Cache = cache) -> bool:
+            return await cache.metric("builds_in_flight") == 0
+
+        await until(over, "background work to end")
+
+
+async def troubles(cache: Cache) -> list[dict]:
+    """The log is written late but in order, so a request of our own marks its end."""
+
+    def marks() -> int:
+        return sum('"/-/stats"' in line for line in cache.lines)
+
+    before = marks()
+    await cache.get("/-/stats")
+    await until(lambda: marks() > before, "the log")
+    return [event for name in ("not_local", "damaged", "bug") for event in cache.events(name)]
+
+
+async def purge(client: Client, cache: Cache, name: str = "repo.git") -> None:
+    headers = {"Authorization": f"Bearer {ADMIN['CACHEPROXY_ADMIN_TOKEN']}"}
+    url = f"{cache.url}/-/admin/purge"
+    response = await client.request("POST", url, json={"repository": name}, headers=headers)
+    assert response.status == 200
+
+
+def pack_bytes(origin: Origin) -> int:
+    return sum(seen.sent for seen in origin.fetches)
+
+
+def history_packs(cache: Cache) -> list[Path]:
+    return sorted(cache.directory.glob("histor*/*/objects/pack/*.pack"))
+
+
+async def tip(git: Git, path: Path, revision: str = "main") -> str:
+    return (await git("rev-parse", revision, cwd=path)).text
+
+
+async def land(git: Git, repo: Repo, files: Files, ref="refs/heads/main", parent="main") -> str:
+    """A commit that reaches the origin behind the cache's back."""
+    stream = f"commit {ref}\nmark :1\ncommitter Test <test@example.invalid> 1100000000 +0000\n"
+    data = f"{stream}data 0\nfrom {parent}^0\n".encode()
+    for name, content in files.items():
+        data += b"M 644 inline %b\ndata %d\n%b\n" % (name.encode(), len(content), content)
+    data += b"\nget-mark :1\n"
+    return (await git("fast-import", "--quiet", "--force", cwd=repo.path, stdin=data)).text
+
+
+async def begin_clone(client: Client, url: str, want: str, extra: Iterable[str] = ()) -> Download:
+    """An unfiltered clone, read only as fast as the test says."""
+    arguments = ["thin-pack", "ofs-delta", *extra, f"want {want}", "done"]
+    parts = [wire.packet("command=fetch"), wire.DELIMITER, *map(wire.packet, arguments), wire.FLUSH]
+    response = await client.http.post(
+        f"{url}/git-upload-pack", data=b"".join(parts), headers=V2 | UPLOAD_PACK
+    )
+    return Download(client, response, [want], strict=not extra)
