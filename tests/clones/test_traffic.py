@@ -94,13 +94,19 @@ async def test_a_treeless_clone_after_a_push_keeps_the_history(origin, repo, cac
     assert len(origin.fetches) == 1
 
 
-async def test_a_new_tag_of_an_old_blob_keeps_the_history(repo, cache, url, git):
+@pytest.mark.parametrize("tagged", ["before", "after"])
+async def test_a_tag_of_a_file_keeps_the_history(origin, cache, git, tagged):
+    repo = await origin.add("repo.git", {"key": b"key"})
+    url, tag = f"{cache.url}/repo.git", ("tag", "-m", "Key", "key", repo.blob("key"))
+    if tagged == "before":
+        await git(*tag, cwd=repo.path)
     await git.clone(url, "--bare")
     await settle(cache)
-    # Next to a new commit, the origin leaves out a blob that the commit's parent has.
-    await land(git, repo, {"new": b"new"})
-    await git("tag", "-m", "Key", "key", repo.blobs[0], cwd=repo.path)
-    assert await tip(git, await git.clone(url, "--bare"), "key^{}") == repo.blobs[0]
+    if tagged == "after":
+        await git(*tag, cwd=repo.path)
+    for number in range(2):
+        await land(git, repo, {"new": b"%d" % number})
+        assert await tip(git, await git.clone(url, "--bare"), "key^{}") == repo.blob("key")
     assert not await troubles(cache)
 
 
