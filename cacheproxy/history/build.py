@@ -119,7 +119,12 @@ class Build:
             return selection
         notes = await asyncio.to_thread(walker.history.notes)
         whole = bool(whole_tips(notes, shape))
-        shallow = shape.cut or (bool(request.shallows) and not shape.from_boundary and not whole)
+        # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
+        by_date = bool(request.values(b"deepen-since"))
+        if shape.cut:
+            shallow = not (by_date and whole)
+        else:
+            shallow = bool(request.shallows) and not shape.from_boundary and not whole
         if not whole and not shape.cut:
             await self._refuse_if_history_would_be_waited_for(walker, notes, shape)
         waited = self._histories.turn_taken(self._repository, shallow=shallow)
@@ -133,11 +138,13 @@ class Build:
         related = whole_tips(notes, shape) or (shallow and notes.shallow)
         if self._is_clone and not related and not await self._blobs_would_repeat(shape):
             raise _Cold
+        if by_date and shallow:
+            raise PassThrough("the history is not here")
         try:
             if not shallow:
                 await puller.whole(request.wants + request.shallows * shape.from_boundary, shape)
                 relative = b"deepen-relative" in request.arguments
-                if relative and not await walker.reaches(request.wants, request.shallows):
+                if relative and await walker.beyond(request.wants, request.shallows):
                     raise PassThrough("the new boundary depends on the origin's other refs")
                 return await walker.select(request, shape)
             await puller.shallow(request, shape)
@@ -149,7 +156,9 @@ class Build:
             return await walker.select(request, shape)
         except GitFailed as error:
             await self._drop_if(_CORRUPT, walker, error)
-            await self._drop_if(_ABSENT, walker, error)
+            # Below a client's own commits, a shallow history is expected to have holes.
+            if not shallow or self._is_clone:
+                await self._drop_if(_ABSENT, walker, error)
             raise
 
     @property
@@ -235,14 +244,12 @@ class Build:
                 blobs = await take_in(self._store, walker, reply.path, request.wants)
             except OSError as error:
                 raise self._store.disk_fault(error) from error
+            puller = Puller(self._store, walker, self._route)
+            await puller.note(request.wants, notes, unshallowed)
             if 0 < shape.blob_limit < EVERY_BLOB:
                 with suppress(GitFailed):
                     listed = (await walker.select(request, shape)).blobs
-                    notes.large = {
-                        oid.hex(): shape.blob_limit for oid in listed if oid not in blobs
-                    }
-            if len(await walker.types(request.wants)) < len(request.wants):
-                return False
-            await self._store.write(walker.history.add_notes, notes, unshallowed)
+                    large = {oid.hex(): shape.blob_limit for oid in listed if oid not in blobs}
+                    await puller.note([], Notes(large=large), set())
         self._histories.repack_later(walker)
         return True

@@ -16,7 +16,7 @@ from cacheproxy.errors import (
 from cacheproxy.history.selection import Walker, hex_lines
 from cacheproxy.history.shape import Shape
 from cacheproxy.protocol import pack
-from cacheproxy.protocol.request import Request
+from cacheproxy.protocol.request import Request, lazy_fetch
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.history import Notes
 from cacheproxy.store.store import Store
@@ -24,6 +24,7 @@ from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
 _MAX_HAVES = 96
+_MAX_NESTING = 8
 _INDEX_BYTES = 44  # for each object
 
 
@@ -38,7 +39,19 @@ class Puller:
         notes = await asyncio.to_thread(self._history.notes)
         tips = whole_tips(notes, shape)
         known = set(tips)
-        if wants := [want for want in wants if want.hex() not in known]:
+        wants = [want for want in dict.fromkeys(wants) if want.hex() not in known]
+        if wants and tips:
+            commits = [
+                o for o, type_ in (await self._walker.types(wants)).items() if type_ == b"commit"
+            ]
+            with suppress(GitFailed):  # a hole above the tips
+                below = (
+                    set(commits) - await self._walker.beyond(_oids(tips), commits)
+                    if commits
+                    else ()
+                )
+                wants = [want for want in wants if want not in below]
+        if wants:
             request = self._request(wants, shape, await self._haves(tips))
             await self._note(request, shape, await self._pull(request))
 
@@ -56,6 +69,7 @@ class Puller:
         request = Request("fetch", self._history.repository.object_format, wants=tags)
         request.arguments = [b"ofs-delta", b"no-progress", b"filter tree:0", b"deepen 1", b"done"]
         await self._pull(request)
+        await self.note(tags, Notes(), set())
 
     def _request(self, wants: list[bytes], shape: Shape, haves: list[bytes]) -> Request:
         # Thin, unlike a segment: the bases are here, and a shallow server needs it to leave out
@@ -138,7 +152,24 @@ class Puller:
                 yield piece
 
     async def _note(self, request: Request, shape: Shape, preamble: bytes) -> None:
-        await self._store.write(self._history.add_notes, *notes_after(request, shape, preamble))
+        await self.note(request.wants, *notes_after(request, shape, preamble))
+
+    async def note(self, wants: list[bytes], notes: Notes, unshallowed: set[str]) -> None:
+        """Once `wants` are here. A filter may have left out a tagged blob, which git insists on."""
+        types = await self._walker.types(wants)
+        if len(types) < len(set(wants)):
+            raise BadReply("an upstream sent other objects than were asked for")
+        others: list[bytes] = []
+        for _ in range(_MAX_NESTING):
+            if not (tags := [oid for oid, type_ in types.items() if type_ == b"tag"]):
+                break
+            types = await self._walker.tagged(tags)
+            others += (oid for oid, type_ in types.items() if type_ in (b"blob", b"tree"))
+        present = await self._walker.types(others) if others else {}
+        if absent := [oid for oid in others if oid not in present]:
+            await self._pull(lazy_fetch(absent, self._history.repository.object_format))
+        await self._store.write(self._history.add_notes, notes, unshallowed)
+        await self._store.write(self._store.remeasure, self._history)
 
 
 def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes, set[str]]:

@@ -56,9 +56,19 @@ class Walker:
         pairs = (line.split() for line in lines.splitlines())
         return {bytes.fromhex(oid.decode()): type_ for oid, type_ in pairs if type_ != b"missing"}
 
-    async def reaches(self, tips: list[bytes], commits: list[bytes]) -> bool:
+    async def beyond(self, tips: list[bytes], commits: list[bytes]) -> set[bytes]:
+        """Those of `commits` that no tip reaches."""
         revisions = hex_lines(commits) + b"".join(b"^" + hex_lines([tip]) for tip in tips)
-        return not await self.git("rev-list", "--stdin", "--max-count=1", stdin=revisions)
+        listed = set((await self.git("rev-list", "--stdin", stdin=revisions)).split())
+        return {commit for commit in commits if commit.hex().encode() in listed}
+
+    async def tagged(self, tags: list[bytes]) -> dict[bytes, bytes]:
+        """What these tags point at, and its type."""
+        text = await self.git("cat-file", "--batch", stdin=hex_lines(tags), lane="lookup")
+        pairs = re.findall(
+            rb"^\w+ tag \d+\nobject ([0-9a-f]{40}|[0-9a-f]{64})\ntype (\w+)$", text, re.M
+        )
+        return {bytes.fromhex(oid.decode()): type_ for oid, type_ in pairs}
 
     async def select(self, request: Request, shape: Shape) -> Selection:
         selection = await self._negotiate(request)
@@ -66,6 +76,8 @@ class Walker:
             options = [f"--filter={shape.history_filter}"]
             if shape.blob_limit:
                 options.append("--filter-print-omitted")
+            if not shape.trees:
+                options.append("--missing=print")  # or git would read the trees that it leaves out
             listing = await self.walk(selection, b"thin-pack" in request.arguments, *options)
             selection.listing, selection.blobs = await asyncio.to_thread(_split, listing)
         return selection
@@ -118,6 +130,8 @@ class Walker:
 
 def _split(listing: bytes) -> tuple[bytes, list[bytes]]:
     """What the filter left out comes last, each line after a tilde."""
+    if absent := re.search(rb"^\?\w+", listing, re.MULTILINE):
+        raise GitFailed(f"missing object {absent[0][1:].decode()}")
     found = re.search(rb"^~", listing, re.MULTILINE)
     cut = found.start() if found else len(listing)
     return listing[:cut], [bytes.fromhex(line[1:]) for line in listing[cut:].decode().split()]
