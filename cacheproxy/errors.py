@@ -96,6 +96,10 @@ class GitFailed(CacheproxyError):
     """A git child process ended with an error; the text is its last words."""
 
 
+class OverBudget(CacheproxyError):
+    """Objects fetched on a guess turned out too large to be worth it."""
+
+
 class Loop(CacheproxyError):
     """A parent may be waiting for this very cache."""
 

@@ -3,7 +3,7 @@
 import prometheus_client as prometheus
 
 RESULTS = ("hit", "miss", "coalesced")
-SOURCES = ("cache", "coalesced", "upstream", "passthrough")
+SOURCES = ("cache", "coalesced", "upstream", "passthrough", "read_ahead")
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300)
 
 prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -32,6 +32,10 @@ class Metrics:
             "upstream_errors", "Failed upstream requests", "upstream", "reason"
         )
         self.upstream_up = gauge("upstream_up", "0 while an upstream is down", "upstream", "role")
+
+        self.read_ahead_replies = counter("read_ahead_replies", "Replies with extras", "walk")
+        self.read_ahead_objects = counter("read_ahead_objects", "Extras sent")
+        self.read_ahead_fetched = counter("read_ahead_fetched_objects", "Extras from upstream")
 
         self.outage_grants = counter("outage_grants", "Requests let in under outage grace")
         self.verdicts = gauge("verdicts", "Access verdicts held in memory")

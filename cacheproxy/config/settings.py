@@ -81,6 +81,9 @@ class Settings(OriginSettings):
     outage_refs: bool = option(
         values.switch, "BOOL", "serve the last known refs while the origin is down", "false"
     )
+    read_ahead: bool = option(values.switch, "BOOL", "add what a walk will want next", "true")
+    read_ahead_size: int = option(values.size(_KIB), "SIZE", "extras in one reply", "8MiB")
+    read_ahead_blob: int = option(values.size(_KIB), "SIZE", "the largest extra", "1MiB")
     credential_header: tuple[str, ...] = option(
         values.header_name, "NAME", "a further header that carries credentials", repeatable=True
     )

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import math
 import zlib
 from contextlib import AsyncExitStack, aclosing, suppress
 
@@ -28,12 +29,12 @@ class Fill:
     """`begun`: `count` now says whether there is a pack to follow. `settled`: it is over."""
 
     def __init__(
-        self, store: Store, repository: Repository, wants: list[bytes], patience: float
+        self, store: Store, repository: Repository, wants: list[bytes], budget: float
     ) -> None:
         self.number = next(_numbers)
         self.repository = repository
         self.wants = wants
-        self.spool = Spool(patience)
+        self.spool = Spool(store.settings.client_timeout)
         self.begun = asyncio.Event()
         self.settled = asyncio.Event()
         self.count: int | None = None
@@ -44,7 +45,7 @@ class Fill:
         self.error: CacheproxyError | None = None
         self._store = store
         self._incoming: Incoming | None = None
-        self._gathering = Gathering(store, repository, wants)
+        self._gathering = Gathering(store, repository, wants, budget)
         self._slot = AsyncExitStack()
 
     async def run(self, route: Route) -> None:
@@ -86,7 +87,9 @@ class Fill:
     async def _from_origin(self, remote: Remote) -> None:
         """Replies can follow the origin's pack only if it is the one pack of this fill."""
         gathering = self._gathering
-        if len(gathering.missing) == len(self.wants) <= remote.host.batch:
+        # Nobody follows a guess, which may be broken off.
+        followable = gathering.budget == math.inf
+        if followable and len(gathering.missing) == len(self.wants) <= remote.host.batch:
             try:
                 await self._download(remote)
                 await self._keep()

@@ -1,12 +1,12 @@
 """The fills under way, by object, so that each missing object is asked for once."""
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from cacheproxy.config import Settings
 from cacheproxy.errors import Busy
 from cacheproxy.fetch.fill import Fill
 from cacheproxy.store.entry import Repository
@@ -27,10 +27,9 @@ class Share:
 
 
 class Fills:
-    def __init__(self, store: Store, settings: Settings, tasks: Tasks) -> None:
+    def __init__(self, store: Store, tasks: Tasks) -> None:
         self._store = store
         self._tasks = tasks
-        self._patience = settings.client_timeout
         self._claims: dict[Repository, dict[bytes, Fill]] = {}
         self._watchers: dict[Repository, list[set[bytes]]] = {}
         # Finding out again would evict half the cache again.
@@ -67,7 +66,13 @@ class Fills:
 
     @contextmanager
     def sharing(
-        self, route: Route, repository: Repository, missing: list[bytes], *, alone: bool
+        self,
+        route: Route,
+        repository: Repository,
+        missing: list[bytes],
+        *,
+        alone: bool = False,
+        budget: float = math.inf,
     ) -> Iterator[list[Share]]:
         """Joins the fills that bring any of `missing`, and starts others for the rest."""
         claims = {} if alone else self._claims.get(repository, {})
@@ -85,7 +90,9 @@ class Fills:
         batch = route.remote.host.batch
         for start in range(0, len(rest), batch):
             wants = rest[start : start + batch]
-            shares.append(Share(self._start(route, repository, wants), len(wants), own=True))
+            shares.append(
+                Share(self._start(route, repository, wants, budget), len(wants), own=True)
+            )
         # One order for all, or two replies could each wait for the other to read on.
         shares.sort(key=lambda share: share.fill.number)
         for share in shares:
@@ -96,8 +103,10 @@ class Fills:
             for share in shares:
                 share.fill.spool.detach(share)
 
-    def _start(self, route: Route, repository: Repository, wants: list[bytes]) -> Fill:
-        fill = Fill(self._store, repository, wants, self._patience)
+    def _start(
+        self, route: Route, repository: Repository, wants: list[bytes], budget: float
+    ) -> Fill:
+        fill = Fill(self._store, repository, wants, budget)
         fill.too_large = _digest(fill) in self._too_large
         self._claims.setdefault(repository, {}).update(dict.fromkeys(wants, fill))
         self._running[fill] = self._tasks.spawn(self._run(fill, route))

@@ -3,10 +3,10 @@
 import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
-from cacheproxy.errors import Damaged, IsHistory, NotKept
+from cacheproxy.errors import CacheproxyError, Damaged, IsHistory, NotKept
 from cacheproxy.fetch.fills import Fills, Share
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB
@@ -48,9 +48,11 @@ class LazyFetch:
         """`recall` is shown the misses once, and returns True if it is worth looking again."""
         self._recall = recall
         self._share_bases = share_bases
+        self.extras: list[bytes] = []  # to send along, if they are stored
         self._store, self._fills, self._route = store, fills, route
         self._repository, self._request, self._tally = repository, request, tally
         self._fetched: dict[str, set[bytes]] = {"miss": set(), "coalesced": set()}
+        self._wanted_bytes = 0
         self._stored_bytes: Counter[str] = Counter()
 
     def small_hit(self) -> bytes | None:
@@ -104,6 +106,23 @@ class LazyFetch:
             async for piece in pieces:
                 yield piece
 
+    async def prefetch(self, extras: list[bytes], budget: int) -> int:
+        """Stores the missing wants and extras, in one batch. Returns how many extras that took."""
+        wants = set(self._request.wants)
+        with self._store.reader(self._repository) as reader:
+            found = await asyncio.to_thread(reader.find, [*wants, *extras])
+        missing = [oid for oid in (*self._request.wants, *extras) if oid not in found]
+        with (
+            suppress(CacheproxyError),  # the wants then get a try of their own
+            self._fills.sharing(self._route, self._repository, missing, budget=budget) as shares,
+        ):
+            await self._wait_for(shares)
+            self._note(shares, missing)
+            for oids in self._fetched.values():
+                oids &= wants
+            return sum(oid not in wants for oid in missing)
+        return 0
+
     async def hits(self) -> AsyncGenerator[bytes]:
         """A pack of those wants that are stored, for a cache that will look further itself."""
         with self._store.reader(self._repository) as reader:
@@ -118,7 +137,11 @@ class LazyFetch:
         def look_up() -> tuple[Plan, list[bytes]]:
             found: dict[bytes, Entry] = find_wants(reader, wants)
             missing = [oid for oid in wants if oid not in found]
-            return plan(reader, found, share_bases=self._share_bases), missing
+            if not self.extras:
+                return plan(reader, found, share_bases=self._share_bases), missing
+            extras = reader.find(self.extras)
+            self._wanted_bytes = sum(entry.length for entry in found.values())
+            return plan(reader, extras | found, share_bases=False), missing
 
         recall, self._recall = self._recall, None
         await self._fills.landing(self._repository, wants)
@@ -198,6 +221,10 @@ class LazyFetch:
 
     def _count_stored(self, size: int) -> None:
         """What was fetched for this very request is no hit, though it is read from the store."""
+        if self.extras:
+            wanted = min(size, self._wanted_bytes)
+            self._tally.bytes["read_ahead"] += size - wanted
+            self._wanted_bytes, size = self._wanted_bytes - wanted, wanted
         for source, fetched in self._stored_bytes.items():
             part = min(size, fetched)
             self._tally.bytes[source] += part

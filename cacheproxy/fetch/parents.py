@@ -4,11 +4,20 @@ Their packs are verified and stored before anything is passed on, so a parent th
 mid-reply, or has only a part, costs the client nothing but time.
 """
 
+import math
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import replace
 
-from cacheproxy.errors import CacheproxyError, IsHistory, Loop, NotKept, Refusal, RemoteError
+from cacheproxy.errors import (
+    CacheproxyError,
+    IsHistory,
+    Loop,
+    NotKept,
+    OverBudget,
+    Refusal,
+    RemoteError,
+)
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import COMMIT, TAG
 from cacheproxy.protocol.request import lazy_fetch
@@ -22,7 +31,10 @@ from cacheproxy.upstream.remote import Remote
 class Gathering:
     """Wants that are struck off as packs are stored."""
 
-    def __init__(self, store: Store, repository: Repository, wants: list[bytes]) -> None:
+    def __init__(
+        self, store: Store, repository: Repository, wants: list[bytes], budget: float = math.inf
+    ) -> None:
+        self.budget = budget
         self.missing = wants
         self.size = 0
         self._store, self._repository = store, repository
@@ -32,7 +44,7 @@ class Gathering:
             try:
                 async with parent.host.fills:
                     await self._from_parent(parent)
-            except NotKept:
+            except (NotKept, OverBudget):
                 raise
             except CacheproxyError as error:
                 route.pass_over(parent.host, error)
@@ -80,6 +92,8 @@ class Gathering:
                                 raise IsHistory
                             incoming = Incoming(self._store, self._repository, unwrapper.count or 0)
                         size += len(data)
+                        if size > self.budget:
+                            raise OverBudget
                         await incoming.write(data)
             unwrapper.finish()
             if incoming:

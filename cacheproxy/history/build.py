@@ -93,8 +93,7 @@ class Build:
         if 0 < shape.blob_limit < EVERY_BLOB:
             selection.blobs = await self._small_blobs(walker, assembler, selection, shape)
         await self._turn.aclose()
-        if puller.objects:
-            self._histories.repack_later(walker)
+        self._histories.grown(walker, shape)
         if request.version == 2 and b"done" in request.arguments:
             reply.begin(selection.preamble)  # so that keepalives can flow while blobs are fetched
         try:
@@ -251,5 +250,5 @@ class Build:
                     listed = (await walker.select(request, shape)).blobs
                     large = {oid.hex(): shape.blob_limit for oid in listed if oid not in blobs}
                     await puller.note([], Notes(large=large), set())
-        self._histories.repack_later(walker)
+        self._histories.grown(walker, shape)
         return True

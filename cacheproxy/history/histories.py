@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Hashable, Iterator
+from collections.abc import AsyncIterator, Callable, Hashable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from weakref import WeakValueDictionary
 
@@ -12,7 +12,7 @@ from cacheproxy.errors import Busy, CacheproxyError, IsHistory, NotKept
 from cacheproxy.fetch.parents import Gathering
 from cacheproxy.history.pull import Puller
 from cacheproxy.history.selection import Walker, hex_lines
-from cacheproxy.history.shape import Shape
+from cacheproxy.history.shape import EVERY_BLOB, Shape
 from cacheproxy.store.children import Children
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
@@ -34,6 +34,7 @@ class Histories:
         self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
         self._intakes: dict[asyncio.Event, Repository] = {}
         self._declined: OrderedDict[Hashable, float] = OrderedDict()
+        self.on_growth: Callable[[Repository], None] = lambda _: None
         self._background: set[Hashable] = set()
 
     @asynccontextmanager
@@ -130,6 +131,7 @@ class Histories:
             try:
                 async with self.turn(repository, shallow=False), self.open(repository) as walker:
                     await Puller(self.store, walker, route).whole(wants, shape)
+                    self.grown(walker, shape)
             except NotKept as why:
                 if why.lasting:
                     self.decline(repository, shape, why)
@@ -140,7 +142,13 @@ class Histories:
             self._background.add(repository)
             self._chores.spawn(pull())
 
-    def repack_later(self, walker: Walker) -> None:
+    def grown(self, walker: Walker, shape: Shape) -> None:
+        self._repack_later(walker)
+        # Only a partial clone with its history goes on to walk it blob by blob.
+        if shape.trees and shape.blob_limit < EVERY_BLOB and not shape.cut:
+            self.on_growth(walker.history.repository)
+
+    def _repack_later(self, walker: Walker) -> None:
         """Each pull adds a pack. Git's readers cope with packs being merged under them."""
         history = walker.history
 

@@ -4,6 +4,7 @@ A listing belongs to the credentials that it was made for, since hosts may hide 
 """
 
 import asyncio
+import itertools
 import re
 import time
 from collections import Counter, OrderedDict
@@ -26,6 +27,8 @@ _MAX_HELD = 32 * 1024**2
 _OVERHEAD = 1024
 _MAX_PUSHED = 4096
 _CONVERSATION = 60.0
+_MAX_BRANCHES = 1000
+_BRANCH = re.compile(rb"(?m)^[0-9a-f]{4}([0-9a-f]+) (?:HEAD|refs/heads/)")
 _TAGS = b"refs/tags/"
 _ANNOTATED = re.compile(rb"(?m)^[0-9a-f]{4}([0-9a-f]+) refs/tags/\S+ peeled:([0-9a-f]+)")
 
@@ -85,6 +88,13 @@ class Listings:
         return (
             _parse_tags(body) if len(body) < 65536 else await asyncio.to_thread(_parse_tags, body)
         )
+
+    async def branch_tips(self, remote: Remote, object_format: str) -> list[bytes]:
+        """HEAD first."""
+        prefixes = [b"ref-prefix HEAD", b"ref-prefix refs/heads/"]
+        body, _ = await self.get(remote, Request("ls-refs", object_format, arguments=prefixes))
+        tips = itertools.islice(_BRANCH.finditer(body), _MAX_BRANCHES)
+        return list(dict.fromkeys(bytes.fromhex(tip[1].decode()) for tip in tips))
 
     @contextmanager
     def pushing(self, remote: Remote) -> Iterator[None]:

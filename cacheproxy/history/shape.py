@@ -55,3 +55,6 @@ class Shape:
     @property
     def history_filter(self) -> str:
         return "blob:none" if self.trees else "tree:0"
+
+
+BLOBLESS = Shape(trees=True, blob_limit=0, cut=False, from_boundary=False)

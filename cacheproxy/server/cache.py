@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 
 from cacheproxy.access.verdicts import Verdicts
+from cacheproxy.ahead.reader import ReadAhead
 from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
@@ -41,6 +42,7 @@ class Cache:
     histories: Histories
     replies: Replies
     listings: Listings
+    read_ahead: ReadAhead
     timeline: Timeline
     usage: Usage
     tasks: Tasks  # given time to finish at shutdown
@@ -72,11 +74,15 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         chores.spawn(keep_up(store))
         timeline = Timeline(metrics)
         chores.spawn(timeline.run())
-        fills = Fills(store, settings, tasks)
+        fills = Fills(store, tasks)
         histories = Histories(store, Children(store.git, settings, metrics), chores)
         replies = Replies(histories, fills, tasks)
+        listings = Listings(settings, chores)
+        read_ahead = ReadAhead(histories, listings, metrics, chores)
         chores.spawn(replies.expire())
-        metrics.builds.set_function(lambda: len(replies.building) + histories.pending)
+        metrics.builds.set_function(
+            lambda: len(replies.building) + histories.pending + read_ahead.indexer.busy
+        )
         yield Cache(
             settings,
             metrics,
@@ -90,7 +96,8 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             Tips(),
             histories,
             replies,
-            Listings(settings, chores),
+            listings,
+            read_ahead,
             timeline,
             Usage(),
             tasks,

@@ -113,7 +113,18 @@ class UploadPack:
             recall=partial(cache.histories.recall, self._repository),
         )
         preamble = PACKFILE if request.version == 2 else v0.NAK
-        if pack := fetch.small_hit():
+        # A cache below reads ahead for its own clients.
+        guess = (
+            None
+            if self._via
+            else await cache.read_ahead.guess(
+                self._route, self._repository, exchange.request.remote, request.wants
+            )
+        )
+        if guess:
+            pieces = cache.read_ahead.pack(fetch, self._route, self._repository, guess)
+            await packfile.send(exchange, pieces, preamble)
+        elif pack := fetch.small_hit():
             exchange.answer(200, packfile.RESULT, preamble + pktline.sideband(pack) + pktline.FLUSH)
         else:
             pieces = fetch.hits() if self._hits_only else fetch.pack()

@@ -35,6 +35,8 @@ class Notes:
 class History(Tenant):
     """Its methods touch the disk; those that write are for the store's writer."""
 
+    unindexable = False  # its path index would be too large
+
     @classmethod
     def create(cls, directory: Path, repository: Repository) -> "History":
         history = cls(repository, directory / f"{secrets.token_hex(8)}.git")

@@ -16,7 +16,7 @@ from cacheproxy.protocol import v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
 from cacheproxy.protocol.objects import parse_oid
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
-from cacheproxy.protocol.request import Request
+from cacheproxy.protocol.request import Request, oid_lines
 from cacheproxy.protocol.response import LinesReader, PackfileReader
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials
@@ -86,7 +86,7 @@ class Remote:
         else:
             kind = "result"
             headers.append(FETCH_TYPE)
-            if len(request.wants) + len(request.haves) > 20:
+            if len(request.wants) + len(request.haves) + len(request.arguments) > 24:
                 body = await asyncio.to_thread(lambda: gzip.compress(encode(), 1))
                 headers.append(("Content-Encoding", "gzip"))
             else:
@@ -143,6 +143,26 @@ class Remote:
             request.wants = tips
         common = set(await self._oids(request, 1, len(oids)))
         return [oid for oid in oids if oid in common]
+
+    async def sizes(self, oids: list[bytes], object_format: str) -> dict[bytes, int]:
+        """Empty unless the server has the `object-info` command."""
+        assert self.advertisement
+        if not oids or not any(
+            c.startswith(b"object-info") for c in self.advertisement.capabilities
+        ):
+            return {}
+        request = Request(
+            "object-info", object_format, arguments=[b"size", *oid_lines(b"oid", oids)]
+        )
+        reader, sizes = LinesReader(), dict.fromkeys(oids, 0)
+        async with self.host.relays, aclosing(self.command(request)) as chunks:
+            async for chunk in chunks:
+                with self.blaming_host():
+                    for words in map(bytes.split, reader.feed(chunk)):
+                        known = len(words) == 2 and words[1][:18].isdigit()
+                        if known and (oid := parse_oid(words[0], object_format)) in sizes:
+                            sizes[oid] = int(words[1][:18])
+        return sizes
 
     async def _oids(self, request: Request, column: int, limit: int) -> list[bytes]:
         reader, oids = LinesReader(), list[bytes]()

@@ -1,0 +1,1 @@
+"""Read-ahead: adds to a lazy fetch what a walk through history will ask for next."""

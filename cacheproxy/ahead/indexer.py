@@ -1,0 +1,102 @@
+"""Keeps each history's path index up to date, in the background and one at a time."""
+
+import asyncio
+import sqlite3
+from collections.abc import Callable
+from contextlib import aclosing, suppress
+from functools import partial
+from typing import TypeVar
+
+from cacheproxy import log
+from cacheproxy.ahead.changes import LOG, LogReader
+from cacheproxy.ahead.index import FILE, PathIndex
+from cacheproxy.errors import CacheproxyError, NotKept, Oversized
+from cacheproxy.history.histories import Histories
+from cacheproxy.history.selection import Walker
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.history import History
+from cacheproxy.tasks import Tasks
+
+T = TypeVar("T")
+_MAX_WAITING = 256
+_ROW_BYTES = 250  # in the table, its indexes and the log
+
+
+class Indexer:
+    def __init__(self, histories: Histories, chores: Tasks) -> None:
+        self._histories, self._store, self._chores = histories, histories.store, chores
+        self._waiting: dict[Repository, None] = {}
+        self.busy = False
+
+    def update(self, repository: Repository) -> None:
+        if len(self._waiting) < _MAX_WAITING:
+            self._waiting[repository] = None
+            if not self.busy:
+                self.busy = True
+                self._chores.spawn(self._work())
+
+    def discard(self, history: History, why: sqlite3.Error) -> None:
+        """It is only a guide, and is made again from the history."""
+        log.event("damaged", what=FILE, error=str(why))
+        for suffix in ("", "-wal", "-shm"):
+            with suppress(OSError):
+                (history.path / f"{FILE}{suffix}").unlink()
+
+    async def _work(self) -> None:
+        try:
+            while self._waiting:
+                repository = next(iter(self._waiting))
+                del self._waiting[repository]
+                if self._histories.holds(repository):
+                    try:
+                        async with self._histories.open(repository) as walker:
+                            await self._index(walker)
+                    except CacheproxyError as error:
+                        log.event("not_indexed", repository=repository.url, why=str(error))
+        finally:
+            self.busy = False
+
+    async def _index(self, walker: Walker) -> None:
+        history = walker.history
+        tips = set((await asyncio.to_thread(history.notes)).whole)
+        if not tips or history.unindexable:
+            return
+        try:
+            index = await asyncio.to_thread(PathIndex, history.path, writing=True)
+            try:
+                await self._extend(walker, index, tips)
+            finally:
+                await _to_the_end(index.close)
+        except sqlite3.OperationalError as error:
+            raise NotKept(str(error)) from error
+        except sqlite3.Error as error:
+            self.discard(history, error)
+        finally:
+            await self._store.write(self._store.remeasure, history)
+
+    async def _extend(self, walker: Walker, index: PathIndex, tips: set[str]) -> None:
+        history, reader = walker.history, LogReader()
+        done = await _to_the_end(index.tips)
+        if tips <= done:
+            return
+        revisions = "".join([*(f"{t}\n" for t in tips - done), *(f"^{t}\n" for t in done)]).encode()
+        log_ = walker.children.stream(history.path, *LOG, stdin=revisions, lane="background")
+        async with aclosing(log_) as pieces:
+            async for piece in pieces:
+                rows = await _to_the_end(partial(index.add, reader.feed(piece)))
+                if history.size + rows * _ROW_BYTES > self._store.max_segment:
+                    history.unindexable = True
+                    raise Oversized
+                await self._store.grow(history, rows * _ROW_BYTES)
+        await _to_the_end(partial(index.add, reader.feed(b"")))
+        await _to_the_end(partial(index.finish, tips))
+
+
+async def _to_the_end(work: Callable[[], T]) -> T:
+    """In a thread that is waited for even if cancelled: the next step uses the same connection."""
+    running = asyncio.ensure_future(asyncio.to_thread(work))
+    try:
+        return await asyncio.shield(running)
+    except asyncio.CancelledError:
+        await asyncio.wait([running])
+        raise

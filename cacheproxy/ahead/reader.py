@@ -1,0 +1,205 @@
+"""Watches each caller's lazy fetches, and adds to those that are steps of a walk."""
+
+import asyncio
+import sqlite3
+import time
+from collections import OrderedDict
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, closing, suppress
+from dataclasses import dataclass, field
+
+from cacheproxy.ahead.index import FILE, PathIndex
+from cacheproxy.ahead.indexer import Indexer
+from cacheproxy.ahead.walks import Step, Walk
+from cacheproxy.errors import CacheproxyError
+from cacheproxy.fetch.lazy import LazyFetch
+from cacheproxy.history.histories import Histories
+from cacheproxy.history.listings import Listings
+from cacheproxy.history.shape import BLOBLESS
+from cacheproxy.metrics import Metrics
+from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.history import History
+from cacheproxy.tasks import Tasks
+from cacheproxy.upstream.origins import Route
+
+_MAX_WANTS = 256
+_MAX_CALLERS = 1024
+_MAX_WALKS = 4  # for each caller, who may be a whole office behind one address
+_MAX_REMEMBERED = 500_000  # ids, in all walks together
+# Git starts several processes for each lazy fetch, so anything quicker is not one walk.
+_TOO_QUICK = 0.005
+_STEP_WITHIN = 5.0
+_PAGER_PAUSE = 600.0
+_STRAYS_TO_PULL = 3
+_PULL_EVERY = 60.0
+
+
+@dataclass(slots=True)
+class _Caller:
+    seen: float = 0.0
+    first: list[bytes] = field(default_factory=list)  # located only if another fetch follows
+    strays: set[bytes] = field(default_factory=set)  # one want of each fetch the index lacks
+    pulled: float = -_PULL_EVERY
+    walks: list[Walk] = field(default_factory=list)
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+@dataclass(slots=True)
+class Guess:
+    walk: Walk
+    blobs: list[bytes]
+
+
+class ReadAhead:
+    def __init__(
+        self, histories: Histories, listings: Listings, metrics: Metrics, chores: Tasks
+    ) -> None:
+        self._histories, self._store, self._listings = histories, histories.store, listings
+        self._settings, self._metrics, self._chores = histories.store.settings, metrics, chores
+        self._callers: OrderedDict[tuple[bytes, str | None], _Caller] = OrderedDict()
+        self.indexer = Indexer(histories, chores)
+        if self._settings.read_ahead:
+            histories.on_growth = self.indexer.update
+
+    async def guess(
+        self, route: Route, repository: Repository, address: str | None, wants: list[bytes]
+    ) -> Guess | None:
+        if not self._settings.read_ahead or len(wants) > _MAX_WANTS:
+            return None
+        caller, now = self._caller((route.remote.fingerprint, address)), time.monotonic()
+        pause, caller.seen = now - caller.seen, now
+        if not _TOO_QUICK < pause < _STEP_WITHIN:
+            caller.strays.clear()
+            caller.first = []
+            caller.walks = [
+                w for w in caller.walks if w.established and now - w.seen < _PAGER_PAUSE
+            ]
+            if pause <= _TOO_QUICK:
+                return None
+            if not caller.walks:
+                caller.first, caller.strays = wants, {wants[0]}
+                return None
+        guess, known = None, False
+        history = self._store.histories.get(repository)
+        if history and not history.gone:
+            async with caller.lock:
+                guess, known = await asyncio.to_thread(self._follow, history, caller, wants, now)
+        if known:
+            caller.strays.clear()
+        elif len(caller.strays) < _STRAYS_TO_PULL:
+            caller.strays.add(wants[0])
+        if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
+            caller.pulled = now
+            self._chores.spawn(self._pull(route, repository))
+        if guess:
+            self._forget_the_oldest()
+        return guess
+
+    async def pack(
+        self, fetch: LazyFetch, route: Route, repository: Repository, guess: Guess
+    ) -> AsyncGenerator[bytes]:
+        """The wants, and as much of the guess as fits. A guess that fails costs only time."""
+        budget, blobs = self._settings.read_ahead_size, guess.blobs
+        if guess.walk.commits:
+            blobs = await self._without_large(route, repository, blobs)
+        # Sizes are mostly unknown beforehand, so a download that runs over is broken off.
+        fetched = await fetch.prefetch(blobs, 2 * budget)
+        stored = await self._stored(repository, blobs)
+        small = [
+            e
+            for oid in blobs
+            if (e := stored.get(oid)) and e.size <= self._settings.read_ahead_blob
+        ]
+        count = len(small)
+        while _cost(small[:count]) > budget:
+            count = count * 3 // 4
+        if count < len(small) or len(stored) < len(blobs):
+            guess.walk.back_off(entry.oid for entry in small[count:])
+        fetch.extras = [entry.oid for entry in small[:count]]
+        self._metrics.read_ahead_fetched.inc(fetched)
+        self._metrics.read_ahead_objects.inc(count)
+        self._metrics.read_ahead_replies.labels("commits" if guess.walk.commits else "path").inc()
+        async with aclosing(fetch.pack()) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    def _caller(self, key: tuple[bytes, str | None]) -> _Caller:
+        if not (caller := self._callers.get(key)):
+            caller = self._callers[key] = _Caller()
+            if len(self._callers) > _MAX_CALLERS:
+                self._callers.popitem(last=False)
+        self._callers.move_to_end(key)
+        return caller
+
+    def _forget_the_oldest(self) -> None:
+        sizes = [sum(len(w.sent) for w in caller.walks) for caller in self._callers.values()]
+        excess = sum(sizes) - _MAX_REMEMBERED
+        for size in sizes[:-1]:
+            if excess > 0:
+                self._callers.popitem(last=False)
+                excess -= size
+
+    def _follow(
+        self, history: History, caller: _Caller, wants: list[bytes], now: float
+    ) -> tuple[Guess | None, bool]:
+        """In a thread. Also says whether the index knows the wants."""
+        if not (history.path / FILE).exists():
+            return None, False
+        try:
+            with closing(PathIndex(history.path)) as index:
+                first, caller.first = caller.first, []
+                if first and (step := Step.locate(index, first)):
+                    caller.walks = [Walk.begin(step, now), *caller.walks]
+                if not (step := Step.locate(index, wants)):
+                    return None, False
+                return _advance(index, caller, step, now), True
+        except sqlite3.OperationalError:  # being made, or evicted
+            return None, False
+        except sqlite3.Error as error:
+            self.indexer.discard(history, error)
+            return None, False
+
+    async def _pull(self, route: Route, repository: Repository) -> None:
+        if not self._histories.declined(repository, BLOBLESS):
+            tips = await self._listings.branch_tips(route.remote, repository.object_format)
+            self._histories.pull_later(repository, route, tips, BLOBLESS)
+
+    async def _stored(self, repository: Repository, blobs: list[bytes]) -> dict[bytes, Entry]:
+        with self._store.reader(repository) as reader:
+            return await asyncio.to_thread(reader.find, blobs)
+
+    async def _without_large(
+        self, route: Route, repository: Repository, blobs: list[bytes]
+    ) -> list[bytes]:
+        """Where the origin tells sizes, a large blob need not even be fetched."""
+        stored = await self._stored(repository, blobs)
+        with suppress(CacheproxyError):
+            if not route.remote.host.health.error:
+                unknown = [oid for oid in blobs if oid not in stored]
+                sizes = await route.remote.sizes(unknown, repository.object_format)
+                return [oid for oid in blobs if sizes.get(oid, 0) <= self._settings.read_ahead_blob]
+        return blobs
+
+
+def _advance(index: PathIndex, caller: _Caller, step: Step, now: float) -> Guess | None:
+    walks = [w for w in caller.walks if w.established or now - w.seen < _STEP_WITHIN]
+    for walk in walks:
+        # Git never asks for what it was sent, so that would be another client at the same address.
+        if not walk.sent.issuperset(step.wants) and (blobs := walk.follow(index, step)) is not None:
+            walk.seen = now
+            caller.walks = [walk, *(other for other in walks if other is not walk)]
+            return Guess(walk, blobs) if blobs else None
+    for walk in walks:
+        if now - walk.seen < _STEP_WITHIN:
+            walk.notice(index, step)
+    # Newest first, but a walk under way outlasts any number of stray fetches.
+    kept = sorted(walks, key=lambda walk: not walk.established)[: _MAX_WALKS - 1]
+    caller.walks = [Walk.begin(step, now), *kept]
+    caller.walks.sort(key=lambda walk: not walk.established or not walk.sent.isdisjoint(step.wants))
+    return None
+
+
+def _cost(entries: list[Entry]) -> int:
+    """A delta whose base does not go along is rebuilt, and is then at most about its full size."""
+    sent = {entry.oid for entry in entries}
+    return sum(e.length if not e.base or e.base in sent else e.size for e in entries)
