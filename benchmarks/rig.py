@@ -6,8 +6,9 @@ import secrets
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from benchmarks.packs import PackChecker
 from benchmarks.report import CACHE, MIRROR, ORIGIN, OTHER
@@ -40,6 +41,8 @@ class Rig:
     link: Link
     effort: Effort
     other: str | None
+    # Slow baselines that several cases share.
+    memo: dict[object, Any] = field(default_factory=dict)
 
     @functools.cached_property
     def object_format(self) -> str:
@@ -67,6 +70,18 @@ class Rig:
         path, url = self.home / "blobless", f"{self.origin.near_url}/{self.name}"
         git("clone", "--quiet", "--filter=blob:none", "--no-checkout", url, path)
         return path
+
+    @functools.cached_property
+    def checked_out_clone(self) -> Path:
+        path, url = self.home / "checked-out", f"{self.origin.near_url}/{self.name}"
+        git("clone", "--quiet", "--filter=blob:none", url, path)
+        return path
+
+    @functools.cached_property
+    def full_clone(self) -> Path:
+        """With a work tree, whose attributes and mailmap shape what git prints."""
+        git("clone", "--quiet", "--shared", self.git_dir, self.home / "full")
+        return self.home / "full"
 
     def publish(self, git_dir: Path) -> str:
         """Serve a repository under a new path, which is therefore cold in any cache."""

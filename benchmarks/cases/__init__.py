@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.cases import checkouts, clones, memory, requests, tiers
+from benchmarks.cases import checkouts, clones, memory, requests, tiers, walks
 from benchmarks.report import Row
 from benchmarks.rig import Rig
 
@@ -15,5 +15,8 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "tiers": tiers.second_office,
     "clones": clones.each_kind,
     "stampede": clones.stampede,
+    "blame": walks.blame,
+    "blame-cold": walks.blame_from_nothing,
+    "log": walks.log,
     "memory": memory.big_blob,
 }

@@ -56,7 +56,7 @@ class LogReader:
 
 
 def _commit(lines: list[bytes]) -> Commit:
-    changes, added, deleted = [], {}, {}
+    changes, added, deleted = list[Change](), {}, {}
     for line in lines:
         head, _, path = line.partition(b"\t")
         *words, _ = head.lstrip(b":").split()

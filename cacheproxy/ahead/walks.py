@@ -26,6 +26,7 @@ class Step:
 
     wants: list[bytes]
     paths: set[int]
+    one_path: bool  # they are all versions of the same one
     commits: set[int]  # that change all of them
     newest: int  # the last commit to replace one of them, or 0 if all are current versions
 
@@ -38,6 +39,7 @@ class Step:
         return cls(
             wants,
             {place.path for place in everywhere},
+            bool(set.intersection(*({place.path for place in found} for found in places))),
             set.intersection(*({place.number for place in found} for found in places)),
             max((place.number for place in everywhere if place.replaced), default=0),
         )
@@ -99,7 +101,7 @@ class Walk:
         self.commits = min(self.commits, _COMMITS[0] // _COMMITS[1])
 
     def _on_path(self, step: Step) -> bool:
-        if len(step.wants) > _PATH_WANTS or not step.newest or self.commits:
+        if len(step.wants) > _PATH_WANTS or not step.one_path or not step.newest or self.commits:
             return False
         # At a merge, blame fetches each parent's version: those are the same step in time.
         older = self.versions or not self.newest or step.newest <= self.newest

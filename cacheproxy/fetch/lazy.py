@@ -42,12 +42,10 @@ class LazyFetch:
         request: Request,
         tally: Tally,
         *,
-        share_bases: bool = True,
         recall: Callable[[list[bytes]], Awaitable[bool]] | None = None,
     ) -> None:
         """`recall` is shown the misses once, and returns True if it is worth looking again."""
         self._recall = recall
-        self._share_bases = share_bases
         self.extras: list[bytes] = []  # to send along, if they are stored
         self._store, self._fills, self._route = store, fills, route
         self._repository, self._request, self._tally = repository, request, tally
@@ -66,7 +64,7 @@ class LazyFetch:
             if len(found) < len(wants) or any(entry.type != BLOB for entry in found.values()):
                 return None
             try:
-                contents = plan(reader, found, share_bases=self._share_bases)
+                contents = plan(reader, found)
                 if contents.work > _INLINE_WORK:
                     return None
                 writer = pack.Writer(len(contents.entries), self._repository.object_format)
@@ -138,10 +136,10 @@ class LazyFetch:
             found: dict[bytes, Entry] = find_wants(reader, wants)
             missing = [oid for oid in wants if oid not in found]
             if not self.extras:
-                return plan(reader, found, share_bases=self._share_bases), missing
+                return plan(reader, found), missing
             extras = reader.find(self.extras)
             self._wanted_bytes = sum(entry.length for entry in found.values())
-            return plan(reader, extras | found, share_bases=False), missing
+            return plan(reader, extras | found), missing
 
         recall, self._recall = self._recall, None
         await self._fills.landing(self._repository, wants)

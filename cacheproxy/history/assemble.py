@@ -42,13 +42,14 @@ class Assembler:
         history = self._walker.children.stream(
             self._walker.history.path, *_PACK, stdin=selection.listing + tags
         )
+        blobs = self._blobs(selection.blobs, self.tally)
         if not selection.blobs:
             pieces = history
-        elif await self._copying_would_bloat(request, selection):
-            pieces = self._search_deltas(request, selection, tags)
+        elif await self._worth_searching(request, selection, blobs):
+            pieces = self._search_deltas(request, selection, blobs, tags)
         else:
             # Blobs first: they may have to be waited for, and git's turn should not be spent so.
-            pieces = self._join(self._blobs(selection.blobs, self.tally).pack(), history)
+            pieces = self._join(blobs.pack(), history)
         async with aclosing(pieces):
             async for piece in pieces:
                 yield piece
@@ -62,7 +63,6 @@ class Assembler:
             self._repository,
             request,
             tally,
-            share_bases=False,
         )
 
     async def _join(
@@ -85,32 +85,30 @@ class Assembler:
                 unwrapper.finish()
             yield writer.trailer()
 
-    async def _copying_would_bloat(self, request: Request, selection: Selection) -> bool:
-        """The origin would make deltas that the stored copies are not."""
+    async def _worth_searching(
+        self, request: Request, selection: Selection, blobs: LazyFetch
+    ) -> bool:
         if len(selection.blobs) > _SEARCH_BLOBS:
             return False
         found = await self.stored(selection.blobs)
-        if sum(entry.size for entry in found.values()) > _SEARCH_BYTES:
+        if not _would_bloat(request, selection, found):
             return False
-        if selection.listing.startswith(b"-"):  # an edge: the client has older versions
-            return True
-        orphans = sum(1 for entry in found.values() if entry.base and entry.base not in found)
-        if orphans > len(selection.blobs) // 10:
-            return True
-        # Versions of one file that came in different packs are each stored whole.
-        by_segment = Counter[int]()
-        for entry in found.values():
-            by_segment[entry.segment] += entry.length
-        strays = by_segment.total() - max(by_segment.values(), default=0)
-        return b"deepen 1" not in request.arguments and strays > by_segment.total() // 8
+        # The search needs them all on disk, twice, so their sizes must be known first.
+        room = self._store.max_size // 8
+        if len(found) < len(selection.blobs):
+            await blobs.prefetch([], room)
+            found = await self.stored(selection.blobs)
+        return len(found) == len(selection.blobs) and sum(
+            entry.size for entry in found.values()
+        ) <= min(_SEARCH_BYTES, 2 * room)
 
     async def _search_deltas(
-        self, request: Request, selection: Selection, tags: bytes
+        self, request: Request, selection: Selection, blobs: LazyFetch, tags: bytes
     ) -> AsyncGenerator[bytes]:
         """Lends git the blobs, and the older versions that the client has."""
         walker = self._walker
         async with self._store.workspace(self._repository) as work:
-            await self._lend(work, self._blobs(selection.blobs, self.tally).pack())
+            await self._lend(work, blobs.pack())
             if older := await self._older_versions(selection):
                 await self._lend(work, self._blobs(older, Tally()).hits())
             env = {"GIT_ALTERNATE_OBJECT_DIRECTORIES": _quoted(f"{work.path}/objects")}
@@ -159,3 +157,18 @@ class Assembler:
 def _quoted(path: str) -> str:
     """Git splits the list of alternates at colons."""
     return '"' + path.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def _would_bloat(request: Request, selection: Selection, found: dict[bytes, Entry]) -> bool:
+    """The origin would make deltas that the stored copies are not."""
+    if selection.listing.startswith(b"-"):  # an edge: the client has older versions
+        return True
+    orphans = sum(1 for entry in found.values() if entry.base and entry.base not in found)
+    if orphans > len(selection.blobs) // 10:
+        return True
+    # Versions of one file that came in different packs are each stored whole.
+    by_segment = Counter[int]()
+    for entry in found.values():
+        by_segment[entry.segment] += entry.length
+    strays = by_segment.total() - max(by_segment.values(), default=0)
+    return b"deepen 1" not in request.arguments and strays > by_segment.total() // 8

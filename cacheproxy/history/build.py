@@ -3,7 +3,7 @@
 import asyncio
 import re
 from collections.abc import Mapping
-from contextlib import AsyncExitStack, aclosing, nullcontext, suppress
+from contextlib import ExitStack, aclosing, nullcontext, suppress
 
 from cacheproxy import log
 from cacheproxy.errors import (
@@ -54,7 +54,7 @@ class Build:
         self._histories, self._store, self._fills = histories, histories.store, fills
         self._route, self._request, self._tags, self._reply = route, request, tags, reply
         self._repository = reply.repository
-        self._turn = AsyncExitStack()
+        self._turn = ExitStack()
 
     async def run(self) -> bool:
         """True if git has verified all that the reply holds, so that it may be kept."""
@@ -62,11 +62,13 @@ class Build:
         if shape and not self._histories.declined(self._repository, shape):
             try:
                 await self._histories.intake_done(self._repository)
-                async with self._histories.open(self._repository) as walker, self._turn:
+                async with self._histories.open(self._repository) as walker:
                     try:
                         await self._locally(walker, shape)
                     except _Cold:
                         return await self._forward_and_take_in(walker, shape)
+                    finally:
+                        self._turn.close()
                     return True
             except CacheproxyError as error:
                 if isinstance(error, NotKept) and error.lasting:
@@ -92,7 +94,7 @@ class Build:
         tags = await self._tags_to_include(walker, puller, selection)
         if 0 < shape.blob_limit < EVERY_BLOB:
             selection.blobs = await self._small_blobs(walker, assembler, selection, shape)
-        await self._turn.aclose()
+        self._turn.close()
         self._histories.grown(walker, shape)
         if request.version == 2 and b"done" in request.arguments:
             reply.begin(selection.preamble)  # so that keepalives can flow while blobs are fetched
@@ -127,9 +129,7 @@ class Build:
         if not whole and not shape.cut:
             await self._refuse_if_history_would_be_waited_for(walker, notes, shape)
         waited = self._histories.turn_taken(self._repository, shallow=shallow)
-        await self._turn.enter_async_context(
-            self._histories.turn(self._repository, shallow=shallow)
-        )
+        self._turn.push(await self._histories.take_turn(self._repository, shallow=shallow))
         if waited:
             if not shape.from_boundary and (selection := await self._try(walker, shape)):
                 return selection
@@ -156,8 +156,10 @@ class Build:
         except GitFailed as error:
             await self._drop_if(_CORRUPT, walker, error)
             # Below a client's own commits, a shallow history is expected to have holes.
-            if not shallow or self._is_clone:
+            if not shallow:
                 await self._drop_if(_ABSENT, walker, error)
+            elif self._is_clone and _ABSENT.search(str(error)):
+                raise NotKept("the origin's own repository is shallow", lasting=True) from error
             raise
 
     @property
@@ -181,10 +183,10 @@ class Build:
             raise PassThrough("the history is not here")
         if shape.from_boundary or self._is_clone:
             return
-        if not request.shallows:
-            self._histories.pull_later(self._repository, self._route, request.wants, shape)
-        elif notes.shallow and len(await walker.types(request.shallows)) == len(request.shallows):
+        boundary = request.shallows
+        if boundary and notes.shallow and len(await walker.types(boundary)) == len(boundary):
             return
+        self._histories.pull_later(self._repository, self._route, request.wants, shape)
         raise PassThrough("the history is not here")
 
     async def _blobs_would_repeat(self, shape: Shape) -> bool:
@@ -230,6 +232,8 @@ class Build:
 
     async def _forward_and_take_in(self, walker: Walker, shape: Shape) -> bool:
         reply, request = self._reply, self._request
+        # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
+        reply.when_lost = self._turn.close
         preamble = await forward(self._route, request, reply, keeping=True)
         if reply.count > self._store.settings.max_clone_objects:
             raise TooManyObjects

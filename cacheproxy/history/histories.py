@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Hashable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from weakref import WeakValueDictionary
 
 from cacheproxy import log
@@ -57,8 +57,7 @@ class Histories:
     def turn_taken(self, repository: Repository, *, shallow: bool) -> bool:
         return (repository, shallow) in self._locks and self._locks[repository, shallow].locked()
 
-    @asynccontextmanager
-    async def turn(self, repository: Repository, *, shallow: bool) -> AsyncIterator[None]:
+    async def take_turn(self, repository: Repository, *, shallow: bool) -> ExitStack:
         """One download at a time, so that none repeats another. Shallow ones queue apart."""
         lock = self._locks.setdefault((repository, shallow), asyncio.Lock())
         try:
@@ -66,10 +65,14 @@ class Histories:
                 await lock.acquire()
         except TimeoutError:
             raise Busy("waited too long for this repository's history") from None
-        try:
+        turn = ExitStack()
+        turn.callback(lock.release)
+        return turn
+
+    @asynccontextmanager
+    async def turn(self, repository: Repository, *, shallow: bool) -> AsyncIterator[None]:
+        with await self.take_turn(repository, shallow=shallow):
             yield
-        finally:
-            lock.release()
 
     def decline(self, repository: Repository, shape: Shape, why: NotKept) -> None:
         """For a while such requests pass through, without first evicting half the cache."""

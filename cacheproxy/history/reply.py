@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections.abc import Callable
 from contextlib import suppress
 
 import aiofiles
@@ -34,6 +35,7 @@ class Reply(Tenant):
         self.has_pack = True
         self.error: CacheproxyError | None = None
         self.lost: NotKept | None = None  # why the file does not hold it all
+        self.when_lost: Callable[[], None] = lambda: None
         self.complete = False  # all of it is in the file
         self.forwarded = False  # an upstream answers the client's own request
         self.passed_through = False  # and nothing of it is kept
@@ -95,6 +97,7 @@ class Reply(Tenant):
     def lose_file(self, why: NotKept) -> None:
         self.lost, self._unwritten = why, bytearray()
         self.spool.lose_file()
+        self.when_lost()
 
     async def close(self) -> None:
         try:

@@ -108,8 +108,6 @@ class UploadPack:
             self._repository,
             request,
             exchange.tally,
-            # A base sent along to another cache might cross that link a second time.
-            share_bases=not self._via,
             recall=partial(cache.histories.recall, self._repository),
         )
         preamble = PACKFILE if request.version == 2 else v0.NAK

@@ -5,7 +5,6 @@ copy of its base in the reply comes from the same or a newer segment; chains wit
 have no cycle, so neither has the reply.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -49,34 +48,23 @@ def find_wants(reader: Reader, wants: Sequence[bytes]) -> dict[bytes, Entry]:
     return known
 
 
-def plan(reader: Reader, found: dict[bytes, Entry], *, share_bases: bool = True) -> Plan:
-    """A base that two deltas share is cheaper to send along; a lone delta is rebuilt whole."""
+def plan(reader: Reader, found: dict[bytes, Entry]) -> Plan:
+    """A delta whose base is not wanted is rebuilt whole, so the client gets only what it asked."""
     entries, rebuilt = dict(found), set()
     work = sum(entry.length for entry in entries.values())
-    pending = list(entries.values())
+    pending = [entry for entry in entries.values() if entry.base]
     while pending:
-        orphans = [
-            entry
-            for entry in pending
-            if entry.base
-            and ((base := entries.get(entry.base)) is None or base.segment < entry.segment)
-        ]
-        users = Counter((entry.segment, entry.base) for entry in orphans)
-        pending = []
-        for entry in orphans:
-            assert entry.base
-            if base := entries.get(entry.base):
-                if base.segment >= entry.segment:
-                    continue
-            elif (share_bases and users[entry.segment, entry.base] > 1) or (
-                max(_chain_sizes(reader, entry)) > _MAX_REBUILD
-            ):
-                base = entries[entry.base] = reader.base_of(entry)
-                pending.append(base)
-                work += base.length
-                continue
+        entry = pending.pop()
+        if not entry.base or ((base := entries.get(entry.base)) and base.segment >= entry.segment):
+            continue
+        sizes = _chain_sizes(reader, entry)
+        if not base and max(sizes) > _MAX_REBUILD:
+            base = entries[entry.base] = reader.base_of(entry)
+            pending.append(base)
+            work += base.length
+        else:
             rebuilt.add(entry.oid)
-            work += sum(_chain_sizes(reader, entry))
+            work += sum(sizes)
     return Plan(entries, rebuilt, work)
 
 

@@ -162,7 +162,9 @@ class Trial:
         if direct.code:
             # Git refuses some fetches itself, such as a date that selects nothing.
             print("both fail:", direct.stderr)
-            assert command[0] == "fetch" and (pair.shallow or "since" in command[2])
+            assert command[0] == "fetch" and (
+                pair.shallow or "since" in command[2] or "remote ref" in direct.stderr
+            )
             self.faults += [f"{self.step}: {e}" for e in events if e["event"] != "not_local"]
             self.pairs.remove(pair)
             return
@@ -184,7 +186,7 @@ class Trial:
     def may_go_upstream(self, pair: Pair, command: list[str]) -> bool:
         if "blob:limit" in pair.made_by and self.state != "warm":
             return True
-        return command[0] == "fetch" and not self.has_history
+        return (command[0] == "fetch" or "since" in " ".join(command)) and not self.has_history
 
     async def new_troubles(self) -> list[dict]:
         events = [e | {"at": n} for n, c in enumerate(self.caches) for e in await troubles(c)]

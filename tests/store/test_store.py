@@ -95,8 +95,8 @@ async def put(store, data, repository=REPO):
         await incoming.close()
 
 
-def reply(reader, wants, **options):
-    contents = plan(reader, find_wants(reader, wants), **options)
+def reply(reader, wants):
+    contents = plan(reader, find_wants(reader, wants))
     writer = pack.Writer(len(contents.entries), "sha1")
     return writer.header + writer.add(b"".join(render(reader, contents))) + writer.trailer()
 
@@ -115,8 +115,8 @@ subsets = st.sets(st.integers(0, 23), min_size=1)
 
 
 @settings(max_examples=30)
-@given(st.lists(st.tuples(subsets, st.booleans()), min_size=1, max_size=3), subsets, st.booleans())
-def test_any_wants_from_any_segments_make_a_whole_pack(source, versions, packs, wanted, share):
+@given(st.lists(st.tuples(subsets, st.booleans()), min_size=1, max_size=3), subsets)
+def test_any_wants_from_any_segments_make_a_whole_pack(source, versions, packs, wanted):
     with tempfile.TemporaryDirectory() as root:
         store = open_store(Path(root), 10 * MIB)
         try:
@@ -124,12 +124,12 @@ def test_any_wants_from_any_segments_make_a_whole_pack(source, versions, packs, 
                 flags = ["--delta-base-offset"] * offsets
                 asyncio.run(put(store, source.pack([versions[n] for n in members], *flags)))
             with store.reader(REPO) as reader:
-                data = reply(reader, [versions[n] for n in wanted], share_bases=share)
+                data = reply(reader, [versions[n] for n in wanted])
         finally:
             store.close()
     stored = {versions[n] for members, _ in packs for n in members}
     expected = stored & {versions[n] for n in wanted}
-    assert expected <= source.ids_in(data) <= (stored if share else expected)
+    assert source.ids_in(data) == expected
 
 
 async def test_a_whole_segment_is_copied_byte_for_byte(store, source, versions):
