@@ -24,8 +24,8 @@ from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import Exchange
+from cacheproxy.server.kept_reply import send_file
 from cacheproxy.server.passthrough import pass_command, pass_through
-from cacheproxy.server.sendfile import send_file
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.origins import Origin, Route
 from cacheproxy.upstream.remote import Remote

@@ -1,6 +1,7 @@
-"""Sends a pack that lies in a file, framed for the sideband, without copying it where it can."""
+"""Sends a pack that lies in a file, framed for the sideband, past the event loop."""
 
 import asyncio
+import mmap
 import os
 import select
 import socket
@@ -15,17 +16,17 @@ from cacheproxy.server import packfile
 from cacheproxy.server.exchange import Exchange
 
 _FRAME = pktline.MAX_PAYLOAD - 1
-_MORE = getattr(socket, "MSG_MORE", 0)
+_MAP = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+_CALL = 16 * _FRAME
 _READ = 8 * _FRAME
-# One turn in a thread ends after this many frames, or when the client has kept it waiting.
-_TURN_FRAMES, _TURN_WAIT_MS = 256, 5
+# One turn in a thread ends after this many bytes, or when the client has kept it waiting.
+_TURN, _TURN_WAIT_MS = 32 * 1024**2, 5
 
 
 async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) -> None:
     transport = exchange.request.transport
     if not transport or transport.get_extra_info("sslcontext") or exchange.response is not None:
         return await packfile.send(exchange, _read(path), preamble)
-    frames = -(-size // _FRAME)
     fd = _open(path)
     try:
         peer = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))
@@ -35,13 +36,13 @@ async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) 
     sender = _Sender(peer, fd, size)
     turn: asyncio.Future[None] | None = None
     try:
-        await exchange.begin(200, packfile.RESULT, len(preamble) + 5 * frames + size + 4)
+        await exchange.begin(200, packfile.RESULT, len(preamble) + sender.total + 4)
         await exchange.write(preamble)
         async with asyncio.timeout(exchange.patience):
             while transport.get_write_buffer_size():
                 await _writable(peer)
                 await asyncio.sleep(0.001)
-        while sender.offset < size:
+        while sender.sent < sender.total:
             turn = asyncio.ensure_future(asyncio.to_thread(sender.turn))
             await asyncio.shield(turn)
             async with asyncio.timeout(exchange.patience):
@@ -50,7 +51,7 @@ async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) 
     except OSError as error:
         raise ConnectionError from error
     finally:
-        exchange.sent += sender.offset
+        exchange.sent += sender.sent
         if turn and not turn.done():
             turn.add_done_callback(sender.close)
         else:
@@ -58,29 +59,40 @@ async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) 
 
 
 class _Sender:
+    """Hands the kernel many frames a call, from a mapping. `sendfile` needs two calls for each."""
+
     def __init__(self, peer: socket.socket, fd: int, size: int) -> None:
-        self.offset = 0
+        self.sent, self.total = 0, size + 5 * -(-size // _FRAME)
         self._peer, self._fd, self._size = peer, fd, size
-        self._header, self._frame_end = b"", 0
 
     def turn(self) -> None:
         poll = select.poll()
         poll.register(self._peer, select.POLLOUT)
-        stop = min(self._size, self.offset + _TURN_FRAMES * _FRAME)
-        while self.offset < stop:
-            if self.offset == self._frame_end:
-                self._frame_end = min(self._size, self.offset + _FRAME)
-                self._header = b"%04x\x01" % (self._frame_end - self.offset + 5)
+        stop = min(self.total, self.sent + _TURN)
+        while self.sent < stop:
             try:
-                while self._header:
-                    self._header = self._header[self._peer.send(self._header, _MORE) :]
-                left = self._frame_end - self.offset
-                if not (sent := os.sendfile(self._peer.fileno(), self._fd, self.offset, left)):
-                    raise Damaged("a stored reply is truncated")
-                self.offset += sent
+                self.sent += self._peer.sendmsg(self._next_frames())
             except BlockingIOError:
                 if not poll.poll(_TURN_WAIT_MS):
                     return
+
+    def _next_frames(self) -> list[bytes | memoryview]:
+        """Only the kernel reads the mapping, so a truncated file is an error and not a signal."""
+        frame, done = divmod(self.sent, _FRAME + 5)
+        start = frame * _FRAME
+        end, lead = min(self._size, start + _CALL), start % mmap.ALLOCATIONGRANULARITY
+        try:
+            mapped = mmap.mmap(
+                self._fd, end - start + lead, _MAP, mmap.PROT_READ, offset=start - lead
+            )
+        except ValueError as error:
+            raise Damaged("a stored reply is truncated") from error
+        data, parts = memoryview(mapped)[lead:], list[bytes | memoryview]()
+        for at in range(0, len(data), _FRAME):
+            piece = data[at : at + _FRAME]
+            parts += (b"%04x\x01" % (len(piece) + 5), piece)
+        parts[:2] = parts[0][done:], parts[1][max(0, done - 5) :]
+        return parts
 
     def close(self, turn: "asyncio.Future[None] | None") -> None:
         if turn and not turn.cancelled():
