@@ -37,6 +37,12 @@ class Metrics:
         self.read_ahead_objects = counter("read_ahead_objects", "Extras sent")
         self.read_ahead_fetched = counter("read_ahead_fetched_objects", "Extras from upstream")
 
+        self.warm_runs = counter("warm_runs", "Warms that have ended", "trigger", "result")
+        self.warm_objects = counter("warm_objects", "Objects that warming took from upstream")
+        self.warm_bytes = counter("warm_bytes", "Bytes that warming took from upstream")
+        self.warm_pending = gauge("warm_pending", "Warms queued or running")
+        self.webhooks = counter("webhooks", "Webhook deliveries", "result")
+
         self.outage_grants = counter("outage_grants", "Requests let in under outage grace")
         self.verdicts = gauge("verdicts", "Access verdicts held in memory")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cacheproxy.config import values
-from cacheproxy.config.values import Address
+from cacheproxy.config.values import Address, WarmRule
 from cacheproxy.units import parse_duration
 
 
@@ -60,6 +60,13 @@ class OriginSettings:
     deny: tuple[str, ...] = option(
         values.pattern, "PATTERN", "refuse repositories that match", repeatable=True
     )
+    warm: tuple[WarmRule, ...] = option(
+        values.warm_rule, "REPO[:BRANCH]", "keep this warm; both may be patterns", repeatable=True
+    )
+    warm_history: bool = option(values.switch, "BOOL", "warm every version of the files", "false")
+    warm_user: str | None = option(values.user_name, "NAME", "the warm token's user name")
+    warm_token: str | None = option(values.secret, "TOKEN", "a read-only token, for warming alone")
+    warm_token_file: Path | None = option(values.file, "FILE", "holds the warm token")
 
 
 @dataclass(frozen=True)
@@ -84,6 +91,12 @@ class Settings(OriginSettings):
     read_ahead: bool = option(values.switch, "BOOL", "add what a walk will want next", "true")
     read_ahead_size: int = option(values.size(_KIB), "SIZE", "extras in one reply", "8MiB")
     read_ahead_blob: int = option(values.size(_KIB), "SIZE", "the largest extra", "1MiB")
+    warm_interval: float = option(values.interval, "TIME", "between scheduled warms", "5m")
+    warm_unused: bool = option(
+        values.switch, "BOOL", "schedule also what nobody has asked this server for", "true"
+    )
+    webhook_secret: str | None = option(values.secret, "SECRET", "turns push webhooks on")
+    webhook_secret_file: Path | None = option(values.file, "FILE", "holds the webhook secret")
     credential_header: tuple[str, ...] = option(
         values.header_name, "NAME", "a further header that carries credentials", repeatable=True
     )

@@ -54,14 +54,12 @@ def load(flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
         *_from_environment(environ),
         *_from_flags(flags),
     ]
-    found = _values(given)
-    for name, option in OPTIONS.items():
-        if option.is_secret and (path := found.get(f"{name}_file")):
-            found[name] = read_secret(path, f"{name}_file")
-    settings = Settings(origins=origins, **found)
+    settings = Settings(origins=origins, **_values(given))
     _check_origins(settings)
     if settings.tls_key and not settings.tls_cert:
         raise UsageError("tls_key is set without tls_cert")
+    if settings.webhook_secret and not any(each.warm for each in settings.all_origins):
+        raise UsageError("webhook_secret is set without warm, which lists what a push may warm")
     return settings
 
 
@@ -77,7 +75,11 @@ def read_secret(file: Path, place: str) -> str:
 def _values(given: Iterable[Given]) -> dict[str, Any]:
     # Later sources win, so an overridden value need not be usable on this machine.
     winners = {name: (value, place) for name, value, place in given}
-    return {name: _parse(OPTIONS[name], *won) for name, won in winners.items()}
+    found = {name: _parse(OPTIONS[name], *won) for name, won in winners.items()}
+    for name, option in OPTIONS.items():
+        if option.is_secret and (path := found.get(f"{name}_file")):
+            found[name] = read_secret(path, f"{name}_file")
+    return found
 
 
 def _origins(tables: object, file: str) -> tuple[OriginSettings, ...]:

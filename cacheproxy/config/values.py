@@ -14,6 +14,15 @@ class Address(NamedTuple):
     port: int
 
 
+class WarmRule(NamedTuple):
+    repository: str
+    branch: str
+
+    @property
+    def is_pattern(self) -> bool:
+        return any(char in self.repository for char in "*?[")
+
+
 def address(text: str) -> Address:
     match = re.fullmatch(r"(?:(\[[0-9a-fA-F:.]+\]|[\w.-]*):)?([0-9]{1,5})", text)
     if not match or int(match[2]) > 65535:
@@ -98,6 +107,25 @@ def pattern(text: str) -> str:
     if not text.strip("/"):
         raise ValueError("expected a pattern such as team/*")
     return bare_name(text)
+
+
+def warm_rule(text: str) -> WarmRule:
+    match = re.fullmatch(r"/*([^:/][^:]*?)/*(?::(?:refs/heads/)?([^:\s/][^:\s]*))?", text)
+    if not match:
+        raise ValueError("expected a path on the origin, such as team/app.git or team/*:release/*")
+    return WarmRule(match[1], match[2] or "HEAD")
+
+
+def user_name(text: str) -> str:
+    if not re.fullmatch(r"[!-9;-~]+", text):
+        raise ValueError("expected a user name in ASCII, with no colon or space")
+    return text
+
+
+def interval(text: str) -> float:
+    if 0 < (value := parse_duration(text)) < 1:
+        raise ValueError("must be 0, or at least 1s")
+    return value
 
 
 def bare_name(path: str) -> str:

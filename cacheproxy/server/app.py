@@ -3,7 +3,7 @@
 import prometheus_client
 from aiohttp import web
 
-from cacheproxy.server import admin, status
+from cacheproxy.server import admin, status, webhook
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.git import GitRoutes
@@ -40,5 +40,6 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
     status.install(app, cache)
     admin.install(app, cache, here=for_admin)
     if for_git:
+        webhook.install(app, cache)
         app.router.add_route("*", r"/{target:[\s\S]*}", GitRoutes(cache).handle)
     return app

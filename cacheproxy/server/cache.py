@@ -27,6 +27,7 @@ from cacheproxy.upstream.headers import CredentialReader
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origins
 from cacheproxy.upstream.session import open_session
+from cacheproxy.warm.warmer import Warmer
 
 
 @dataclass
@@ -43,15 +44,20 @@ class Cache:
     replies: Replies
     listings: Listings
     read_ahead: ReadAhead
+    warmer: Warmer
     timeline: Timeline
     usage: Usage
     tasks: Tasks  # given time to finish at shutdown
     requests: int = 0
     draining: bool = False
 
+    def served(self) -> dict[str, int]:
+        return {url: counts["served_bytes"] for url, counts in self.usage.by_url.items()}
+
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. What is being fetched now must not land afterwards."""
         self.listings.forget()
+        await self.warmer.cancel(matches)
         await self.replies.cancel(matches)
         await self.fills.cancel(matches)
         return await self.store.write(self.store.purge, matches)
@@ -83,13 +89,14 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         metrics.builds.set_function(
             lambda: len(replies.building) + histories.pending + read_ahead.indexer.busy
         )
-        yield Cache(
+        origins = Origins(
+            settings, lambda url, role: Host(url, role, session, settings, metrics, chores)
+        )
+        cache = Cache(
             settings,
             metrics,
             store,
-            Origins(
-                settings, lambda url, role: Host(url, role, session, settings, metrics, chores)
-            ),
+            origins,
             CredentialReader(settings.credential_header),
             Verdicts(settings, metrics, chores),
             fills,
@@ -98,7 +105,10 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             replies,
             listings,
             read_ahead,
+            Warmer(origins, histories, fills, metrics, chores),
             timeline,
             Usage(),
             tasks,
         )
+        cache.warmer.start(cache)
+        yield cache

@@ -1,0 +1,198 @@
+"""One warm of one repository: refs, then commits and trees, then the blobs that are missing.
+
+Invariant: the token's access is never recorded. No verdict is made, and no client sees the listing.
+"""
+
+import asyncio
+import base64
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from weakref import WeakKeyDictionary
+
+from cacheproxy.config import OriginSettings, read_secret
+from cacheproxy.errors import NotKept, Oversized
+from cacheproxy.fetch.fills import Fills
+from cacheproxy.history.histories import Histories
+from cacheproxy.history.listings import Listings
+from cacheproxy.history.pull import Puller
+from cacheproxy.history.selection import Walker, hex_lines
+from cacheproxy.history.shape import BLOBLESS
+from cacheproxy.metrics import Metrics
+from cacheproxy.protocol.request import Request
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.history import History
+from cacheproxy.upstream.headers import Credentials
+from cacheproxy.upstream.origins import Origin, Route
+from cacheproxy.upstream.remote import Remote
+from cacheproxy.warm.files import CHANGES, TREE, Files
+from cacheproxy.warm.targets import Target
+
+# A client that wants one blob of a batch waits for all of it.
+_BATCH = 2000
+_PREFIXES = [b"ref-prefix HEAD", b"ref-prefix refs/heads/", b"ref-prefix refs/tags/"]
+_REF = re.compile(rb"(?m)^[0-9a-f]{4}([0-9a-f]{64}|[0-9a-f]{40}) (HEAD|refs/(?:heads|tags)/\S+)")
+
+
+@dataclass
+class Means:
+    """What all jobs share."""
+
+    histories: Histories
+    fills: Fills
+    listings: Listings
+    metrics: Metrics
+    cache_id: str
+    give_way: Callable[[Origin], Awaitable[None]]
+    # Tips whose files have been fetched in every version.
+    walked: WeakKeyDictionary[History, list[bytes]] = field(default_factory=WeakKeyDictionary)
+
+
+class Job:
+    def __init__(self, means: Means, target: Target) -> None:
+        self.target = target
+        self.repository = Repository(target.url, "")  # until the origin has said more
+        self.objects = self.size = 0
+        self._means, self._histories, self._store = means, means.histories, means.histories.store
+
+    async def run(self) -> None:
+        await self._means.give_way(self.target.origin)
+        route = await self._route()
+        request = Request("ls-refs", self.repository.object_format, arguments=_PREFIXES)
+        listing, _ = await self._means.listings.get(route.remote, request)
+        every, tips = await asyncio.to_thread(_choose, listing, self.target.branches)
+        if not every:
+            return
+        await self._histories.intake_done(self.repository)
+        async with self._histories.open(self.repository) as walker:
+            whole = await self._pull(walker, route, every, tips)
+            files = Files()
+            for tip in tips:
+                tree = await walker.git(*TREE, tip.hex(), lane="background")
+                await asyncio.to_thread(files.add_tree, tree)
+            await self._fetch(route, files)
+            if self.target.origin.settings.warm_history and whole and tips:
+                await self._fetch(route, await self._versions(walker, tips))
+                self._means.walked[walker.history] = tips
+        if not tips:
+            raise NotKept(f"no branch matches {', '.join(self.target.branches)}")
+
+    async def _route(self) -> Route:
+        origin = self.target.origin
+        credentials = await asyncio.to_thread(_credentials, origin.settings)
+        remote = await Remote(origin.host, self.target.path, credentials).discover()
+        assert remote.advertisement
+        origin.admit(remote.path)
+        self.repository = Repository(
+            f"{origin.host.url}/{remote.path}", remote.advertisement.object_format
+        )
+        if credentials:
+            origin = replace(origin, parents=[p for p in origin.parents if p.role == "parent"])
+        return Route(origin, remote, (self._means.cache_id,))
+
+    async def _pull(
+        self, walker: Walker, route: Route, every: list[bytes], tips: list[bytes]
+    ) -> bool:
+        """A clone wants every branch and tag. False if only the tips' own trees can be kept."""
+        histories, puller = self._histories, Puller(self._store, walker, route)
+        try:
+            if not histories.declined(self.repository, BLOBLESS):
+                try:
+                    async with histories.turn(self.repository, shallow=False):
+                        await puller.whole(every, BLOBLESS)
+                    if puller.objects:
+                        histories.grown(walker, BLOBLESS)
+                    return True
+                except NotKept as why:
+                    if not why.lasting:
+                        raise
+                    histories.decline(self.repository, BLOBLESS, why)
+            shape = replace(BLOBLESS, cut=True)
+            async with histories.turn(self.repository, shallow=True):
+                held = (await asyncio.to_thread(walker.history.notes)).shallow
+                if wants := [tip for tip in tips if tip.hex() not in held]:
+                    await puller.shallow(
+                        Request("fetch", wants=wants, arguments=[b"deepen 1"]), shape
+                    )
+                    histories.grown(walker, shape)
+            return False
+        finally:
+            self._count(puller.objects, puller.size)
+
+    async def _versions(self, walker: Walker, tips: list[bytes]) -> Files:
+        """Only of new commits: fetching old versions again would fight their eviction."""
+        done = self._means.walked.get(walker.history, [])
+        revisions = hex_lines(tips) + b"".join(b"^" + hex_lines([tip]) for tip in done)
+        files = Files()
+        if commits := await walker.git("rev-list", "--stdin", stdin=revisions, lane="background"):
+            changes = await walker.git(*CHANGES, stdin=commits, lane="background")
+            await asyncio.to_thread(files.add_changes, changes)
+        return files
+
+    async def _fetch(self, route: Route, files: Files) -> None:
+        missing = await self._missing(await asyncio.to_thread(files.blobs))
+        for start in range(0, len(missing), _BATCH):
+            if self.size > self._store.max_segment:  # it would begin to evict itself
+                raise Oversized
+            await self._means.give_way(self.target.origin)
+            await self._fill(route, missing[start : start + _BATCH])
+
+    async def _fill(self, route: Route, blobs: list[bytes]) -> None:
+        fills = self._means.fills
+        # A client's fill may fail for reasons of its own, so the second round joins none.
+        for alone in (False, True):
+            with fills.watching(self.repository) as landed:
+                blobs = [oid for oid in await self._missing(blobs) if oid not in landed]
+            with fills.sharing(route, self.repository, blobs, alone=alone) as shares:
+                for share in shares:
+                    share.fill.spool.detach(share)  # nobody is to be sent the pack
+                for share in shares:
+                    fill = share.fill
+                    await fill.settled.wait()
+                    if share.own and not fill.stored:
+                        unkept = Oversized() if fill.too_large else NotKept("a pack was not kept")
+                        raise fill.error or unkept
+                    if share.own:
+                        self._count(len(fill.wants), fill.size)
+            if all(share.fill.stored for share in shares):
+                return
+
+    async def _missing(self, blobs: list[bytes]) -> list[bytes]:
+        with self._store.reader(self.repository) as reader:
+
+            def look_up() -> list[bytes]:
+                found = reader.find(blobs)
+                return [oid for oid in blobs if oid not in found]
+
+            return await asyncio.to_thread(look_up)
+
+    def _count(self, objects: int, size: int) -> None:
+        self.objects += objects
+        self.size += size
+        self._means.metrics.warm_objects.inc(objects)
+        self._means.metrics.warm_bytes.inc(size)
+
+
+def _credentials(settings: OriginSettings) -> Credentials:
+    """The file is read each time, since some hosts' tokens last only an hour."""
+    file = settings.warm_token_file
+    if not (token := read_secret(file, "warm_token_file") if file else settings.warm_token):
+        return Credentials()
+    login = f"{settings.warm_user or 'x-access-token'}:{token}"
+    return Credentials([("authorization", f"Basic {base64.b64encode(login.encode()).decode()}")])
+
+
+def _choose(listing: bytes, branches: list[str]) -> tuple[list[bytes], list[bytes]]:
+    """The ids of all refs, and of the branches that match."""
+    every, tips = {}, {}
+    for match in _REF.finditer(listing):
+        oid, ref = bytes.fromhex(match[1].decode()), match[2].decode(errors="replace")
+        every[oid] = ref
+        if ref == "HEAD":
+            chosen = ref in branches
+        else:
+            chosen = any(fnmatchcase(ref, f"refs/heads/{each}") for each in branches)
+        if chosen:
+            tips[oid] = ref
+    return list(every), list(tips)

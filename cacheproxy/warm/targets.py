@@ -1,0 +1,98 @@
+"""Which repositories are kept warm, and under which spellings of their paths."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from urllib.parse import unquote
+
+from cacheproxy.config import Settings
+from cacheproxy.config.values import bare_name
+from cacheproxy.errors import Denied, NotFound, ProtocolError, UsageError
+from cacheproxy.protocol.paths import normalise
+from cacheproxy.upstream.origins import Origin, Origins
+
+# Longer than a weekend, yet a replica that once stood in for another lets go in the end.
+_IN_USE_FOR = 7 * 86400.0
+_MAX_IN_USE = 4096
+
+
+@dataclass(frozen=True)
+class Target:
+    origin: Origin
+    path: str
+
+    @property
+    def url(self) -> str:
+        return f"{self.origin.host.url}/{self.path}"
+
+    @property
+    def name(self) -> str:
+        return bare_name(unquote(self.path))
+
+    @property
+    def branches(self) -> list[str]:
+        """Patterns, or HEAD. None at all if this repository is not to be warmed."""
+        name, rules = self.name, self.origin.settings.warm
+        return [rule.branch for rule in rules if fnmatchcase(name, bare_name(rule.repository))]
+
+    def check(self) -> None:
+        if not self.branches:
+            raise NotFound("the warm setting does not list this repository")
+        self.origin.admit(self.path)
+
+
+class Targets:
+    """A host cannot be asked what matches a pattern, so that is learnt from use."""
+
+    def __init__(self, settings: Settings, origins: Origins) -> None:
+        self._unused_too = settings.warm_unused
+        self._origins = [origin for origin in origins.all if origin.settings.warm]
+        self._in_use: OrderedDict[Target, float] = OrderedDict()
+        self._served: Mapping[str, int] = {}
+        self._named: list[Target] = []
+        for origin in self._origins:
+            for rule in origin.settings.warm:
+                try:
+                    if not rule.is_pattern:
+                        self._named.append(Target(origin, normalise(rule.repository)))
+                        self._named[-1].check()
+                except ProtocolError as error:
+                    raise UsageError(f"warm: {rule.repository}: {error}") from None
+                except (Denied, NotFound):
+                    raise UsageError(f"warm: allow or deny rules out {rule.repository}") from None
+
+    def __bool__(self) -> bool:
+        return bool(self._origins)
+
+    def used(self, target: Target) -> None:
+        self._in_use[target] = time.monotonic()
+        self._in_use.move_to_end(target)
+        if len(self._in_use) > _MAX_IN_USE:
+            self._in_use.popitem(last=False)
+
+    def learn(self, served: Mapping[str, int]) -> None:
+        """From the bytes that clients have had so far, by repository URL."""
+        before, self._served = self._served, served
+        for url in (url for url, size in served.items() if size != before.get(url)):
+            for origin in self._origins:
+                if url.startswith(base := origin.host.url + "/"):
+                    target = Target(origin, url.removeprefix(base))
+                    with suppress(NotFound, Denied):
+                        target.check()
+                        self.used(target)
+
+    def scheduled(self) -> list[Target]:
+        return list(dict.fromkeys([*(self._named if self._unused_too else ()), *self._recent()]))
+
+    def spellings(self, target: Target) -> list[Target]:
+        """The store keeps `app` and `app.git` apart, so a push concerns each that is known."""
+        known = (each for each in (*self._named, *self._recent()) if each.origin is target.origin)
+        name = target.name
+        return list(dict.fromkeys(each for each in known if each.name == name)) or [target]
+
+    def _recent(self) -> list[Target]:
+        since = time.monotonic() - _IN_USE_FOR
+        return [target for target, when in self._in_use.items() if when > since]

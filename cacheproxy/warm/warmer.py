@@ -1,0 +1,174 @@
+"""The queue of warms: fed by the schedule and by pushes, and worked off behind live requests."""
+
+import asyncio
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from cacheproxy import log
+from cacheproxy.errors import Busy, CacheproxyError, NotKept, UpstreamDown
+from cacheproxy.fetch.fills import Fills
+from cacheproxy.history.histories import Histories
+from cacheproxy.history.listings import Listings
+from cacheproxy.metrics import Metrics
+from cacheproxy.store.entry import Repository
+from cacheproxy.tasks import Signal, Tasks
+from cacheproxy.upstream.origins import Origin, Origins
+from cacheproxy.warm.job import Job, Means
+from cacheproxy.warm.targets import Target, Targets
+
+_MAX_PUSHES = 1024
+_WORKERS = 2  # so that one long warm does not hold up every push
+_GIVE_WAY, _POLL = 2.0, 0.02
+_RETRY_AFTER = (2.0, 15.0, 60.0)
+_REST = 86400.0
+_MAX_RESTING = 4096
+
+
+class Load(Protocol):
+    """What the server is doing for its clients."""
+
+    @property
+    def requests(self) -> int: ...
+
+    @property
+    def draining(self) -> bool: ...
+
+    def served(self) -> Mapping[str, int]: ...
+
+
+@dataclass(frozen=True)
+class _Order:
+    trigger: str
+    due: float = 0.0
+    failures: int = 0
+
+
+class Warmer:
+    def __init__(
+        self, origins: Origins, histories: Histories, fills: Fills, metrics: Metrics, chores: Tasks
+    ) -> None:
+        settings = self._settings = histories.store.settings
+        self._metrics, self._chores = metrics, chores
+        self._targets = Targets(settings, origins)
+        # Apart from the clients' listings, and never an old one.
+        listings = Listings(replace(settings, refs_ttl=0, outage_refs=False), chores)
+        self._means = Means(histories, fills, listings, metrics, origins.id, self._give_way)
+        self._queue: dict[Target, _Order] = {}
+        self._running: dict[Target, tuple[Job, asyncio.Task[None]]] = {}
+        self._resting: OrderedDict[Target, float] = OrderedDict()
+        self._changed = Signal()
+        metrics.warm_pending.set_function(lambda: len(self._queue) + len(self._running))
+
+    def start(self, load: Load) -> None:
+        self._load = load
+        if self._targets:
+            for _ in range(_WORKERS if self._settings.upstream_concurrency > _WORKERS else 1):
+                self._chores.spawn(self._work())
+            if self._settings.warm_interval:
+                self._chores.spawn(self._schedule())
+
+    def pushed(self, target: Target) -> None:
+        """A warm that is running may have listed refs before this push, so another follows it."""
+        target.check()
+        self._targets.learn(self._load.served())
+        pushes = sum(order.trigger == "webhook" for order in self._queue.values())
+        for each in self._targets.spellings(target):
+            if pushes >= _MAX_PUSHES and each not in self._queue:
+                raise Busy("too many repositories are waiting to be warmed")
+            self._queue[each] = _Order("webhook")
+        self._changed.notify()
+
+    async def cancel(self, matches: Callable[[Repository], bool]) -> None:
+        doomed = [
+            task
+            for target, (job, task) in self._running.items()
+            if matches(job.repository) or matches(Repository(target.url, ""))
+        ]
+        self._queue = {t: o for t, o in self._queue.items() if not matches(Repository(t.url, ""))}
+        for task in doomed:
+            task.cancel()
+        if doomed:
+            await asyncio.wait(doomed)
+
+    async def _schedule(self) -> None:
+        while True:
+            self._targets.learn(self._load.served())
+            for target in self._targets.scheduled():
+                if target not in self._running:
+                    self._queue.setdefault(target, _Order("schedule"))
+            self._changed.notify()
+            await asyncio.sleep(self._settings.warm_interval)
+
+    async def _work(self) -> None:
+        while not self._load.draining:
+            if not (target := self._next()):
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(1 if self._queue else None):
+                        await self._changed.wait()
+                continue
+            order, job = self._queue.pop(target), Job(self._means, target)
+            if self._resting.get(target, 0.0) > time.monotonic():
+                continue
+            task = self._chores.spawn(self._run(job, order))
+            self._running[target] = job, task
+            await asyncio.wait([task])
+            del self._running[target]
+
+    def _next(self) -> Target | None:
+        """Pushes first. One repository is never warmed twice at once."""
+        now = time.monotonic()
+        ready = [t for t, o in self._queue.items() if o.due <= now and t not in self._running]
+        pushed = (target for target in ready if self._queue[target].trigger == "webhook")
+        return next(pushed, ready[0] if ready else None)
+
+    async def _run(self, job: Job, order: _Order) -> None:
+        started, result, problem = time.monotonic(), "failed", {}
+        try:
+            await job.run()
+            result = "ok"
+            if order.trigger == "webhook":
+                self._targets.used(job.target)
+        except asyncio.CancelledError:
+            result = "stopped"
+            raise
+        except CacheproxyError as error:
+            problem = {"error": str(error)}
+            self._after_failure(job.target, order, error)
+        finally:
+            self._metrics.warm_runs.labels(order.trigger, result).inc()
+            log.event(
+                "warmed",
+                repository=job.repository.url,
+                trigger=order.trigger,
+                result=result,
+                objects=job.objects,
+                bytes=job.size,
+                ms=round((time.monotonic() - started) * 1000),
+                **problem,
+            )
+
+    def _after_failure(self, target: Target, order: _Order, error: CacheproxyError) -> None:
+        if isinstance(error, NotKept) and error.lasting:
+            # Each further try would evict what clients use, and end the same way.
+            self._resting[target] = time.monotonic() + _REST
+            self._resting.move_to_end(target)
+            if len(self._resting) > _MAX_RESTING:
+                self._resting.popitem(last=False)
+        elif isinstance(error, UpstreamDown | Busy) and order.failures < len(_RETRY_AFTER):
+            due = time.monotonic() + _RETRY_AFTER[order.failures]
+            self._queue.setdefault(target, _Order(order.trigger, due, order.failures + 1))
+
+    async def _give_way(self, origin: Origin) -> None:
+        """Waits for a lull, but not for ever: a busy cache may never have one."""
+        deadline = time.monotonic() + _GIVE_WAY
+        hosts = (origin.host, *origin.parents)
+        while self._load.requests or any(host.fills.waiting for host in hosts):
+            if time.monotonic() > deadline:
+                break
+            await asyncio.sleep(_POLL)
+        if self._load.draining:
+            raise asyncio.CancelledError

@@ -1,0 +1,89 @@
+"""Push webhooks, signed as each host signs them."""
+
+import io
+import json
+from urllib.parse import urlencode
+
+import pytest
+
+from tests.support.clones import land
+from tests.support.faults import Gate
+from tests.support.repos import MIB
+from tests.warm.hooks import HOOKS, assert_warm, deliver, signed, warmed
+
+
+@pytest.fixture
+async def cache(origin, repo, start_cache):
+    flags = ("--warm=repo.git", "--warm=team/*", "--deny=team/secret", "--warm-interval=0")
+    return await start_cache(origin.url, *flags, "--refs-ttl=1h", env=HOOKS)
+
+
+async def test_first_clone_after_a_push_takes_nothing_upstream(git, client, origin, repo, cache):
+    for number, host in enumerate(("github", "gitea", "gitlab"), 1):
+        change = {"new": host.encode()}
+        await land(git, repo, change)
+        assert await deliver(client, cache.url, host=host) == 202
+        assert (await warmed(cache, number))["trigger"] == "webhook"
+        await assert_warm(git, origin, f"{cache.url}/repo.git", repo.files | change)
+
+
+async def test_bad_deliveries_reach_no_origin(client, origin, cache):
+    url = cache.url
+    assert await deliver(client, url, headers={"X-GitHub-Event": "push"}) == 403
+    for host in ("github", "gitea", "gitlab"):
+        assert await deliver(client, url, headers=signed(host, b"{}", "wröng")) == 403
+    assert await deliver(client, url, body=b"[]", headers=signed("github", b"{}")) == 403
+    ping = signed("github", b"{}") | {"X-GitHub-Event": "ping"}
+    assert await deliver(client, url, headers=ping) == 200
+    assert await deliver(client, url, "/unlisted.git") == 404
+    assert await deliver(client, url, "/team/Secret.git") == 403
+    assert await deliver(client, url, "/team/%2e%2e/x.git") == 400
+    assert await deliver(client, url, "?prefix=nowhere") == 404
+    for body in (b"", b"7", b"[" * 100_000, b'{"repository": {"full_name": "team/../x"}}'):
+        assert await deliver(client, url, "", body) == 400
+    assert await deliver(client, url, "", b'{"repository": {"full_name": "unlisted"}}') == 200
+    huge = io.BytesIO(bytes(26 * MIB))
+    assert await deliver(client, url, body=huge, headers=signed("github", b"")) == 413
+    assert await cache.metric("warm_pending") == await cache.metric("warm_runs_total") == 0
+    assert origin.log == []
+
+
+async def test_webhooks_are_off_without_a_secret(client, origin, start_cache):
+    cache = await start_cache(origin.url, "--warm=team/*")
+    assert await deliver(client, cache.url, "/team/a", headers=signed("gitlab", b"", "")) == 404
+
+
+async def test_organisation_hook_names_a_path_and_no_host(client, origin, start_origin, cache):
+    elsewhere = await start_origin()
+    for name in "abc":
+        await origin.add(f"team/{name}.git", {"file": b"text"})
+
+    def github(name: str) -> str:
+        return json.dumps({"repository": {"full_name": name, "clone_url": elsewhere.url}})
+
+    for number, (host, body) in enumerate(
+        [
+            ("github", github("team/a")),
+            ("github", urlencode({"payload": github("team/b")})),
+            ("gitlab", json.dumps({"project": {"path_with_namespace": "team/c"}})),
+        ]
+    ):
+        assert await deliver(client, cache.url, "", body.encode(), host) == 202
+        event = await warmed(cache, number + 1)
+        assert event["repository"] == f"{origin.url}/team/{'abc'[number]}.git"
+        assert event["objects"] == 3
+    assert elsewhere.log == []
+
+
+async def test_pushes_during_a_warm_cause_one_more(git, client, origin, repo, cache):
+    gate = origin.intercept(Gate())
+    await deliver(client, cache.url)
+    await gate.reached()
+    await land(git, repo, {"new": b"new"})
+    for path in ("/repo.git", "/repo", "/Repo.git/"):
+        assert await deliver(client, cache.url, path) == 202
+    assert await cache.metric("warm_pending") == 2
+    gate.open()
+    await warmed(cache, 2)
+    await assert_warm(git, origin, f"{cache.url}/repo.git", repo.files | {"new": b"new"})
+    assert await cache.metric("warm_runs_total") == 2
