@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from cacheproxy import __version__
-from cacheproxy.cli import admin, attach, clone, demo, detach, doctor, serve, stats
+from cacheproxy.cli import admin, attach, clone, demo, detach, doctor, serve, stats, warm
 from cacheproxy.errors import CacheproxyError, UsageError
 
 
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="cacheproxy", description="A regional cache for Git partial clones.")
     parser.add_argument("--version", action="version", version=f"cacheproxy {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (serve, clone, attach, detach, doctor, stats, admin, demo):
+    for command in (serve, clone, attach, detach, doctor, warm, stats, admin, demo):
         command.register(commands)
     try:
         args = parser.parse_args(argv)
