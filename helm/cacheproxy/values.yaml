@@ -40,6 +40,19 @@ admin:
   existingSecret: ""
   key: token
 
+# See docs/warming.md. warm_interval, warm_history and warm_user go in `config`.
+warm:
+  # Such as [team/app.git, "team/*:release/*"].
+  repositories: []
+  token:
+    # Holds a read-only token for `origin`. A change needs no restart.
+    existingSecret: ""
+    key: token
+  webhook:
+    # Holds the secret of push webhooks, which are off without it.
+    existingSecret: ""
+    key: secret
+
 # What the pods listen on. Use "::" in an IPv6 cluster.
 bindAddress: 0.0.0.0
 ports:

@@ -1,3 +1,9 @@
+{{/* Empty unless some origin has repositories to warm. */}}
+{{- define "cacheproxy.warms" -}}
+{{- if .Values.warm.repositories }}yes{{ end -}}
+{{- range .Values.config.origins }}{{ if .warm }}yes{{ end }}{{ end -}}
+{{- end }}
+
 {{/* The server's settings file. It must not depend on replicaCount, or scaling would restart pods. */}}
 {{- define "cacheproxy.config" -}}
 {{- $values := .Values -}}
@@ -13,11 +19,24 @@
   "region" "region" "public_url" "publicUrl" "listen" "ports.git" "admin_listen" "ports.admin"
   "cache_dir" "persistence" "drain_timeout" "shutdown.drainSeconds"
   "tls_cert" "tls.existingSecret" "tls_key" "tls.existingSecret" "admin_token" "admin.existingSecret"
+  "warm" "warm.repositories" "warm_token" "warm.token.existingSecret"
+  "webhook_secret" "warm.webhook.existingSecret"
 -}}
 {{- range $key, $value := $instead -}}
 {{- if hasKey $values.config $key -}}
 {{- fail (printf "config.%s is the chart's to set: use %s" $key $value) -}}
 {{- end -}}
+{{- end -}}
+{{- range $values.config.origins -}}
+{{- if hasKey . "warm_token" -}}
+{{- fail "config.origins would put warm_token in a ConfigMap: use warm_token_file and extraVolumes" -}}
+{{- end -}}
+{{- end -}}
+{{- if and (or $values.warm.repositories $values.warm.token.existingSecret) (not $values.origin) -}}
+{{- fail "warm.repositories and warm.token are for origin: in config.origins use warm and warm_token_file" -}}
+{{- end -}}
+{{- if and $values.warm.webhook.existingSecret (not (include "cacheproxy.warms" .)) -}}
+{{- fail "warm.webhook is set without warm.repositories" -}}
 {{- end -}}
 
 {{- /* The directory may pass max_size by a tenth, and the file system takes its share. */ -}}
@@ -27,6 +46,7 @@
   "origin" $values.origin
   "parents" $values.parents
   "siblings" $values.siblings
+  "warm" $values.warm.repositories
   "region" (include "cacheproxy.region" .)
   "public_url" (include "cacheproxy.publicUrl" .)
   "max_size" (printf "%.3f%sB" $size $unit)
@@ -35,6 +55,12 @@
 {{- if $values.tls.existingSecret -}}
 {{- $_ := set $settings "tls_cert" "/etc/cacheproxy/tls/tls.crt" -}}
 {{- $_ := set $settings "tls_key" "/etc/cacheproxy/tls/tls.key" -}}
+{{- end -}}
+{{- if $values.warm.token.existingSecret -}}
+{{- $_ := set $settings "warm_token_file" "/etc/cacheproxy/warm/token" -}}
+{{- end -}}
+{{- if $values.warm.webhook.existingSecret -}}
+{{- $_ := set $settings "webhook_secret_file" "/etc/cacheproxy/webhook/secret" -}}
 {{- end -}}
 {{- if $values.upstreamCA.existingSecret -}}
 {{- $_ := set $settings "upstream_ca" "/etc/cacheproxy/ca/ca.crt" -}}

@@ -26,8 +26,9 @@ http {
   access_log /dev/stdout json;
   server_tokens off;
 
-  # Every route of a repository gives the same key, with or without .git.
+  # Every route of a repository gives the same key, with or without .git. So does its webhook.
   map $uri $repository {
+    "~^/-/webhook/(?<name>.+?)(/?\.git)?/?$" $name;
     "~^/(?<name>.+?)(/?\.git)?/(info/refs$|git-(upload-pack|receive-pack|upload-archive)$|info/lfs/|gitlab-lfs/)" $name;
     default $uri;
   }

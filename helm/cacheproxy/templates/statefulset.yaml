@@ -24,6 +24,10 @@ spec:
             - --cache-dir=/var/cache/cacheproxy
             - --listen={{ $host }}:{{ .Values.ports.git }}
             - --admin-listen={{ $host }}:{{ .Values.ports.admin }}
+            {{- if and (gt (int .Values.replicaCount) 1) (include "cacheproxy.warms" .) (not (hasKey .Values.config "warm_unused")) }}
+            # Each replica schedules only the repositories that nginx sends it.
+            - --warm-unused=false
+            {{- end }}
           {{- if or .Values.admin.existingSecret .Values.extraEnv }}
           env:
             {{- if .Values.admin.existingSecret }}
@@ -66,6 +70,12 @@ spec:
             {{- if .Values.upstreamCA.existingSecret }}
             - {name: ca, mountPath: /etc/cacheproxy/ca, readOnly: true}
             {{- end }}
+            {{- if .Values.warm.token.existingSecret }}
+            - {name: warm, mountPath: /etc/cacheproxy/warm, readOnly: true}
+            {{- end }}
+            {{- if .Values.warm.webhook.existingSecret }}
+            - {name: webhook, mountPath: /etc/cacheproxy/webhook, readOnly: true}
+            {{- end }}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -85,6 +95,22 @@ spec:
             items:
               - key: {{ quote $.Values.upstreamCA.key }}
                 path: ca.crt
+        {{- end }}
+        {{- with .Values.warm.token.existingSecret }}
+        - name: warm
+          secret:
+            secretName: {{ quote . }}
+            items:
+              - key: {{ quote $.Values.warm.token.key }}
+                path: token
+        {{- end }}
+        {{- with .Values.warm.webhook.existingSecret }}
+        - name: webhook
+          secret:
+            secretName: {{ quote . }}
+            items:
+              - key: {{ quote $.Values.warm.webhook.key }}
+                path: secret
         {{- end }}
         {{- if not .Values.persistence.enabled }}
         - name: cache
