@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from benchmarks.cases import checkouts, clones, memory, requests, tiers, walks
+from benchmarks.cases import checkouts, clones, memory, requests, tiers, walks, warming
 from benchmarks.report import Row
 from benchmarks.rig import Rig
 
@@ -18,5 +18,6 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "blame": walks.blame,
     "blame-cold": walks.blame_from_nothing,
     "log": walks.log,
+    "webhook": warming.after_push,
     "memory": memory.big_blob,
 }
