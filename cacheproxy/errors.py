@@ -74,6 +74,13 @@ class BadReply(CacheproxyError):
     status = 502
 
 
+class OverLimit(CacheproxyError):
+    """An upstream's pack is beyond a configured limit."""
+
+    reason = "over_limit"
+    status = 502
+
+
 class NotKept(CacheproxyError):
     """A pack cannot be stored, though nothing is known to be wrong with it."""
 

@@ -89,8 +89,11 @@ class ReadAhead:
         elif len(caller.strays) < _STRAYS_TO_PULL:
             caller.strays.add(wants[0])
         if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
-            caller.pulled = now
-            self._chores.spawn(self._pull(route, repository))
+            # A hit sends the origin nothing, however many come in a row.
+            missed = len(await self._stored(repository, wants)) < len(wants)
+            if missed:
+                caller.pulled = now
+                self._chores.spawn(self._pull(route, repository))
         if guess:
             self._forget_the_oldest()
         return guess

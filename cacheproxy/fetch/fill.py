@@ -143,7 +143,7 @@ class Fill:
             if len(ids) != self.count or not ids.issuperset(self.wants):
                 raise ProtocolError("its pack does not hold the objects that were asked for")
             self.verified = True
-            if len(ids) > _QUICK_TO_INDEX:
+            if _QUICK_TO_INDEX < len(ids) <= self._store.settings.max_delta_depth:
                 self.spool.finish()
             entries = await self._incoming.entries()
             if any(entry.type in (COMMIT, TAG) for entry in entries):

@@ -130,7 +130,7 @@ class Assembler:
                     await self._store.grow(work, len(piece))
                     await out.write(piece)
         except OSError as error:
-            raise self._store.disk_fault(error) from error
+            raise self._store.writer.disk_fault(error) from error
         await self._walker.children.run(work.path, "index-pack", str(file))
 
     async def _older_versions(self, selection: Selection) -> list[bytes]:

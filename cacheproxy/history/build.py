@@ -192,7 +192,7 @@ class Build:
     async def _blobs_would_repeat(self, shape: Shape) -> bool:
         if shape.blob_limit != EVERY_BLOB:
             return False
-        return await asyncio.to_thread(self._store.holds, self._repository)
+        return await asyncio.to_thread(self._store.catalogue.holds, self._repository)
 
     async def _drop_if(self, signs: re.Pattern[str], walker: Walker, error: GitFailed) -> None:
         if signs.search(str(error)):
@@ -246,7 +246,9 @@ class Build:
             try:
                 blobs = await take_in(self._store, walker, reply.path, request.wants)
             except OSError as error:
-                raise self._store.disk_fault(error) from error
+                if walker.history.gone or reply.gone:
+                    raise NotKept("it was purged meanwhile") from error
+                raise self._store.writer.disk_fault(error) from error
             puller = Puller(self._store, walker, self._route)
             await puller.note(request.wants, notes, unshallowed)
             if 0 < shape.blob_limit < EVERY_BLOB:

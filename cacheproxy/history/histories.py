@@ -41,8 +41,10 @@ class Histories:
     async def open(self, repository: Repository) -> AsyncIterator[Walker]:
         """An empty one if need be. It is safe from eviction meanwhile."""
         history = self.store.histories.get(repository)
+        if history and not history.gone and not history.packs.is_dir():
+            await self.store.discard(history, damage="its directory is gone")
         if not history or history.gone:
-            history = await self.store.write(self.store.history, repository)
+            history = await self.store.writer.run(self.store.history, repository)
         with self.store.tenants.using(history):
             yield Walker(self._children, history)
 
@@ -165,7 +167,7 @@ class Histories:
                             merge = ("repack", "-d", "-n", "--quiet", "--geometric=2")
                             await walker.git(*merge, lane="background")
                         finally:
-                            await self.store.write(self.store.remeasure, history)
+                            await self.store.writer.run(self.store.remeasure, history)
             finally:
                 self._background.discard(history)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cacheproxy.history.selection import Walker, hex_lines
 from cacheproxy.store.children import Children
-from cacheproxy.store.scan import scan
+from cacheproxy.store.scan import check_depth, scan
 from cacheproxy.store.store import Store
 
 # No search for new deltas: the entries are copied as they came.
@@ -42,6 +42,7 @@ async def take_in(store: Store, walker: Walker, pack: Path, wants: list[bytes]) 
             segment = await _copy(children, work.path, hex_lines(blobs))
             index = segment.with_suffix(".idx")
             entries = await asyncio.to_thread(scan, segment, index, repository.object_format)
+            await asyncio.to_thread(check_depth, entries, store.settings.max_delta_depth)
             size = max(0, size - segment.stat().st_size)
             store.tenants.resize(work, size)
             if not history.gone:  # purged meanwhile
@@ -54,7 +55,7 @@ async def take_in(store: Store, walker: Walker, pack: Path, wants: list[bytes]) 
             await asyncio.to_thread(
                 os.replace, source.with_suffix(suffix), target.with_suffix(suffix)
             )
-    await store.write(store.remeasure, history)
+    await store.writer.run(store.remeasure, history)
     return blobs
 
 

@@ -118,14 +118,16 @@ class Puller:
                     lane="download",
                 )
         except GitFailed as error:
-            if local := self._store.local_fault(str(error)):
+            if history.gone:
+                raise NotKept("the history was dropped meanwhile") from error
+            if local := self._store.writer.local_fault(str(error)):
                 raise local from error
             raise remote.host.fault(
                 BadReply(f"{remote.host.title} sent a bad pack: {error}")
             ) from error
         finally:
             with suppress(NotKept):
-                await asyncio.shield(self._store.write(self._store.remeasure, history))
+                await asyncio.shield(self._store.writer.run(self._store.remeasure, history))
         if len(await self._walker.types(request.wants)) < len(set(request.wants)):
             raise remote.host.fault(BadReply(f"{remote.host.title} sent other objects"))
         return bytes(reader.preamble)
@@ -168,8 +170,8 @@ class Puller:
         present = await self._walker.types(others) if others else {}
         if absent := [oid for oid in others if oid not in present]:
             await self._pull(lazy_fetch(absent, self._history.repository.object_format))
-        await self._store.write(self._history.add_notes, notes, unshallowed)
-        await self._store.write(self._store.remeasure, self._history)
+        await self._store.writer.run(self._history.add_notes, notes, unshallowed)
+        await self._store.writer.run(self._store.remeasure, self._history)
 
 
 def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes, set[str]]:

@@ -146,7 +146,7 @@ class Reply(Tenant):
         except NotKept as why:
             self.lose_file(why)
         except OSError as error:
-            self.lose_file(self._store.disk_fault(error))
+            self.lose_file(self._store.writer.disk_fault(error))
 
 
 def _meaning(preamble: bytes) -> set[bytes]:

@@ -12,7 +12,7 @@ from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry, Repository
-from cacheproxy.store.scan import scan
+from cacheproxy.store.scan import check_depth, scan
 from cacheproxy.store.store import Store
 
 _ROW_BYTES = 110
@@ -51,15 +51,18 @@ class Incoming:
         return await self._read(lambda: pack.index_ids(self._index.read_bytes(), size))
 
     async def entries(self) -> list[Entry]:
-        return await self._read(
-            lambda: scan(self.path, self._index, self._repository.object_format)
-        )
+        def checked() -> list[Entry]:
+            entries = scan(self.path, self._index, self._repository.object_format)
+            check_depth(entries, self._store.settings.max_delta_depth)
+            return entries
+
+        return await self._read(checked)
 
     async def _read(self, work: Callable[[], T]) -> T:
         try:
             return await asyncio.to_thread(work)
         except OSError as error:
-            raise self._store.disk_fault(error) from error
+            raise self._store.writer.disk_fault(error) from error
 
     async def commit(self, entries: list[Entry]) -> None:
         reserved, self._reserved = self._reserved, 0
@@ -129,5 +132,5 @@ class Incoming:
             return NotKept("git index-pack took too long")
         if code == 0:
             return None
-        local = NotKept("git was killed") if code < 0 else self._store.local_fault(words)
+        local = NotKept("git was killed") if code < 0 else self._store.writer.local_fault(words)
         return local or ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))

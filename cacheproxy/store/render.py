@@ -37,8 +37,8 @@ def _pieces(reader: Reader, plan: Plan) -> Iterator[pack.Buffer]:
         first, last = window[0], window[-1]
         if first.oid in rebuilt:
             positions[first.oid] = position
-            whole = isal_zlib.compress(reader.content(first), 2)
-            whole = pack.entry_header(first.type, first.size) + whole
+            content = reader.content(first)
+            whole = pack.entry_header(first.type, len(content)) + isal_zlib.compress(content, 2)
             position += len(whole)
             yield whole
             continue

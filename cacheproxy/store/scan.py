@@ -4,7 +4,7 @@ import os
 import zlib
 from pathlib import Path
 
-from cacheproxy.errors import ProtocolError
+from cacheproxy.errors import OverLimit, ProtocolError
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry
@@ -36,6 +36,21 @@ def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
     if len(entries) != len(rows):
         raise ProtocolError("the pack holds an object twice")
     return [entry if entry.type else _typed(entry, entries) for entry in entries.values()]
+
+
+def check_depth(entries: list[Entry], limit: int) -> None:
+    """Rebuilding an object costs a step for each delta in its chain."""
+    bases = {entry.oid: entry.base for entry in entries if entry.base}
+    depths: dict[bytes, int] = {}
+    for oid in bases if len(bases) > limit else ():
+        chain = []
+        while oid in bases and oid not in depths:
+            chain.append(oid)
+            oid = bases[oid]
+        for depth, link in enumerate(reversed(chain), depths.get(oid, 0) + 1):
+            depths[link] = depth
+            if depth > limit:
+                raise OverLimit("the upstream's pack has a delta chain above max_delta_depth")
 
 
 def _result_size(head: bytes, fd: int, offset: int) -> int:

@@ -21,17 +21,17 @@ async def keep_up(store: Store) -> None:
     while True:
         await asyncio.sleep(_INTERVAL)
         with suppress(CacheproxyError):  # the store has logged it
-            await store.write(store.record_uses)
-            while store.grown:
-                repository = store.grown.pop()
-                while await store.write(compact, store, repository):
+            await store.writer.run(store.record_uses)
+            while store.catalogue.grown:
+                repository = store.catalogue.grown.pop()
+                while await store.writer.run(compact, store, repository):
                     pass
 
 
 def compact(store: Store, repository: Repository) -> bool:
     """Merges tiny segments that were last used at about the same time. For the writer's thread."""
     store.record_uses()
-    rows = store.index.segments_of(repository, TINY, MERGE_AT)
+    rows = store.catalogue.index.segments_of(repository, TINY, MERGE_AT)
     if len(rows) < MERGE_AT or store.size + sum(r.size for r in rows) > store.max_size * 1.05:
         return False
     merged, index = store.directory.scratch(".pack"), store.directory.scratch(".idx")
@@ -39,7 +39,7 @@ def compact(store: Store, repository: Repository) -> bool:
     try:
         with store.reader(repository) as reader, open(merged, "wb") as file:
             reader.counts_as_use = False
-            oids = {oid for row in rows for oid in store.index.oids_in(row.id)}
+            oids = {oid for row in rows for oid in store.catalogue.index.oids_in(row.id)}
             contents = plan(reader, reader.find(list(oids)))
             writer = pack.Writer(len(contents.entries), object_format)
             file.write(writer.header)
@@ -47,10 +47,10 @@ def compact(store: Store, repository: Repository) -> bool:
             file.write(writer.trailer())
         if not store.git.succeeds(store.git.index_pack(merged, index, object_format)):
             return False
-        store.adopt(repository, merged, scan(merged, index, object_format), rows[-1].used)
+        store.catalogue.adopt(repository, merged, scan(merged, index, object_format), rows[-1].used)
     finally:
         merged.unlink(missing_ok=True)
         index.unlink(missing_ok=True)
     idle = [row.id for row in rows if store.pins.condemn(row.id)]
-    store.remove(idle)
+    store.catalogue.remove(idle)
     return len(idle) == len(rows)

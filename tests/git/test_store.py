@@ -22,6 +22,10 @@ async def test_objects_survive_a_restart(client, origin, cache, repo, start_cach
     assert origin.wanted == sorted(repo.blobs)
 
 
+# One-blob misses in a row look like a walk, for which the cache would also pull the history.
+NO_WALKS = ("--read-ahead", "false")
+
+
 async def test_kill_during_a_fill_leaves_nothing_behind(client, origin, cache, start_cache):
     repo = await origin.add("repo.git", {"big": noise(4 * MIB)})
     origin.intercept(Gate(after=3 * MIB))
@@ -86,7 +90,7 @@ async def test_damaged_segment_is_fetched_again(client, origin, cache, repo, sta
 
 async def test_size_is_held_by_evicting_the_least_recently_used(client, origin, start_cache):
     repo = await origin.add("repo.git", noise_files(24, 600 * KIB))
-    cache = await start_cache(origin.url, "--max-size", "8MiB")
+    cache = await start_cache(origin.url, "--max-size", "8MiB", *NO_WALKS)
     url = f"{cache.url}/{repo.name}"
     favourite, forgotten, *others = repo.blobs
 
@@ -139,7 +143,7 @@ async def test_eviction_does_not_break_a_running_reply(client, origin, start_cac
 async def test_pack_too_large_to_keep_is_served_and_evicts_nothing(client, origin, start_cache):
     files = {"small": b"small\n", "over half": noise(5 * MIB), "over all": noise(10 * MIB, 1)}
     repo = await origin.add("repo.git", files)
-    cache = await start_cache(origin.url, "--max-size", "8MiB")
+    cache = await start_cache(origin.url, "--max-size", "8MiB", *NO_WALKS)
     url = f"{cache.url}/{repo.name}"
 
     for name in ("small", "over half", "over all", "small"):

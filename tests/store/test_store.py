@@ -108,7 +108,7 @@ def held(store, oids, repository=REPO):
 
 async def settle(store):
     for _ in range(20):
-        await store.write(lambda: None)
+        await store.writer.run(lambda: None)
 
 
 subsets = st.sets(st.integers(0, 23), min_size=1)
@@ -193,7 +193,7 @@ async def test_eviction_takes_the_least_recently_used_and_spares_readers(store, 
 async def test_an_oversized_pack_is_not_kept(store, source):
     with pytest.raises(NotKept):
         await put(store, source.pack(source.blobs([noise(MIB + KIB)])))
-    assert store.index.objects == 0
+    assert store.catalogue.index.objects == 0
 
 
 @pytest.mark.parametrize(("size", "at"), [(KIB, 500), (900 * KIB, 13), (900 * KIB, 800 * KIB)])
@@ -249,7 +249,7 @@ async def test_tiny_segments_are_merged(store, source, versions, monkeypatch):
     monkeypatch.setattr(upkeep, "MERGE_AT", 8)
     for pair in itertools.pairwise(versions[:9]):
         await put(store, source.pack(pair, "--delta-base-offset"))
-    assert await store.write(upkeep.compact, store, REPO)
+    assert await store.writer.run(upkeep.compact, store, REPO)
     assert len(list(store.directory.segments.rglob("*.pack"))) == 1
     with store.reader(REPO) as reader:
         assert source.ids_in(reply(reader, versions)) == set(versions[:9])

@@ -1,0 +1,84 @@
+"""The one thread that changes the store, and what it makes of a disk that refuses."""
+
+import asyncio
+import re
+import sqlite3
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from cacheproxy import log
+from cacheproxy.errors import CacheproxyError, NotKept, OverLimit
+from cacheproxy.metrics import Metrics
+
+T = TypeVar("T")
+_RETRY = 5.0
+# Git exits with 128 whoever is at fault; only its words tell the disk from the pack.
+_DISK_FAULT = re.compile(
+    r"No space|quota exceeded|Read-only|Permission denied|not permitted|File too large"
+    r"|Input/output|nable to create|not a git repository|write error"
+)
+
+
+class Writer:
+    def __init__(self, metrics: Metrics) -> None:
+        self.refusing_until = 0.0
+        self.on_corruption: Callable[[str], None] = lambda _: None
+        self._metrics = metrics
+        self._thread = ThreadPoolExecutor(1, "store")
+        self.succeeded()
+
+    @property
+    def refusing(self) -> bool:
+        return time.monotonic() < self.refusing_until
+
+    async def run(self, job: Callable[..., T], *args: object) -> T:
+        return await asyncio.wrap_future(self._thread.submit(self._guarded, job, *args))
+
+    def run_now(self, job: Callable[[], T]) -> T:
+        return self._thread.submit(job).result()
+
+    def submit(self, job: Callable[..., object], *args: object) -> bool:
+        """From any thread. False once the store is closing."""
+        try:
+            self._thread.submit(self._guarded, job, *args)
+        except RuntimeError:
+            return False
+        return True
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+    def succeeded(self) -> None:
+        self._metrics.store_writable.set(1)
+
+    def disk_fault(self, cause: object) -> NotKept:
+        self.refusing_until = max(self.refusing_until, time.monotonic() + _RETRY)
+        self._metrics.store_writable.set(0)
+        self._metrics.errors.labels("disk").inc()
+        log.event("disk_fault", error=str(cause))
+        return NotKept("the disk is refusing writes")
+
+    def local_fault(self, words: str) -> CacheproxyError | None:
+        """Why git failed, unless it found the pack malformed."""
+        if _DISK_FAULT.search(words):
+            return self.disk_fault(words)
+        if "over limit" in words:
+            return OverLimit("the upstream's pack inflates to more than max_inflated_size")
+        if "ut of memory" in words:
+            return NotKept("it needs too much memory to verify", lasting=True)
+        return None
+
+    def note_damage(self, what: str, why: str) -> None:
+        self._metrics.errors.labels("damaged").inc()
+        log.event("damaged", what=what, error=why)
+
+    def _guarded(self, job: Callable[..., T], *args: object) -> T:
+        try:
+            return job(*args)
+        except (OSError, sqlite3.OperationalError) as error:
+            raise self.disk_fault(error) from error
+        except sqlite3.DatabaseError as error:
+            self.on_corruption(str(error))
+            raise NotKept("the index is being rebuilt") from error
