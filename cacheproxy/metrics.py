@@ -22,6 +22,7 @@ class Metrics:
         self.requests = counter("requests", "Git requests answered", "kind", "code")
         self.duration = histogram("request_duration_seconds", "Time to answer in full", "kind")
         self.in_flight = gauge("requests_in_flight", "Git requests being answered")
+        self.connections = gauge("connections", "Client connections open")
         self.errors = counter("errors", "Requests that failed, and faults of the store", "reason")
 
         self.upstream_bytes = counter("upstream_bytes", "Bytes received", "upstream")

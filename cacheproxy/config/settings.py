@@ -132,11 +132,16 @@ class Settings(OriginSettings):
     )
     # Git makes no deltas of larger objects, and streams them.
     max_inflated_size: int = option(
-        values.size(16 * _MIB), "SIZE", "largest object held in memory to verify a pack", "512MiB"
+        values.size(16 * _MIB), "SIZE", "largest object that a delta may involve", "512MiB"
     )
     max_clone_objects: int = option(values.count, "N", "larger clones pass through", "2000000")
     git_processes: int = option(values.count, "N", "git processes building replies at once", "2")
     git_memory: int = option(values.size(128 * _MIB), "SIZE", "memory for each of them", "1GiB")
+    max_wants: int = option(values.count, "N", "wants in one request", "400000")
+    # Git makes no chain above 4,095.
+    max_delta_depth: int = option(values.count, "N", "deltas in one chain from upstream", "10000")
+    max_connections: int = option(values.count, "N", "client connections at once", "4096")
+    max_failed_logins: int = option(values.count, "N", "sent to an origin in 3 minutes", "20")
     max_verdicts: int = option(values.count, "N", "access verdicts held in memory", "50000")
 
     @property

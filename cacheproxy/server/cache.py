@@ -1,10 +1,14 @@
 """Builds the parts of a running cache, and takes them down in order."""
 
 import asyncio
+import errno
+import math
 import sqlite3
+import tempfile
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from cacheproxy.access.verdicts import Verdicts
 from cacheproxy.ahead.reader import ReadAhead
@@ -16,6 +20,7 @@ from cacheproxy.history.histories import Histories
 from cacheproxy.history.listings import Listings
 from cacheproxy.history.replies import Replies
 from cacheproxy.metrics import Metrics
+from cacheproxy.server.limits import Limits
 from cacheproxy.server.status import Timeline
 from cacheproxy.server.usage import Usage
 from cacheproxy.store.children import Children
@@ -47,6 +52,7 @@ class Cache:
     warmer: Warmer
     timeline: Timeline
     usage: Usage
+    limits: Limits
     tasks: Tasks  # given time to finish at shutdown
     requests: int = 0
     draining: bool = False
@@ -60,7 +66,7 @@ class Cache:
         await self.warmer.cancel(matches)
         await self.replies.cancel(matches)
         await self.fills.cancel(matches)
-        return await self.store.write(self.store.purge, matches)
+        return await self.store.writer.run(self.store.purge, matches)
 
 
 @asynccontextmanager
@@ -68,11 +74,7 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
     async with AsyncExitStack() as stack:
         metrics = Metrics()
         session = await stack.enter_async_context(open_session(settings))
-        try:
-            store = Store(settings, metrics)
-        except (OSError, sqlite3.Error) as error:
-            why = getattr(error, "strerror", None) or error
-            raise UsageError(f"cache_dir: cannot use {settings.cache_dir}: {why}") from error
+        store = _open_store(settings, metrics, stack)
         stack.push_async_callback(asyncio.to_thread, store.close)
         tasks, chores = Tasks(), Tasks()
         stack.push_async_callback(tasks.close)
@@ -108,7 +110,30 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             Warmer(origins, histories, fills, metrics, chores),
             timeline,
             Usage(),
+            Limits(settings),
             tasks,
         )
+        metrics.connections.set_function(lambda: cache.limits.connections)
         cache.warmer.start(cache)
         yield cache
+
+
+def _open_store(settings: Settings, metrics: Metrics, stack: AsyncExitStack) -> Store:
+    """On a full or read-only disk, an empty stand-in that keeps nothing: builds must go on."""
+    try:
+        return Store(settings, metrics)
+    except (OSError, sqlite3.Error) as error:
+        why = getattr(error, "strerror", None) or error
+        unwritable = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+        for place in (
+            (None, "/dev/shm") if unwritable or isinstance(error, sqlite3.OperationalError) else ()
+        ):
+            with suppress(OSError, sqlite3.Error):
+                scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=place))
+                store = Store(replace(settings, cache_dir=Path(scratch)), metrics)
+                store.writer.disk_fault(
+                    f"{settings.cache_dir}: {why}; nothing is kept until a restart"
+                )
+                store.writer.refusing_until = math.inf
+                return store
+        raise UsageError(f"cache_dir: cannot use {settings.cache_dir}: {why}") from error

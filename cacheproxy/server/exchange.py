@@ -18,6 +18,7 @@ from cacheproxy.units import format_size
 # What aiohttp cannot know: the client left before the answer was complete.
 CLIENT_GONE = 499
 Handler = Callable[[web.Request], Awaitable[web.Response]]
+_PIECE = 256 * 1024
 NO_ACCESS = (401, 403, 404, 410)
 
 
@@ -50,26 +51,42 @@ class Exchange:
         except web.RequestPayloadError:
             raise ProtocolError("the request's body is malformed") from None
 
-    async def read(self) -> tuple[bytes, bytes]:
-        """The body as sent, and inflated."""
+    async def read(self, take: Callable[[int], None]) -> tuple[bytes, bytes]:
+        """The body as sent, and inflated. `take` is told of the memory that they need."""
         limit = self._settings.max_request_size
         parts, size = [], 0
+        if (self.request.content_length or 0) > limit:
+            raise _too_large(limit)
         async for chunk in self.chunks():
             parts.append(chunk)
             size += len(chunk)
             if size > limit:
                 raise _too_large(limit)
+            if time.monotonic() - self._started > 2 * self.patience:
+                raise ProtocolError("the request's body arrives too slowly")
+            take(len(chunk))
         raw = b"".join(parts)
         encoding = self.request.headers.get("Content-Encoding", "identity").lower()
         if encoding == "identity":
             return raw, raw
         if encoding not in ("gzip", "x-gzip"):
             raise ProtocolError(f"unsupported Content-Encoding {encoding[:20]!r}")
-        return raw, await asyncio.to_thread(_inflate, raw, limit)
+        # Gzip ends with the inflated size; no more than that is kept in memory.
+        if (stated := int.from_bytes(raw[-4:], "little")) <= limit:
+            take(stated)
+        return raw, await asyncio.to_thread(_inflate, raw, stated, limit)
 
     def answer(self, status: int, headers: Iterable[tuple[str, str]], body: bytes) -> None:
         self.response = web.Response(status=status, headers=list(headers), body=body)
         self.sent = len(body)
+
+    async def send(self, headers: Iterable[tuple[str, str]], body: bytes) -> None:
+        """A body that may be large, so that the client's reading of it needs a time limit."""
+        if len(body) <= _PIECE:
+            return self.answer(200, headers, body)
+        await self.begin(200, headers, len(body))
+        for start in range(0, len(body), _PIECE):
+            await self.write(body[start : start + _PIECE])
 
     async def begin(
         self, status: int, headers: Iterable[tuple[str, str]], length: int | None = None
@@ -143,14 +160,17 @@ def _too_large(limit: int) -> TooLarge:
     return TooLarge(f"the request is larger than max_request_size, {format_size(limit)}")
 
 
-def _inflate(raw: bytes, limit: int) -> bytes:
-    inflater = zlib.decompressobj(zlib.MAX_WBITS | 16)
+def _inflate(raw: bytes, stated: int, limit: int) -> bytes:
+    inflater, parts, size = zlib.decompressobj(zlib.MAX_WBITS | 16), [], 0
     try:
-        body = inflater.decompress(raw, limit + 1)
+        while not inflater.eof and (part := inflater.decompress(raw, _PIECE)):
+            raw, size = inflater.unconsumed_tail, size + len(part)
+            if size > limit:
+                raise _too_large(limit)
+            if size <= stated <= limit:
+                parts.append(part)
     except zlib.error:
         raise ProtocolError("the request's body is not valid gzip") from None
-    if len(body) > limit:
-        raise _too_large(limit)
     if not inflater.eof or inflater.unused_data:
         raise ProtocolError("the request's gzip body is truncated or has trailing bytes")
-    return body
+    return b"".join(parts)

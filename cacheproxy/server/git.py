@@ -15,7 +15,7 @@ from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import CLIENT_GONE, NO_ACCESS, Exchange
 from cacheproxy.server.passthrough import pass_through, relocate
-from cacheproxy.server.upload_pack import UploadPack
+from cacheproxy.server.upload_pack import UploadPack, parse
 from cacheproxy.upstream.origins import Origin
 from cacheproxy.upstream.remote import Remote
 
@@ -60,12 +60,13 @@ class GitRoutes:
 
     async def _route(self, exchange: Exchange) -> None:
         request, cache = exchange.request, self._cache
+        cache.limits.check(request)
         target = parse_target(request.raw_path)
         if not target or request.method not in _methods(target):
             raise NotFound("only Git's smart HTTP and LFS routes are served here")
         origin, path = cache.origins.resolve(target.repository)
         origin.admit(path)
-        remote = Remote(origin.host, path, cache.credentials(request.headers))
+        remote = Remote(origin.host, path, cache.credentials(request.headers, request.remote))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:
             if target.rest == INFO_REFS and v2:
@@ -110,11 +111,14 @@ class GitRoutes:
         grant = await self._authorise(origin, remote)
         exchange.grant = grant
         asked = time.monotonic()
-        raw, body = await exchange.read()
+        with self._cache.limits.body() as take:
+            raw, body = await exchange.read(take)
+            request = await parse(body, v2, self._cache.settings.max_wants)
+        del body
         if time.monotonic() - asked > _PROMPT:
             # A body that trickles in must not stretch the verdict.
             grant = await self._authorise(origin, remote)
-        await UploadPack(self._cache, exchange, origin, remote, grant).answer(raw, body, v2)
+        await UploadPack(self._cache, exchange, origin, remote, grant).answer(request, raw)
 
 
 def _methods(target: Target) -> tuple[str, ...]:

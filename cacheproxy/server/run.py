@@ -18,7 +18,8 @@ from cacheproxy.config import Settings
 from cacheproxy.config.values import Address
 from cacheproxy.errors import UsageError
 from cacheproxy.server.app import make_app
-from cacheproxy.server.cache import open_cache
+from cacheproxy.server.cache import Cache, open_cache
+from cacheproxy.server.limits import raise_file_limit
 
 
 def serve(settings: Settings) -> None:
@@ -27,6 +28,7 @@ def serve(settings: Settings) -> None:
     # A reply makes tuples by the thousand, and none is part of a cycle.
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
+    raise_file_limit()
     os.umask(0o077)
     with log.writing():
         uvloop.run(_serve(settings))
@@ -38,7 +40,7 @@ async def _serve(settings: Settings) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with open_cache(settings) as cache, AsyncExitStack() as stack:
-        listen = partial(_listen, stack, settings, tls)
+        listen = partial(_listen, stack, cache, tls)
         admin_url = None
         if settings.admin_listen:
             app = make_app(cache, for_git=False, for_admin=True)
@@ -62,7 +64,7 @@ async def _serve(settings: Settings) -> None:
 
 async def _listen(
     stack: AsyncExitStack,
-    settings: Settings,
+    cache: Cache,
     tls: ssl.SSLContext | None,
     app: web.Application,
     key: str,
@@ -73,10 +75,12 @@ async def _listen(
         access_log=None,
         handler_cancellation=True,
         auto_decompress=False,
-        keepalive_timeout=settings.client_timeout,
+        keepalive_timeout=cache.settings.client_timeout,
         shutdown_timeout=0.5,  # draining has had its turn by then
     )
     await runner.setup()
+    assert runner.server
+    cache.limits.watch(runner.server)
     stack.push_async_callback(runner.cleanup)
     host, port = address
     site = web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024)

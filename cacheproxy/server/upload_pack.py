@@ -12,6 +12,7 @@ from cacheproxy.errors import (
     ProtocolError,
     Refusal,
     RemoteError,
+    TooLarge,
 )
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.history.reply import Reply
@@ -33,6 +34,17 @@ from cacheproxy.upstream.remote import Remote
 _INLINE_PARSE = 64 * 1024
 
 
+async def parse(body: bytes, v2: bool, max_wants: int) -> Request | None:
+    """None for the probe with which git tries its credentials before a large request."""
+    if body == pktline.FLUSH:
+        return None
+    parser = requests.parse if v2 else v0.parse_fetch
+    request = await asyncio.to_thread(parser, body) if len(body) > _INLINE_PARSE else parser(body)
+    if len(request.wants) > max_wants:
+        raise TooLarge(f"the request has more wants than max_wants, {max_wants:,}")
+    return request
+
+
 class UploadPack:
     def __init__(
         self, cache: Cache, exchange: Exchange, origin: Origin, remote: Remote, grant: Grant
@@ -49,15 +61,11 @@ class UploadPack:
             or len(self._via) >= peers.MAX_HOPS
         )
 
-    async def answer(self, raw: bytes, body: bytes, v2: bool) -> None:
+    async def answer(self, request: Request | None, raw: bytes) -> None:
         exchange = self._exchange
-        if body == pktline.FLUSH:
-            # Git tries its credentials with this before it sends a large request.
+        if request is None:
             exchange.kind = "probe"
             return exchange.answer(200, packfile.RESULT, b"")
-        parse = requests.parse if v2 else v0.parse_fetch
-        request = await asyncio.to_thread(parse, body) if len(body) > _INLINE_PARSE else parse(body)
-        del body
         try:
             if request.command == "ls-refs" and not request.server_options:
                 return await self._list_refs(request)
@@ -66,7 +74,7 @@ class UploadPack:
         except PassThrough:
             if exchange.response is not None:
                 raise
-        if v2:
+        if request.version == 2:
             await pass_command(exchange, self._origin, self._remote, request, raw)
         else:
             await pass_through(exchange, self._origin, self._remote, UPLOAD_PACK, raw)
@@ -76,7 +84,7 @@ class UploadPack:
         listing, source = await self._cache.listings.get(self._remote, request)
         self._cache.tips.learn(self._repository.url, listing)
         self._exchange.tally.bytes[source] += len(listing)
-        self._exchange.answer(200, packfile.RESULT, listing)
+        await self._exchange.send(packfile.RESULT, listing)
 
     async def _fetch(self, request: Request) -> None:
         cache, exchange = self._cache, self._exchange
@@ -159,7 +167,7 @@ class UploadPack:
 
         try:
             if not reply.has_pack:
-                exchange.answer(200, packfile.RESULT, reply.preamble)
+                await exchange.send(packfile.RESULT, reply.preamble)
             elif role == "repeat":
                 await send_file(exchange, reply.preamble, reply.path, reply.spool.size)
                 sent = reply.spool.size

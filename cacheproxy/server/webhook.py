@@ -12,6 +12,7 @@ from cacheproxy.errors import Busy, CacheproxyError, Denied, NotFound, ProtocolE
 from cacheproxy.protocol.paths import normalise
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import logged
+from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.remote import Remote
 from cacheproxy.warm.targets import Target
 
@@ -67,7 +68,7 @@ class _Webhook:
                 raise
             # An organisation's hook reports every repository, so this is no mistake.
             return str(why)
-        with cache.listings.pushing(Remote(target.origin.host, target.path, cache.credentials({}))):
+        with cache.listings.pushing(Remote(target.origin.host, target.path, Credentials())):
             return "queued"  # and refs_ttl no longer hides the push
 
     async def _verified(self, request: web.Request, secret: bytes, *, keep: bool) -> bytes:

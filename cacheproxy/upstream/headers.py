@@ -27,10 +27,11 @@ _PER_CONNECTION = ("ntlm", "negotiate")
 class Credentials:
     """The headers by which an upstream knows a caller. None at all is an anonymous caller."""
 
-    __slots__ = ("headers",)
+    __slots__ = ("address", "headers")
 
-    def __init__(self, headers: Iterable[tuple[str, str]] = ()) -> None:
+    def __init__(self, headers: Iterable[tuple[str, str]] = (), address: str | None = None) -> None:
         self.headers = tuple(headers)
+        self.address = address  # only to share out the allowance of failed logins
 
     def __bool__(self) -> bool:
         return bool(self.headers)
@@ -43,14 +44,16 @@ class CredentialReader:
     def __init__(self, further_names: Iterable[str]) -> None:
         self._names = frozenset((*_CREDENTIALS, *further_names))
 
-    def __call__(self, headers: Mapping[str, str]) -> Credentials:
+    def __call__(self, headers: Mapping[str, str], peer: str | None) -> Credentials:
         found = [(n, v) for name, v in headers.items() if (n := name.lower()) in self._names]
         for name, value in found:
             if name == "authorization" and _per_connection(value):
                 raise ProtocolError("NTLM and Negotiate cannot cross a cache; use a token")
             if not value.isascii():
                 raise ProtocolError(f"the {name} header is not ASCII")
-        return Credentials(found)
+        # A proxy in front adds the address that it saw at the end.
+        forwarded = headers.get("X-Forwarded-For", "").rpartition(",")[2].strip()[:64]
+        return Credentials(found, forwarded or peer)
 
 
 def _per_connection(value: str) -> bool:

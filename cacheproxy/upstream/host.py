@@ -3,8 +3,14 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    asynccontextmanager,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from typing import Any
 from urllib.parse import urljoin
 
@@ -14,12 +20,13 @@ from yarl import URL
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import CacheproxyError, Loop, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
-from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK
+from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.tasks import Slots, Tasks
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials, going_down
 from cacheproxy.upstream.health import EVERYONE, Health
+from cacheproxy.upstream.logins import Logins
 from cacheproxy.upstream.session import explain, proxy_for
 
 Body = bytes | AsyncIterable[bytes] | None
@@ -61,6 +68,7 @@ class Host:
         self._proxy = proxy_for(url, settings)
         self._probe_path = "probe.git"
         self._tasks = tasks
+        self._logins = Logins(settings.max_failed_logins)
         self._checking: asyncio.Task[bool] | None = None
         self._bytes = metrics.upstream_bytes.labels(url)
         self._latency = metrics.upstream_latency.labels(url)
@@ -98,10 +106,12 @@ class Host:
         repeatable = isinstance(body, bytes) or body is None
         for tries_left in (2, 1, 0):
             await self._wait_for_turn(who, what)
-            started = time.monotonic()
-            with self._mapping_errors():
-                sending = asyncio.ensure_future(self._send(method, target, headers, body))
-                response = await self._watch(sending, waiter) if repeatable else await sending
+            async with self._login(credentials, target) as record:
+                started = time.monotonic()
+                with self._mapping_errors():
+                    sending = asyncio.ensure_future(self._send(method, target, headers, body))
+                    response = await self._watch(sending, waiter) if repeatable else await sending
+                record(response.status)
             self._latency.observe(time.monotonic() - started)
             self._note(response, target, who, what)
             if response.status != 429 or not (tries_left and repeatable and self.is_origin):
@@ -148,6 +158,14 @@ class Host:
     def down(self, why: str, *, silent: bool = False) -> CacheproxyError:
         self.health.failed(why, silent=silent)
         return self.fault(UpstreamDown(f"{self.title} is down: {why}"))
+
+    def _login(
+        self, credentials: Credentials, target: str
+    ) -> AbstractAsyncContextManager[Callable[[int], None]]:
+        """A parent sees only credentials that the origin has just accepted."""
+        if credentials and self.is_origin and (route := parse_target(f"/{target}")):
+            return self._logins.trying(credentials, route.repository)
+        return nullcontext(lambda _: None)
 
     def _note(self, response: aiohttp.ClientResponse, target: str, who: int, what: int) -> None:
         status, retry_after = response.status, response.headers.get("Retry-After")
