@@ -11,10 +11,12 @@ from pathlib import Path
 import aiohttp
 import pytest
 
+from tests.support.clones import settle
 from tests.support.faults import answer
 from tests.support.git import run
 from tests.support.repos import KIB, noise_files
 from tests.support.waiting import until
+from tests.warm.hooks import HOOKS, deliver, warmed
 
 CHECKOUT = Path(__file__).parents[2]
 RULES = CHECKOUT / "helm/cacheproxy/files/rules.yaml"
@@ -100,17 +102,24 @@ def test_every_panel_follows_the_data_source_and_region_variables():
 
 
 async def test_every_query_returns_data_under_real_traffic(
-    start_prometheus, start_cache, origin, git
+    start_prometheus, start_cache, origin, git, client
 ):
     hub = await start_cache(origin.url)
     flags = ("--parent", hub.url, "--max-size", "8MiB", "--auth-ttl", 0.1)
-    cache = await start_cache(origin.url, *flags)
+    warming = ("--warm=walked.git", "--warm-interval=0")
+    cache = await start_cache(origin.url, *flags, *warming, env=HOOKS)
     query = await start_prometheus((cache.url, {"region": "eu"}), (hub.url, {}))
     for name in "abcd":
         await origin.add(f"{name}.git", noise_files(5, 500 * KIB, name))
+    await origin.add("walked.git", *({"file": b"line\n" * n} for n in range(1, 7)))
     # A rate needs a sample from before the traffic.
     await until(lambda: query("count(cacheproxy_store_bytes) == 2"), "the first scrapes")
 
+    assert await deliver(client, cache.url, "/walked.git") == 202
+    assert (await warmed(cache))["result"] == "ok"
+    work = await git.clone(f"{cache.url}/walked.git", "--filter=blob:none")
+    await settle(cache)
+    await git("blame", "file", cwd=work)
     for name in "abcddd":
         await git.clone(f"{cache.url}/{name}.git", "--filter=blob:none")
     await cache.reaches("evictions_total", 1)
@@ -133,7 +142,8 @@ async def test_every_query_returns_data_under_real_traffic(
         origin_is_out = f'ALERTS{{alertname="{alert}",region="eu"}}'
         await until(lambda text=origin_is_out: query(text), alert)
 
-    # Four cold checkouts and three warm ones, of five files each.
+    # Four cold checkouts and three warm ones, of seven objects each. The warmed clone has 13 hits,
+    # and its blame 2 misses.
     ratio = as_grafana_would(dict(QUERIES)["Object hit ratio"], "eu")
-    assert await query(ratio) == [pytest.approx(3 / 7, abs=0.03)]
+    assert await query(ratio) == [pytest.approx((21 + 13) / (49 + 15), abs=0.03)]
     assert await query(as_grafana_would(dict(QUERIES)["Upstreams down"], "eu")) == [1]
