@@ -44,6 +44,12 @@ class Step:
             max((place.number for place in everywhere if place.replaced), default=0),
         )
 
+    @property
+    def walkable(self) -> set[int]:
+        """The paths on which this could be a step of a path walk. A checkout has none."""
+        narrow = len(self.wants) <= _PATH_WANTS and self.one_path and self.newest
+        return set(self.paths) if narrow else set()
+
 
 @dataclass(slots=True)
 class Walk:
@@ -60,9 +66,7 @@ class Walk:
 
     @classmethod
     def begin(cls, step: Step, now: float) -> "Walk":
-        return cls(
-            now, set(step.wants), set(step.paths), step.newest, {(c, 0) for c in step.commits}
-        )
+        return cls(now, set(step.wants), step.walkable, step.newest, {(c, 0) for c in step.commits})
 
     @property
     def established(self) -> bool:
@@ -77,7 +81,7 @@ class Walk:
             known = [trail for trail in trails if any(d == trail[1] for _, d in self.trails)]
             extras = self._next_commits(index, known) if known else []
             self.trails = set(known) or trails
-            self.paths, self.newest = set(step.paths), step.newest
+            self.paths, self.newest = step.walkable, step.newest
         else:
             return None
         if len(self.sent) > _MAX_SENT:
@@ -101,11 +105,10 @@ class Walk:
         self.commits = min(self.commits, _COMMITS[0] // _COMMITS[1])
 
     def _on_path(self, step: Step) -> bool:
-        if len(step.wants) > _PATH_WANTS or not step.one_path or not step.newest or self.commits:
+        if self.commits or self.paths.isdisjoint(step.walkable):
             return False
         # At a merge, blame fetches each parent's version: those are the same step in time.
-        older = self.versions or not self.newest or step.newest <= self.newest
-        return bool(older and not self.paths.isdisjoint(step.paths))
+        return bool(self.versions or step.newest <= self.newest)
 
     def _older_versions(self, index: PathIndex, step: Step) -> list[bytes]:
         self.versions = _grown(self.versions, *_VERSIONS)

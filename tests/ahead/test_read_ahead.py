@@ -123,6 +123,14 @@ async def test_checkouts_and_single_fetches_get_no_extras(repo, cache, git):
     assert await cache.metric("read_ahead_replies_total") == 0
 
 
+@pytest.mark.parametrize("command", ["checkout main~1", "show main~20:hot"])
+async def test_one_fetch_just_after_a_clone_is_no_walk(repo, cache, git, command):
+    await land(git, repo, {"hot": b"last"})
+    await indexed_clone(git, cache, "--no-checkout")
+    await git(*command.split(), cwd=await indexed_clone(git, cache))
+    assert await cache.metric("read_ahead_objects_total") == 0
+
+
 async def test_it_can_be_turned_off(origin, repo, start_cache, git, walk):
     cache = await start_cache(origin.url, "--read-ahead", "false")
     assert await walk(await indexed_clone(git, cache), "blame", "d0/f") == 6
