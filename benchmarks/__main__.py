@@ -10,7 +10,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from benchmarks.cases import CASES
-from benchmarks.report import Row, markdown
+from benchmarks.report import Row, Skipped, markdown
 from benchmarks.rig import FULL, QUICK, Rig, open_rig
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.git import git
@@ -35,7 +35,7 @@ def main() -> int:
 def _run(args: argparse.Namespace) -> int:
     port = args.origin_port or (_FIXED_PORT if args.other else 0)
     rows: dict[str, list[Row]] = {}
-    failures = {}
+    failures, skipped = {}, {}
     with open_rig(args.repo, QUICK if args.quick else FULL, args.other, port) as rig:
         setting = _setting(rig, args)
         if args.other:
@@ -44,6 +44,8 @@ def _run(args: argparse.Namespace) -> int:
             print(f"running {case}...", file=sys.stderr)
             try:
                 rows[case] = CASES[case](rig)
+            except Skipped as why:
+                skipped[case] = str(why)
             except _FAILURES as error:
                 # The other cases took minutes, and their figures still stand.
                 failures[case] = str(error)
@@ -51,9 +53,11 @@ def _run(args: argparse.Namespace) -> int:
     table = [row for group in rows.values() for row in group]
     print("; ".join(f"{key}: {value}" for key, value in setting.items()), end="\n\n")
     print(markdown(table))
+    for case, reason in skipped.items():
+        print(f"\nSkipped `{case}`: {reason}.")
     if args.json:
         entries = [{"case": case} | row.as_json() for case, group in rows.items() for row in group]
-        report = {"setting": setting, "rows": entries, "failures": failures}
+        report = {"setting": setting, "rows": entries, "failures": failures, "skipped": skipped}
         args.json.write_text(json.dumps(report, indent=2) + "\n")
     return 2 if failures else 0 if all(row.met for row in table) else 1
 

@@ -13,11 +13,12 @@ import socket
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from io import BytesIO
-from typing import Any
+from typing import Any, BinaryIO, TypeVar
 from urllib.parse import urlsplit
 
 from cacheproxy.demo import DemoError
 
+T = TypeVar("T")
 TIMEOUT = 600
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)")
 # Allocating a buffer for each read would cost more than the read.
@@ -26,6 +27,15 @@ _BUFFER = memoryview(bytearray(1 << 20))
 
 def advertisement_request(url: str) -> bytes:
     return _head("GET", url, "info/refs?service=git-upload-pack") + b"\r\n"
+
+
+def file_request(url: str, name: str) -> bytes:
+    return _head("GET", url, name) + b"\r\n"
+
+
+def listing_request(url: str, object_format: str) -> bytes:
+    body = _packets("command=ls-refs", f"object-format={object_format}") + b"0001"
+    return _post(url, body + _packets("ref-prefix HEAD", "ref-prefix refs/heads/") + b"0000")
 
 
 def fetch_request(
@@ -38,6 +48,10 @@ def fetch_request(
     body = _packets("command=fetch", f"object-format={object_format}") + b"0001"
     body += _packets("thin-pack", "no-progress", "ofs-delta", *arguments)
     body += _packets(*(f"want {oid}\n" for oid in wants), "done\n") + b"0000"
+    return _post(url, body)
+
+
+def _post(url: str, body: bytes) -> bytes:
     head = _head("POST", url, "git-upload-pack")
     head += b"Content-Type: application/x-git-upload-pack-request\r\n"
     head += b"Accept: application/x-git-upload-pack-result\r\n"
@@ -53,13 +67,19 @@ def connect(url: str) -> socket.socket:
     return sock
 
 
-def drain(url: str, request: bytes) -> tuple[float, int]:
-    """Seconds and bytes for one reply that is thrown away, as keeping it would cost more."""
+def drain(url: str, request: bytes, into: BinaryIO | None = None) -> tuple[float, int]:
+    """Seconds and bytes for one reply that is thrown away, as keeping it would cost more.
+
+    With a file to put it `into`, this is safe in a second thread.
+    """
+    buffer = memoryview(bytearray(len(_BUFFER))) if into else _BUFFER
     with connect(url) as sock:
         start, total = time.perf_counter(), 0
         sock.sendall(request.replace(b"\r\n", b"\r\nConnection: close\r\n", 1))
-        while size := sock.recv_into(_BUFFER):
+        while size := sock.recv_into(buffer):
             total += size
+            if into:
+                into.write(buffer[:size])
         return time.perf_counter() - start, total
 
 
@@ -146,9 +166,9 @@ def open_connections(url: str, count: int) -> Iterator[list[Connection]]:
 
 
 def load(
-    connections: Sequence[Connection], requests: Iterator[tuple[str, bytes]], seconds: float
-) -> tuple[float, list[tuple[str, bytes]]]:
-    """Keep every connection busy for `seconds`, then let each finish.
+    connections: Sequence[Connection], requests: Iterator[tuple[T, bytes]], seconds: float
+) -> tuple[float, list[tuple[T, bytes]]]:
+    """Keep every connection busy for `seconds` or until the requests run out, then let each finish.
 
     Returns the time taken, and each raw reply beside the tag that its request came with.
     """
@@ -168,10 +188,12 @@ def load(
                 if (reply := connection.receive()) is None:
                     continue
                 replies.append((tags.pop(connection), reply))
-                if time.perf_counter() - start >= seconds:
+                if time.perf_counter() - start >= seconds or not (
+                    following := next(requests, None)
+                ):
                     selector.unregister(key.fd)
                     continue
-                tags[connection], request = next(requests)
+                tags[connection], request = following
                 connection.send(request)
                 if connection.socket is not key.fileobj:
                     selector.unregister(key.fd)

@@ -40,24 +40,25 @@ class PackChecker:
         self._format = object_format
         self._known: dict[bytes, set[str]] = {}
 
-    def check(self, reply: bytes, wants: Collection[str]) -> None:
+    def check(self, reply: bytes, wants: Collection[str], *, partial: bool = False) -> None:
+        """A `partial` pack's objects may name others that it lacks, as a shallow clone's do."""
         pack = b"".join(pack_chunks(io.BytesIO(reply)))
         key = hashlib.sha256(pack).digest()
         if key not in self._known:
-            self._known[key] = self._lone_blob(pack) or self._index_bytes(pack)
+            self._known[key] = self._lone_blob(pack) or self._index_bytes(pack, partial)
         _require(wants, self._known[key])
 
     def check_file(self, pack: Path, wants: Collection[str]) -> None:
         _require(wants, self._index(pack))
 
-    def _index_bytes(self, pack: bytes) -> set[str]:
+    def _index_bytes(self, pack: bytes, partial: bool) -> set[str]:
         path = self._path / "reply.pack"
         path.write_bytes(pack)
-        return self._index(path)
+        return self._index(path, partial)
 
-    def _index(self, pack: Path) -> set[str]:
+    def _index(self, pack: Path, partial: bool = False) -> set[str]:
         index = pack.with_suffix(".idx")
-        git("-C", self._path, "index-pack", "--strict", pack)
+        git("-C", self._path, "index-pack", *([] if partial else ["--strict"]), pack)
         listing = git(
             "-C", self._path, "show-index", f"--object-format={self._format}",
             stdin=index.read_bytes(),

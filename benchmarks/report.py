@@ -6,8 +6,13 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 CACHE, ORIGIN, MIRROR, OTHER = "cacheproxy", "origin", "mirror", "other"
+SMALL, NGINX = "small store", "nginx"
 
 Samples = dict[str, list[float]]
+
+
+class Skipped(Exception):
+    """A case needs something that this machine lacks."""
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,8 @@ class Target:
     baseline: str | None = None
     # For times: state how many times faster the cache is, not what fraction it takes.
     speedup: bool = False
+    # The larger figure over the smaller, whichever column has it.
+    either_way: bool = False
 
 
 @dataclass(frozen=True)
@@ -26,20 +33,29 @@ class Row:
     name: str
     unit: str
     samples: Samples
-    target: Target
+    target: Target | None
+    beside: str | None = None  # the baseline of a row without a target
+
+    @property
+    def baseline(self) -> str | None:
+        return self.target.baseline if self.target else self.beside
 
     def median(self, column: str) -> float:
         return statistics.median(self.samples[column])
 
     @property
     def result(self) -> float:
-        if self.target.baseline is None:
+        if self.baseline is None:
             return self.median(CACHE)
-        ratio = self.median(CACHE) / self.median(self.target.baseline)
-        return 1 / ratio if self.target.speedup else ratio
+        ratio = self.median(CACHE) / self.median(self.baseline)
+        if self.target and self.target.either_way:
+            return max(ratio, 1 / ratio)
+        return 1 / ratio if self.target and self.target.speedup else ratio
 
     @property
     def met(self) -> bool:
+        if not self.target:
+            return True
         if self.target.bound == "at least":
             return self.result >= self.target.limit
         return self.result <= self.target.limit
@@ -51,22 +67,30 @@ class Row:
 
 def markdown(rows: Sequence[Row]) -> str:
     columns = [CACHE, ORIGIN, MIRROR]
-    if any(OTHER in row.samples for row in rows):
-        columns.append(OTHER)
+    columns += (c for c in (OTHER, SMALL, NGINX) if any(c in row.samples for row in rows))
     table = [["case", *columns, "result", "target", "verdict"]]
     for row in rows:
         figures = [_figure(row.median(c), row.unit) if c in row.samples else "" for c in columns]
-        target = row.target
-        if target.baseline:
-            relation = "faster than" if target.speedup else "the"
-            result, limit = f"{row.result:.2f}x {relation} {target.baseline}", f"{target.limit:g}x"
-        else:
-            result, limit = _figure(row.result, row.unit), f"{target.limit:g} {row.unit}"
-        verdict = "met" if row.met else "**missed**"
-        table.append([row.name, *figures, result, f"{target.bound} {limit}", verdict])
+        table.append([row.name, *figures, _result(row), *_judgement(row)])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in table)
+
+
+def _result(row: Row) -> str:
+    if not row.baseline:
+        return _figure(row.result, row.unit)
+    if row.target and row.target.either_way:
+        return f"{row.result:.2f}x apart"
+    relation = "faster than" if row.target and row.target.speedup else "the"
+    return f"{row.result:.2f}x {relation} {row.baseline}".replace(f"the {NGINX}", f"{NGINX}'s")
+
+
+def _judgement(row: Row) -> tuple[str, str]:
+    if not (target := row.target):
+        return "none", ""
+    limit = f"{target.limit:g}x" if target.baseline else f"{target.limit:g} {row.unit}"
+    return f"{target.bound} {limit}", "met" if row.met else "**missed**"
 
 
 def _figure(value: float, unit: str) -> str:

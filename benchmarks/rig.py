@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from benchmarks.packs import PackChecker
 from benchmarks.report import CACHE, MIRROR, ORIGIN, OTHER
@@ -17,6 +17,8 @@ from cacheproxy.demo.cache import Cache, start_cache
 from cacheproxy.demo.git import git
 from cacheproxy.demo.origin import Link, Origin, Traffic, start_origin
 from cacheproxy.demo.repository import generate_repository
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -27,10 +29,14 @@ class Effort:
     big_blob_bytes: int
     slow_seconds: float
     generated_files: int
+    stored_objects: int
+    stored_repositories: int
+    crowd_requests: int  # for each client
+    paced_requests: int
 
 
-FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000)
-QUICK = Effort(1, 10, 0.5, 64 << 20, 0.5, 1000)
+FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000)
+QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20)
 
 
 @dataclass
@@ -134,7 +140,7 @@ class Rig:
         raise DemoError("the link to the origin never went quiet")
 
 
-def in_turn(columns: Mapping[str, str], round_number: int) -> list[tuple[str, str]]:
+def in_turn(columns: Mapping[str, T], round_number: int) -> list[tuple[str, T]]:
     """The columns in an order that rotates, so that none always runs first or after another."""
     items = list(columns.items())
     first = round_number % len(items)

@@ -2,7 +2,18 @@
 
 from collections.abc import Callable
 
-from benchmarks.cases import checkouts, clones, memory, requests, tiers, walks, warming
+from benchmarks.cases import (
+    checkouts,
+    clones,
+    crowd,
+    memory,
+    requests,
+    scale,
+    static,
+    tiers,
+    walks,
+    warming,
+)
 from benchmarks.report import Row
 from benchmarks.rig import Rig
 
@@ -20,4 +31,7 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "log": walks.log,
     "webhook": warming.after_push,
     "memory": memory.big_blob,
+    "scale": scale.stores,
+    "crowd": crowd.busy,
+    "static": static.beside_nginx,
 }

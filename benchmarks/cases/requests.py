@@ -13,7 +13,7 @@ from benchmarks.rig import Rig, in_turn
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
 
-_CLIENTS = 32
+CLIENTS = 32
 _MAX_DRAW = 5000
 
 
@@ -22,28 +22,28 @@ def whole_tree(rig: Rig) -> list[Row]:
     with _warm_columns(rig) as columns:
         for number in range(rig.effort.rounds):
             for column, url in in_turn(columns, number):
-                samples[column] += _time_fetches(rig, url, [rig.head_blobs])
+                samples[column] += time_fetches(rig, url, [rig.head_blobs])
     name = f"warm request, HEAD's {len(rig.head_blobs):,} blobs"
     return [Row(name, "ms", dict(samples), Target("at least", 12, MIRROR, speedup=True))]
 
 
 def one_blob(rig: Rig) -> list[Row]:
     samples: Samples = defaultdict(list)
-    blobs = itertools.cycle(_draw(rig))
+    blobs = itertools.cycle(draw(rig))
     with _warm_columns(rig) as columns:
         for number in range(rig.effort.rounds):
             fetches = [
                 [next(blobs)] for _ in range(rig.effort.single_requests // rig.effort.rounds)
             ]
             for column, url in in_turn(columns, number):
-                samples[column] += _time_fetches(rig, url, fetches)
+                samples[column] += time_fetches(rig, url, fetches)
     target = Target("at least", 10, MIRROR, speedup=True)
     return [Row("warm request, one blob", "ms", dict(samples), target)]
 
 
 def throughput(rig: Rig) -> list[Row]:
     samples: Samples = defaultdict(list)
-    blobs = _draw(rig)
+    blobs = draw(rig)
     with _warm_columns(rig) as columns:
         requests = {
             url: itertools.cycle([(b, fetch_request(url, [b], rig.object_format)) for b in blobs])
@@ -51,12 +51,12 @@ def throughput(rig: Rig) -> list[Row]:
         }
         for number in range(rig.effort.rounds):
             for column, url in in_turn(columns, number):
-                with open_connections(url, _CLIENTS) as connections:
+                with open_connections(url, CLIENTS) as connections:
                     seconds, replies = load(connections, requests[url], rig.effort.load_seconds)
                 for blob, reply in replies:
                     rig.checker.check(open_reply(reply).read(), [blob])
                 samples[column].append(len(replies) / seconds)
-    name = f"warm one-blob requests, {_CLIENTS} clients"
+    name = f"warm one-blob requests, {CLIENTS} clients"
     return [Row(name, "/s", dict(samples), Target("at least", 10, MIRROR))]
 
 
@@ -84,18 +84,22 @@ def _warm_columns(rig: Rig) -> Iterator[dict[str, str]]:
         columns = rig.columns(cache, rig.name)
         for column, url in columns.items():
             if column in (CACHE, OTHER):
-                _time_fetches(rig, url, [rig.head_blobs])
+                time_fetches(rig, url, [rig.head_blobs])
         rig.settled_traffic()
         with stays_warm(cache):
             yield columns
 
 
-def _time_fetches(rig: Rig, url: str, fetches: Sequence[Sequence[str]]) -> list[float]:
+def time_fetches(
+    rig: Rig, url: str, fetches: Sequence[Sequence[str]], pause: float = 0
+) -> list[float]:
     """Milliseconds from each request's first byte to its reply's last."""
     requests = [fetch_request(url, wants, rig.object_format) for wants in fetches]
     times, replies = [], []
     with open_connections(url, 1) as (connection,):
         for request in requests:
+            if pause:
+                time.sleep(pause)
             start = time.perf_counter()
             replies.append(connection.exchange(request))
             times.append((time.perf_counter() - start) * 1000)
@@ -104,5 +108,5 @@ def _time_fetches(rig: Rig, url: str, fetches: Sequence[Sequence[str]]) -> list[
     return times
 
 
-def _draw(rig: Rig) -> list[str]:
+def draw(rig: Rig) -> list[str]:
     return random.Random(0).sample(rig.head_blobs, min(_MAX_DRAW, len(rig.head_blobs)))
