@@ -2,12 +2,12 @@
 
 import contextlib
 import os
-import shutil
 import socket
 import subprocess
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from shutil import which
 
 from benchmarks.report import Skipped
 from cacheproxy.demo import DemoError
@@ -40,7 +40,7 @@ http {
 
 
 def find_nginx() -> str:
-    if program := shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin"):
+    if program := which("nginx") or which("nginx", path="/usr/sbin"):
         return program
     raise Skipped("nginx is not installed")
 

@@ -8,8 +8,11 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import nginx
+from benchmarks.__main__ import main
+from benchmarks.cases import CASES
 from benchmarks.packs import PackChecker
-from benchmarks.report import CACHE, MIRROR, Row, Target
+from benchmarks.report import CACHE, MIRROR, NGINX, Row, Target, markdown
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import start_cache
 from cacheproxy.demo.git import git
@@ -40,9 +43,12 @@ def test_every_case_reports_and_the_repository_is_untouched(repo, tmp_path):
     before = snapshot(repo)
     done = bench("--repo", repo, "--json", tmp_path / "out.json")
     assert done.returncode in (0, 1), done.stderr
-    rows = json.loads((tmp_path / "out.json").read_text())["rows"]
+    report = json.loads((tmp_path / "out.json").read_text())
+    rows, skipped = report["rows"], set(report["skipped"])
     cases = {row["case"] for row in rows}
-    assert cases >= {"tree", "blob", "throughput", "checkout", "cold", "memory"}
+    assert skipped <= {"static"}
+    assert cases == set(CASES) - skipped
+    assert [row["result"] for row in rows if row["unit"] == "errors"] == [0], done.stderr
     assert all(f"| {row['name']} " in done.stdout for row in rows)
     assert done.returncode == (0 if all(row["met"] for row in rows) else 1)
     assert snapshot(repo) == before
@@ -55,6 +61,20 @@ def test_another_cache_gets_a_column(repo, tmp_path):
         done = bench("--repo", repo, "--only", "tree", "--other", other.url, "--origin-port", port)
         assert other.metric("cacheproxy_objects_total", result="hit") == 20, done.stderr
     assert "| other " in done.stdout
+
+
+def test_without_nginx_its_case_is_skipped_visibly(repo, monkeypatch, capsys):
+    monkeypatch.setattr(nginx, "which", lambda *_, **__: None)
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "--repo", str(repo), "--only", "static"])
+    assert main() == 0
+    assert "Skipped `static`: nginx is not installed." in capsys.readouterr().out
+
+
+def test_a_row_without_a_target_is_shown_and_not_judged():
+    row = Row("case", "ms", {CACHE: [6], NGINX: [2]}, None, beside=NGINX)
+    cells = [cell.strip() for cell in markdown([row]).splitlines()[-1].split("|")]
+    assert row.met
+    assert cells[-5:-1] == ["2.00 ms", "3.00x nginx's", "none", ""]
 
 
 def test_a_partial_clone_is_refused(repo):
@@ -94,6 +114,7 @@ def test_only_a_whole_pack_with_the_wants_passes(repo, tmp_path, count):
         (Target("at least", 12, MIRROR, speedup=True), 10, False),
         (Target("at least", 10, MIRROR), 0.1, False),
         (Target("at most", 1.15, MIRROR), 0.1, True),
+        (Target("at most", 1.5, MIRROR, either_way=True), 10, False),
         (Target("at most", 1.3), 2, False),
     ],
 )
