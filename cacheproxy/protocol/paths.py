@@ -8,10 +8,13 @@ from cacheproxy.errors import ProtocolError
 
 INFO_REFS = "info/refs?service=git-upload-pack"
 UPLOAD_PACK = "git-upload-pack"
+_SERVICES = (UPLOAD_PACK, "git-receive-pack", "git-upload-archive")
+GIT_ROUTES = (*_SERVICES, *(f"info/refs?service={service}" for service in _SERVICES))
+LFS_ROOTS = ("info/lfs/", "gitlab-lfs/")
+# The look-behind keeps a long run of slashes from taking quadratic time.
 _ROUTE = re.compile(
-    r"/(.+?)/+("
-    r"(?:info/refs\?service=)?git-(?:upload-pack|receive-pack|upload-archive)"
-    r"|(?:info/lfs|gitlab-lfs)/[!-\"$-~]+)"
+    rf"/(.+?)(?<!/)/++({'|'.join(map(re.escape, GIT_ROUTES))}"
+    rf'|(?:{"|".join(LFS_ROOTS)})[!-"$-~]++)'
 )
 # Servers differ in which of these they decode, strip or take as a separator.
 _UNSAFE = re.compile(rb"[\0-\x1f\x7f/\\%?#]|^[. ]*(;|$)")
@@ -23,7 +26,7 @@ class Target(NamedTuple):
 
     @property
     def is_lfs(self) -> bool:
-        return self.rest.startswith(("info/lfs/", "gitlab-lfs/"))
+        return self.rest.startswith(LFS_ROOTS)
 
 
 def normalise(path: str) -> str:

@@ -164,7 +164,7 @@ class Host:
     ) -> AbstractAsyncContextManager[Callable[[int], None]]:
         """A parent sees only credentials that the origin has just accepted."""
         if credentials and self.is_origin and (route := parse_target(f"/{target}")):
-            return self._logins.trying(credentials, route.repository)
+            return self._logins.trying(credentials, route)
         return nullcontext(lambda _: None)
 
     def _note(self, response: aiohttp.ClientResponse, target: str, who: int, what: int) -> None:

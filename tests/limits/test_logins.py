@@ -1,0 +1,138 @@
+"""Bad passwords must not get the cache's address banned, nor stop those who are working."""
+
+import asyncio
+import itertools
+
+import pytest
+
+from cacheproxy.errors import Refusal
+from cacheproxy.protocol.paths import Target
+from cacheproxy.upstream import logins
+from cacheproxy.upstream.headers import Credentials
+from tests.support import wire
+from tests.support.client import V2
+from tests.support.faults import Gate
+from tests.support.origin import ALICE, BOB, signed_in
+from tests.support.waiting import until
+
+BAN = 30
+ROUTES = [
+    ("GET", "info/refs?service=git-upload-pack", V2),
+    ("GET", "info/refs?service=git-upload-pack", {}),
+    ("GET", "info/refs?service=git-receive-pack", {}),
+    ("POST", "git-upload-pack", V2),
+    ("POST", "git-upload-pack", {}),
+    ("POST", "git-receive-pack", {}),
+    ("POST", "info/lfs/objects/batch", {}),
+    ("PUT", "info/lfs/objects/1", {}),
+]
+
+
+def stranger(n):
+    return wire.basic("alice", f"guess-{n}") | {"X-Forwarded-For": f"client-{n % 7}"}
+
+
+def failures(origin):
+    return sum(seen.status == 401 and "Authorization" in seen.headers for seen in origin.log)
+
+
+@pytest.fixture
+async def url(capped, origin, repo, client):
+    """A private repository, at which Alice is working. Each request of hers asks the origin."""
+    origin.grant("repo.git", ALICE)
+    origin.grant("repo.git", BOB)
+    url = f"{(await capped('--auth-ttl', '0')).url}/repo.git"
+    await client.fetch(url, repo.blobs[:1], ALICE)
+    return url
+
+
+@pytest.mark.parametrize("at_once", [1, 40])
+async def test_wrong_passwords_stay_below_a_ban(origin, repo, url, client, git, at_once):
+    async def guess(n):
+        method, route, headers = ROUTES[n % len(ROUTES)]
+        response = await client.request(method, f"{url}/{route}", headers=headers | stranger(n))
+        assert response.status in (401, 429)
+
+    for start in range(0, 160, at_once):
+        work = [] if start % 40 else [client.fetch(url, [repo.blobs[1 + start // 40]], ALICE)]
+        await asyncio.gather(*map(guess, range(start, start + at_once)), *work)
+    assert failures(origin) == 20
+    work = await git.clone(signed_in(url))
+    await git.commit(work, {"new": b"new"})
+    await git("push", cwd=work)
+    newcomer = await git("ls-remote", signed_in(url, "bob", "bob-secret"), check=False)
+    assert "too many failed logins" in newcomer.stderr
+
+
+async def test_one_address_cannot_shut_out_newcomers_elsewhere(origin, url, client):
+    for n in range(40):
+        await client.info_refs(url, stranger(7 * n))
+    assert failures(origin) == 10
+    assert (await client.info_refs(url, BOB)).status == 200
+
+
+async def test_one_stale_password_costs_three_failures(origin, url, client):
+    responses = await asyncio.gather(*(client.info_refs(url, stranger(0)) for _ in range(40)))
+    assert {response.status for response in responses} == {401}
+    assert failures(origin) == 3
+
+
+async def test_logins_count_though_their_clients_hang_up(origin, url, client):
+    gate = origin.always(Gate(), lambda seen: "receive-pack" in seen.path)
+    before = len(origin.log)
+    for n in range(BAN + 5):
+        count = len(origin.log)
+        asking = client.request("POST", f"{url}/git-receive-pack", headers=stranger(n))
+        task = asyncio.create_task(asking)
+        await until(lambda t=task, c=count: t.done() or len(origin.log) > c, "the login")
+        task.cancel()
+    gate.open()
+    assert len(origin.log) - before < BAN
+
+
+async def test_a_public_repository_does_not_vouch_for_passwords(origin, repo, url, client):
+    await origin.add("public.git", {"a": b"a"})
+    for address in (url.replace("repo.git", "public.git"), url):
+        for n in range(BAN + 5):
+            await client.info_refs(address, stranger(n))
+    assert failures(origin) < BAN
+    await client.fetch(url, repo.blobs, ALICE)
+
+
+async def attempt(guard, password, status, route="git-upload-pack"):
+    """Whether it would have reached the origin."""
+    credentials = Credentials([("authorization", str(password))], f"client-{password}")
+    try:
+        async with guard.trying(credentials, Target("repo.git", route)) as record:
+            record(status)
+    except Refusal:
+        return False
+    return True
+
+
+@pytest.mark.parametrize(
+    ("open_to_all", "guarded"),
+    [("git-upload-pack", "git-receive-pack"), ("info/lfs/objects/batch",) * 2],
+)
+async def test_a_public_read_does_not_vouch_for_a_write(open_to_all, guarded):
+    guard = logins.Logins(20)
+    for n in range(60):
+        assert await attempt(guard, n, 200, open_to_all)
+    assert sum([await attempt(guard, n, 401, guarded) for n in range(60)]) < BAN
+
+
+async def test_refused_pushes_do_not_end_a_readers_access():
+    guard = logins.Logins(20)
+    for status, route in [
+        (200, "git-upload-pack"),
+        *itertools.repeat((401, "git-receive-pack"), 3),
+    ]:
+        assert await attempt(guard, "reader", status, route)
+    assert await attempt(guard, "reader", 200)
+
+
+async def test_the_allowance_comes_back(monkeypatch):
+    guard = logins.Logins(4)
+    assert [await attempt(guard, n, 401) for n in range(5)] == [True] * 4 + [False]
+    monkeypatch.setattr(logins, "WINDOW", 0)
+    assert await attempt(guard, 5, 200)
