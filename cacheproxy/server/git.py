@@ -8,7 +8,7 @@ from aiohttp import web
 
 from cacheproxy import log
 from cacheproxy.access.verdicts import Grant
-from cacheproxy.errors import CacheproxyError, Denied, NotFound, Refusal, RemoteError
+from cacheproxy.errors import CacheproxyError, Denied, NotFound, Refusal, RemoteError, TooLarge
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
 from cacheproxy.server import packfile
@@ -139,8 +139,18 @@ def _report(exchange: Exchange, error: CacheproxyError) -> None:
         exchange.answer(200, _ADVERTISEMENT, _SERVICE + pktline.error(str(error)))
     elif isinstance(error, RemoteError):
         exchange.answer(200, packfile.RESULT, pktline.error(str(error)))
-    elif error.status >= 500 and exchange.kind in ("lazy_fetch", "clone", "fetch", "ls_refs"):
-        # Git prints the body of a failed GET, but only the status of a failed POST.
+    elif _needs_packet(exchange, error):
         exchange.answer(200, packfile.RESULT, pktline.error(f"cacheproxy: {error}"))
     else:
         exchange.answer(error.status, _TEXT, f"cacheproxy: {error}\n".encode(errors="replace"))
+
+
+def _needs_packet(exchange: Exchange, error: CacheproxyError) -> bool:
+    """Git prints the body of a failed GET, but only the status of a failed POST."""
+    if exchange.kind not in ("lazy_fetch", "clone", "fetch", "ls_refs"):
+        return False
+    if isinstance(error, TooLarge):
+        # A cache below needs the 413, at which it splits its request.
+        agent = exchange.request.headers.get("User-Agent", "")
+        return agent.startswith("git/") and "cacheproxy/" not in agent
+    return error.status >= 500
