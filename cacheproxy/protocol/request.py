@@ -33,6 +33,7 @@ class Request:
     version: int = 2
     dialect: tuple[bytes, ...] = ()
     raw: bytes = field(default=b"", repr=False)
+    agent: str = field(default="", compare=False)
 
     @property
     def looks_lazy(self) -> bool:
@@ -105,6 +106,10 @@ def parse(body: bytes) -> Request:
         raise ProtocolError("the request goes on after its flush packet")
     if not request.command:
         raise ProtocolError("the request names no command")
+    # Dulwich reads offset deltas, but says so only in v0. Without them it would pass through.
+    is_dulwich = request.command == "fetch" and request.agent.startswith("dulwich/")
+    if is_dulwich and b"ofs-delta" not in request.arguments:
+        request.arguments.append(b"ofs-delta")
     request.wants = list(dict.fromkeys(request.wants))
     return request
 
@@ -127,6 +132,8 @@ def _capability(request: Request, line: bytes) -> None:
         if value not in OID_SIZE:
             raise ProtocolError(f"unknown object format {value[:40]!r}")
         request.object_format = value
+    elif key == "agent":
+        request.agent = value
     elif key == "server-option":
         request.server_options = True
 
