@@ -21,6 +21,13 @@ def _plain(text: str) -> str:
     return " ".join(text.lower().split())
 
 
+def _number(text: str) -> float:
+    """Enough digits would make it infinite, which no timer or counter takes."""
+    if (value := float(text)) > 1e18:
+        raise ValueError("the number is too large")
+    return value
+
+
 def parse_size(text: str) -> int:
     """`G` and `GB` are powers of 1000, `Gi` and `GiB` of 1024, as in Kubernetes."""
     match = _SIZE.fullmatch(_plain(text))
@@ -28,17 +35,17 @@ def parse_size(text: str) -> int:
         raise ValueError("expected a size such as 50GiB or 500MB")
     number, prefix, binary = match.groups()
     power = "kmgtp".index(prefix) + 1 if prefix else 0
-    return int(float(number) * (1024 if binary else 1000) ** power)
+    return int(_number(number) * (1024 if binary else 1000) ** power)
 
 
 def parse_duration(text: str) -> float:
     text = _plain(text)
     spans = _SPAN.findall(text)
     if len(spans) == 1 and text == spans[0][0]:
-        return float(text)
+        return _number(text)
     if not spans or _SPAN.sub("", text) or any(unit not in _SECONDS for _, unit in spans):
         raise ValueError("expected a duration such as 60, 90s, 5m or 1h30m")
-    return sum(float(number) * _SECONDS[unit] for number, unit in spans)
+    return sum(_number(number) * _SECONDS[unit] for number, unit in spans)
 
 
 def format_size(size: float) -> str:

@@ -58,6 +58,8 @@ def parse_entry_header(data: Buffer, oid_size: int) -> EntryHeader:
             while byte & 0x80 and distance < 1 << 56:
                 byte, at = data[at], at + 1
                 distance = (distance + 1) << 7 | byte & 0x7F
+            if byte & 0x80:
+                raise ProtocolError("bad pack entry header")
         return EntryHeader(type_, size, at, distance, None)
     except IndexError:
         raise ProtocolError("truncated pack entry header") from None
@@ -107,12 +109,19 @@ def parse_index(index: bytes, oid_size: int) -> Iterator[tuple[int, bytes, int]]
     oids = _IDS
     count = int.from_bytes(index[oids - 4 : oids])
     crcs = oids + count * oid_size
-    numbers = struct.unpack_from(f">{2 * count}I", index, crcs)
+    numbers = _unpack(f">{2 * count}I", index, crcs)
     for n in range(count):
         offset = numbers[count + n]
         if offset >> 31:
-            (offset,) = struct.unpack_from(">Q", index, crcs + 8 * (count + offset - (1 << 31)))
+            (offset,) = _unpack(">Q", index, crcs + 8 * (count + offset - (1 << 31)))
         yield offset, index[oids + n * oid_size : oids + (n + 1) * oid_size], numbers[n]
+
+
+def _unpack(layout: str, index: bytes, at: int) -> tuple[int, ...]:
+    try:
+        return struct.unpack_from(layout, index, at)
+    except struct.error:
+        raise ProtocolError("truncated pack index") from None
 
 
 class Writer:
