@@ -2,10 +2,11 @@
 
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from cacheproxy.store.entry import Entry, Repository
 
@@ -34,6 +35,7 @@ _BATCH = 500
 _REMEMBERED = 60_000
 _Memory = dict[Repository, dict[bytes, Entry]]
 _MAX_WAL = 64 * 1024
+T = TypeVar("T")
 
 
 class SegmentRow(NamedTuple):
@@ -108,7 +110,7 @@ class Index:
         if len(oids) > _BATCH:
             if not self.holds(repository):
                 return found
-            oids = sorted(oids)  # visits each page of the table once
+            oids = list(_by_id(oids, bytes))  # visits each page of the table once
         for start in range(0, len(oids), _BATCH):
             batch = oids[start : start + _BATCH]
             query = f"{_FIND} IN (?{',?' * (len(batch) - 1)}) ORDER BY oid, segment"
@@ -120,6 +122,9 @@ class Index:
         return bool(self._one("SELECT count(*) FROM repositories WHERE name = ?", repository.name))
 
     def base_of(self, repository: Repository, delta: Entry) -> Entry | None:
+        base = self._remembered.get(repository, {}).get(delta.base or b"")
+        if base and base.segment == delta.segment:
+            return base
         values = (repository.name, delta.base, delta.segment)
         rows = self._db.execute(f"{_FIND} = ? AND segment = ?", values).fetchall()
         return Entry(*rows[0]) if rows else None
@@ -138,7 +143,7 @@ class Index:
             )
             db.executemany(
                 f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
-                ((owner, row.id, *e[1:]) for e in sorted(entries, key=lambda e: e.oid)),
+                ((owner, row.id, *e[1:]) for e in _by_id(entries, attrgetter("oid"))),
             )
         self._remembered.pop(repository, None)  # its copies are no longer the newest
         if len(entries) <= _REMEMBERED // 2:
@@ -203,6 +208,15 @@ class Index:
         for db in self._connections:
             with suppress(sqlite3.Error):
                 db.close()
+
+
+def _by_id(items: Sequence[T], oid: Callable[[T], bytes]) -> Iterator[T]:
+    """Sorted a part at a time: one long sort would hold the interpreter, and every hit with it."""
+    parts: list[list[T]] = [[] for _ in range(256)]
+    for item in items:
+        parts[oid(item)[0]].append(item)
+    for part in parts:
+        yield from sorted(part, key=oid)
 
 
 def _size(path: Path) -> int:

@@ -64,7 +64,9 @@ class Reader:
             pinned = set() if self._closed else self._pins.pin(new)
             self._pinned |= pinned
         # A segment may have been evicted between the look-up and the pin.
-        vanished = {s for s in pinned if not os.access(self._segments.path(s), os.R_OK)}
+        # On the event loop the read follows at once, and will notice that itself.
+        unsure = pinned if self.may_block else ()
+        vanished = {s for s in unsure if not os.access(self._segments.path(s), os.R_OK)}
         for segment in vanished:
             self._report(segment, "its file is gone")
         if lost := (new - pinned) | vanished:

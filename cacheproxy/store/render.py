@@ -1,6 +1,7 @@
 """Writes a plan out as pack entries, copying them as they lie on disk wherever it can."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 from isal import isal_zlib
 
@@ -13,6 +14,7 @@ from cacheproxy.store.reader import Reader
 CHUNK = 512 * 1024
 # Reading over a gap this small is cheaper than a second read.
 _GAP = 16 * 1024
+_SEGMENT, _OFFSET = attrgetter("segment"), attrgetter("offset")
 
 
 def render(reader: Reader, plan: Plan) -> Iterator[bytes]:
@@ -33,7 +35,10 @@ def _pieces(reader: Reader, plan: Plan) -> Iterator[pack.Buffer]:
     positions: dict[bytes, int] = {}
     position = 0
     crc32, rebuilt = isal_zlib.crc32, plan.rebuilt
-    for window in _windows(sorted(plan.entries.values()), rebuilt):
+    # Two sorts of plain numbers are much faster than one that compares entries.
+    entries = sorted(plan.entries.values(), key=_OFFSET)
+    entries.sort(key=_SEGMENT)
+    for window in _windows(entries, rebuilt):
         first, last = window[0], window[-1]
         if first.oid in rebuilt:
             positions[first.oid] = position
