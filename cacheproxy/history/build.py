@@ -29,7 +29,7 @@ from cacheproxy.store.history import Notes
 from cacheproxy.upstream.origins import Route
 
 _CORRUPT = re.compile(
-    r"corrupt|inflate|does not match index|index file|too small|not a git repo|packed-refs"
+    r"corrupt|inflate|does not match index|index file|too small|a git repo|packed-refs"
     r"|bad config|unable to unpack|failed to read delta|bad offset|hash mismatch"
 )
 _ABSENT = re.compile(
@@ -67,6 +67,9 @@ class Build:
                         await self._locally(walker, shape)
                     except _Cold:
                         return await self._forward_and_take_in(walker, shape)
+                    except GitFailed as error:
+                        await self._drop_if(_CORRUPT, walker, error)
+                        raise
                     finally:
                         self._turn.close()
                     return True
@@ -104,9 +107,6 @@ class Build:
                     if not reply.spool.size:
                         reply.begin(selection.preamble)
                     await reply.write(piece)
-        except GitFailed as error:
-            await self._drop_if(_CORRUPT, walker, error)
-            raise
         finally:
             objects, sizes = assembler.tally.objects, assembler.tally.bytes
             reply.fetched_objects = puller.objects + objects.total() - objects["hit"]
@@ -244,7 +244,9 @@ class Build:
         notes, unshallowed = notes_after(request, shape, preamble)
         with self._histories.taking_in(self._repository) if shape.blob_limit else nullcontext():
             try:
-                blobs = await take_in(self._store, walker, reply.path, request.wants)
+                blobs = await take_in(
+                    self._store, walker, reply.path, request.wants, shape, notes.boundary
+                )
             except OSError as error:
                 if walker.history.gone or reply.gone:
                     raise NotKept("it was purged meanwhile") from error

@@ -167,6 +167,7 @@ class Histories:
                             merge = ("repack", "-d", "-n", "--quiet", "--geometric=2")
                             await walker.git(*merge, lane="background")
                         finally:
+                            self.store.writer.submit(history.clear_after_repack)
                             await self.store.writer.run(self.store.remeasure, history)
             finally:
                 self._background.discard(history)

@@ -3,10 +3,11 @@
 import asyncio
 import os
 import re
-import secrets
 from pathlib import Path
 
+from cacheproxy.errors import BadReply
 from cacheproxy.history.selection import Walker, hex_lines
+from cacheproxy.history.shape import EVERY_BLOB, Shape
 from cacheproxy.store.children import Children
 from cacheproxy.store.scan import check_depth, scan
 from cacheproxy.store.store import Store
@@ -15,7 +16,9 @@ from cacheproxy.store.store import Store
 _COPY = ("pack-objects", "--quiet", "--delta-base-offset", "--window=0", "--depth=4095")
 
 
-async def take_in(store: Store, walker: Walker, pack: Path, wants: list[bytes]) -> set[bytes]:
+async def take_in(
+    store: Store, walker: Walker, pack: Path, wants: list[bytes], shape: Shape, boundary: list[str]
+) -> set[bytes]:
     """Returns the ids of the blobs. Raises GitFailed unless git accepts the whole pack."""
     history, children = walker.history, walker.children
     repository = history.repository
@@ -23,6 +26,7 @@ async def take_in(store: Store, walker: Walker, pack: Path, wants: list[bytes]) 
         source = work.path / "objects" / "pack" / "pack-source.pack"
         await asyncio.to_thread(os.link, pack, source)
         await children.run(work.path, "index-pack", str(source), lane="background")
+        await _check_whole(children, work.path, wants, shape, boundary)
         check = "--batch-check=%(objecttype) %(objectname)"
         everything = ("cat-file", "--batch-all-objects", "--unordered", "--buffer", check)
         listing = await children.run(work.path, *everything, lane="background")
@@ -50,13 +54,28 @@ async def take_in(store: Store, walker: Walker, pack: Path, wants: list[bytes]) 
             source = await _copy(children, work.path, others)
         else:
             await store.grow(work, size)
-        target = history.packs / f"pack-{secrets.token_hex(20)}"
-        for suffix in (".pack", ".idx"):  # git sees a pack once its index is there
-            await asyncio.to_thread(
-                os.replace, source.with_suffix(suffix), target.with_suffix(suffix)
-            )
+        await store.writer.run(history.adopt, source)
     await store.writer.run(store.remeasure, history)
     return blobs
+
+
+async def _check_whole(
+    children: Children, git_dir: Path, wants: list[bytes], shape: Shape, boundary: list[str]
+) -> None:
+    """A sound pack may still lack objects, and its reply would be repeated to everyone."""
+    # Peeled to commits, since a filter may leave out what other tags point at.
+    names = "".join(f"{want.hex()}\n{want.hex()}^{{commit}}\n" for want in wants).encode()
+    check = ("cat-file", "--buffer", "--batch-check=%(objectname)")
+    lines = (await children.run(git_dir, *check, stdin=names, lane="background")).splitlines(True)
+    if any(line.endswith(b" missing\n") for line in lines[::2]):
+        raise BadReply("an upstream sent other objects than were asked for")
+    commits = b"".join(line for line in lines[1::2] if not line.endswith(b" missing\n"))
+    if boundary:
+        await asyncio.to_thread((git_dir / "shallow").write_text, "\n".join(boundary) + "\n")
+    walk = ["rev-list", "--stdin", "--quiet", *["--objects"] * shape.trees]
+    if shape.trees and shape.blob_limit < EVERY_BLOB:
+        walk.append("--filter=blob:none")
+    await children.run(git_dir, *walk, stdin=commits, lane="background")
 
 
 def _sort(listing: bytes) -> tuple[set[bytes], bytes, bytes]:

@@ -20,6 +20,7 @@ from cacheproxy.protocol.request import Request, lazy_fetch
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.history import Notes
 from cacheproxy.store.store import Store
+from cacheproxy.store.tenants import Tenant
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
@@ -110,13 +111,16 @@ class Puller:
     async def _pull_from(self, remote: Remote, request: Request) -> bytes:
         reader, history = PackfileReader(), self._history
         try:
-            async with remote.host.fills:
+            # Not straight into the history: git leaves the file of a pack that it refuses.
+            async with remote.host.fills, self._store.workspace(history.repository) as work:
+                file = work.path / "pulled.pack"
                 await self._walker.children.run(
                     history.path,
-                    *("index-pack", "--stdin", "--fix-thin"),
-                    stdin=self._metered(remote, remote.pack(request, reader)),
+                    *("index-pack", "--stdin", "--fix-thin", str(file)),
+                    stdin=self._metered(remote, remote.pack(request, reader), work),
                     lane="download",
                 )
+                await self._store.writer.run(history.adopt, file)
         except GitFailed as error:
             if history.gone:
                 raise NotKept("the history was dropped meanwhile") from error
@@ -133,7 +137,7 @@ class Puller:
         return bytes(reader.preamble)
 
     async def _metered(
-        self, remote: Remote, pieces: AsyncGenerator[bytes]
+        self, remote: Remote, pieces: AsyncGenerator[bytes], work: Tenant
     ) -> AsyncGenerator[bytes]:
         store, head = self._store, b""
         async with aclosing(pieces):
@@ -147,9 +151,9 @@ class Puller:
                     self.objects += count
                     room += count * _INDEX_BYTES
                 head = head[: pack.HEADER_SIZE]
-                if self._history.size + room > store.max_segment:
+                if self._history.size + work.size + room > store.max_segment:
                     raise Oversized
-                await store.grow(self._history, room)
+                await store.grow(work, room)
                 self.size += len(piece)
                 yield piece
 

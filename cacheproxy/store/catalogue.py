@@ -4,9 +4,12 @@ Invariant: a segment enters diskcache before the index and leaves the index firs
 at worst a segment to index again. Only `reader` and `holds` are for threads besides the writer's.
 """
 
+import copy
 import shutil
 import sqlite3
+import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from cacheproxy.errors import Damaged, ProtocolError
@@ -34,6 +37,7 @@ class Catalogue:
         self._directory, self._git, self._pins = directory, git, pins
         self._writer, self._metrics = writer, metrics
         self._unindexed: list[int] = []
+        self._undropped: dict[int, str] = {}
         self._reconciled = False
         writer.run_now(self._open)
         writer.on_corruption = lambda why: self._damaged(self.index, why)
@@ -93,6 +97,16 @@ class Catalogue:
             self._pins.forget(condemned)
         self.measure()
 
+    def mend(self) -> None:
+        """Notices databases that were deleted while open, and retries failed removals."""
+        if not self.segments.in_place():
+            self._replace_segments("it is gone")
+            self._reconcile(True)
+        if not (self._directory.index / "objects.db").exists():
+            self._replace_index(self.index, "it is gone")
+        while self._undropped:
+            self._drop(*self._undropped.popitem())
+
     def measure(self) -> None:
         self.size = self.segments.disk_usage() + self.index.disk_usage()
         self._metrics.store_segments.set(self.segments.count())
@@ -106,7 +120,13 @@ class Catalogue:
 
     def _drop(self, segment: int, why: str) -> None:
         before = self.index.objects
-        self.remove([segment])
+        try:
+            self.remove([segment])
+        except (OSError, sqlite3.OperationalError):
+            # A full disk refuses removals too. Until `mend`, readers must pass over it.
+            self._pins.condemn(segment, even_if_read=True)
+            self._undropped[segment] = why
+            raise
         if self.index.objects < before:  # else it was merely evicted
             self._writer.note_damage(f"segment {segment}", why)
 
@@ -132,24 +152,29 @@ class Catalogue:
         except _DAMAGE as error:
             self._new_segments(str(error))
 
+    def _replace_segments(self, why: str) -> None:
+        self.segments.close()
+        self._unindexed = []
+        self._new_segments(why)
+
     def _new_segments(self, why: str) -> None:
         """Without it nothing says which repository a segment belongs to."""
         self._writer.note_damage("catalogue", why)
-        shutil.rmtree(self._directory.segments)
-        self._directory.segments.mkdir(mode=0o700)
+        _empty(self._directory.segments)
         self.segments = Segments(self._directory.segments)
         self._directory.was_closed = False
 
     def _new_index(self, why: str) -> None:
         self._writer.note_damage("index", why)
-        for file in self._directory.index.iterdir():
-            file.unlink()
+        _empty(self._directory.index)
         self.index = Index(self._directory.index)
 
     def _replace_index(self, damaged: Index, why: str) -> None:
-        # Readers may still hold the old one; its connections close when they let go.
         if damaged is self.index:
             self._new_index(why)
+            # Once the last reader lets go. The copy shares its connections, which would otherwise
+            # hold the deleted files until a full garbage collection.
+            weakref.finalize(damaged, copy.copy(damaged).close)
             self._reconcile(True)
 
     def _reconcile(self, needed: bool) -> None:
@@ -159,8 +184,7 @@ class Catalogue:
                 self.segments.repair()
                 held = self.segments.ids()
             except _DAMAGE as error:
-                self.segments.close()
-                self._new_segments(str(error))
+                self._replace_segments(str(error))
                 held = set()
             indexed = self.index.segment_ids()
             self.remove(sorted(indexed - held))
@@ -189,3 +213,9 @@ class Catalogue:
             index.unlink(missing_ok=True)
             self._reconciled = self._writer.submit(self._index_next)
         self.measure()
+
+
+def _empty(directory: Path) -> None:
+    with suppress(FileNotFoundError):
+        shutil.rmtree(directory)
+    directory.mkdir(mode=0o700)

@@ -40,8 +40,14 @@ class Git:
         }
         for n, (key, value) in enumerate(_CONFIG.items()):
             self.env |= {f"GIT_CONFIG_KEY_{n}": key, f"GIT_CONFIG_VALUE_{n}": value}
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Again and again, since cleaners of temporary files may reach the scratch space."""
         for object_format in OID_SIZE:
-            init_bare(self._empty(object_format), object_format)
+            empty = self._empty(object_format)
+            if not all((empty / name).exists() for name in ("HEAD", "config", "objects", "refs")):
+                init_bare(empty, object_format)
 
     def _empty(self, object_format: str) -> Path:
         return self._scratch / f"{object_format}.git"

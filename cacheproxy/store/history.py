@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
+from cacheproxy.errors import NotKept
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.git import init_bare
 from cacheproxy.store.tenants import Tenant
@@ -54,8 +55,7 @@ class History(Tenant):
             name = (path / _NAME).read_text()
             history = cls(Repository.from_name(name.removesuffix("\n")), path)
             history.used = (path / _NAME).stat().st_mtime
-            for file in history.packs.glob("*tmp*"):  # left by a crash
-                file.unlink()
+            history._clear_after_crash()
             if name.endswith("\n"):
                 return history
         except (OSError, ValueError):
@@ -66,6 +66,28 @@ class History(Tenant):
     @property
     def packs(self) -> Path:
         return self.path / "objects" / "pack"
+
+    def _clear_after_crash(self) -> None:
+        (self.path / "new").unlink(missing_ok=True)
+        names = set(os.listdir(self.packs))
+        for name in names:
+            stem = name.partition(".")[0]
+            if not {f"{stem}.pack", f"{stem}.idx"} <= names:
+                (self.packs / name).unlink()
+
+    def clear_after_repack(self) -> None:
+        """Git leaves its temporary files when it fails."""
+        for pattern in ("tmp_pack_*", "tmp_idx_*", ".tmp-*"):
+            for file in self.packs.glob(pattern):
+                file.unlink(missing_ok=True)
+
+    def adopt(self, pack: Path) -> None:
+        """Moves in a verified pack and the index beside it."""
+        target = self.packs / f"pack-{secrets.token_hex(20)}"
+        if self.gone or not self.packs.is_dir():
+            raise NotKept("the history was dropped meanwhile")
+        for suffix in (".pack", ".idx"):  # git sees a pack once its index is there
+            os.replace(pack.with_suffix(suffix), target.with_suffix(suffix))
 
     def pack_sizes(self) -> list[int]:
         return _sizes(self.packs, ".pack")
@@ -86,6 +108,8 @@ class History(Tenant):
             return Notes()
 
     def add_notes(self, new: Notes, unshallowed: set[str]) -> None:
+        if self.gone:
+            raise NotKept("the history was dropped meanwhile")
         old = self.notes()
         boundary = [oid for oid in old.boundary if oid not in unshallowed]
         notes = Notes(
@@ -101,8 +125,12 @@ class History(Tenant):
         self._replace("packed-refs", "".join(f"{oid} refs/tips/{oid}\n" for oid in tips))
 
     def _replace(self, name: str, text: str) -> None:
-        (self.path / "new").write_text(text)
-        os.replace(self.path / "new", self.path / name)
+        new = self.path / "new"
+        try:
+            new.write_text(text)
+            os.replace(new, self.path / name)
+        finally:
+            new.unlink(missing_ok=True)
 
 
 def _last(oids: list[str], limit: int) -> list[str]:

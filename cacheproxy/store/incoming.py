@@ -32,6 +32,7 @@ class Incoming:
         self.path = store.directory.scratch(".pack")
         self._index = self.path.with_suffix(".idx")
         self._process: asyncio.subprocess.Process | None = None
+        self._adding: asyncio.Task[None] | None = None
         self._written = 0
         self._reserved = 0
 
@@ -66,7 +67,10 @@ class Incoming:
 
     async def commit(self, entries: list[Entry]) -> None:
         reserved, self._reserved = self._reserved, 0
-        await self._store.add(self._repository, self.path, entries, reserved)
+        self._adding = asyncio.create_task(
+            self._store.add(self._repository, self.path, entries, reserved)
+        )
+        await asyncio.shield(self._adding)
 
     async def stop(self) -> None:
         """Ends git. The file stays until `close`, since readers may still be behind."""
@@ -79,9 +83,15 @@ class Incoming:
         self._store.release(self._reserved)
         self._reserved = 0
         await self.stop()
+        if self._adding:  # after a cancellation, the writer may be about to move the file
+            await asyncio.gather(self._adding, return_exceptions=True)
         for path in (self.path, self._index):
-            with suppress(OSError):
+            try:
                 await aiofiles.os.remove(path)
+            except FileNotFoundError:
+                pass
+            except OSError:
+                self._store.writer.submit(self._store.delete_file, self._repository, path)
 
     async def _reserve(self, total: int) -> None:
         if total > self._store.max_segment:
@@ -119,7 +129,8 @@ class Incoming:
             raise NotKept(f"cannot run git: {error.strerror}") from error
         assert process.stdin
         # Slack, so that the download does not stop whenever git is slow over one object.
-        process.stdin.transport.set_write_buffer_limits(_SLACK)
+        if not process.stdin.is_closing():  # git ends at once if it cannot create the file
+            process.stdin.transport.set_write_buffer_limits(_SLACK)
         return process
 
     async def _exit(self, process: asyncio.subprocess.Process) -> CacheproxyError | None:

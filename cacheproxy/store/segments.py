@@ -61,6 +61,9 @@ class Segments:
     def path(self, segment: int) -> str:
         return f"{self._directory}/{_file_name(segment)}"
 
+    def in_place(self) -> bool:
+        return Path(self._directory, diskcache.core.DBNAME).exists()
+
     def adopt(self, segment: int, pack: Path, repository: Repository) -> None:
         self._cache.set(segment, pack, tag=repository.name)
 

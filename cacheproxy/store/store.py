@@ -1,6 +1,7 @@
 """The store: segments, histories and replies, and how much of them there may be."""
 
 import asyncio
+import os
 import threading
 import time
 from collections.abc import AsyncIterator, Callable
@@ -36,6 +37,7 @@ class Store:
         self._metrics = metrics
         self._lock = threading.Lock()
         self._reserved = 0
+        self._undeleted: list[Tenant] = []
         self._recorded = time.time()
         self.writer.submit(self._load_histories)
         self.catalogue.when_whole = self.evict
@@ -132,6 +134,9 @@ class Store:
                 self._delete(tenant)
         return purged + self.catalogue.purge(matches)
 
+    def delete_file(self, repository: Repository, path: Path) -> None:
+        self._delete(Tenant(repository, path))
+
     def history(self, repository: Repository) -> History:
         history = self.histories.get(repository)
         if not history or history.gone:
@@ -140,6 +145,17 @@ class Store:
             )
             self.tenants.resize(history, history.disk_usage())
         return history
+
+    def mend(self) -> None:
+        """Puts back what was deleted under the running server, and retries failed removals."""
+        again, self._undeleted = self._undeleted, []
+        for tenant in again:
+            self._delete(tenant)
+        self.git.prepare()
+        for tenant in self.tenants.all():
+            if not tenant.users and not tenant.path.exists() and self.tenants.condemn(tenant):
+                self._delete(tenant)
+        self.catalogue.mend()
 
     def remeasure(self, history: History) -> None:
         self.tenants.resize(history, history.disk_usage())
@@ -155,6 +171,8 @@ class Store:
         if self.histories.get(tenant.repository) is tenant:
             del self.histories[tenant.repository]
         tenant.delete()
+        if os.path.lexists(tenant.path):  # a read-only disk refuses this too
+            self._undeleted.append(tenant)
 
     def record_uses(self) -> None:
         since, self._recorded = self._recorded, time.time()

@@ -1,4 +1,4 @@
-"""Background work on the store: saving access times, and merging tiny segments."""
+"""Background work on the store: mending it, saving access times, and merging tiny segments."""
 
 import asyncio
 from contextlib import suppress
@@ -21,6 +21,7 @@ async def keep_up(store: Store) -> None:
     while True:
         await asyncio.sleep(_INTERVAL)
         with suppress(CacheproxyError):  # the store has logged it
+            await store.writer.run(store.mend)
             await store.writer.run(store.record_uses)
             while store.catalogue.grown:
                 repository = store.catalogue.grown.pop()
