@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench deploy-tools clean
+.PHONY: run test soak lint bench deploy-tools clean
 
 # With ORIGIN=https://git.example.com this serves that host; without, it runs the demo.
 run: $(VENV)/.run
@@ -10,6 +10,11 @@ run: $(VENV)/.run
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 3 $(ARGS)
+
+# The long forms of the trials in docs/reliability.md.
+soak: $(VENV)/.test
+	SOAK=1 $(BIN)/pytest -m soak -s $(ARGS)
+	CLONES_SEEDS=10 $(BIN)/pytest tests/clones/test_differential.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,0 +1,76 @@
+"""Files that are damaged or deleted under a running server."""
+
+import asyncio
+import random
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.audit import audit
+from tests.support.clones import settle
+from tests.support.traffic import KINDS, SOAK
+from tests.support.waiting import until
+
+
+def flip(path: Path, chance: random.Random) -> None:
+    with open(path, "r+b") as file:
+        data = bytearray(file.read())
+        # Many, so that no object in it is spared: damage is found only by reading.
+        for at in range(chance.randrange(16), len(data), 16):
+            data[at] ^= 0xFF
+        file.seek(0)
+        file.write(data)
+
+
+def truncate(path: Path, _: random.Random) -> None:
+    with open(path, "r+b") as file:
+        file.truncate(min(10, path.stat().st_size // 2))
+
+
+def delete(path: Path, _: random.Random) -> None:
+    shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+HISTORY = "history/*/objects/pack/"
+DAMAGE = {
+    "segments": [(flip, "segments/*/*.pack"), (truncate, "segments/*/*.pack")],
+    "databases": [(flip, "index/objects.db"), (delete, "index/*"), (flip, "segments/cache.db")],
+    "history": [(flip, HISTORY + "*.pack"), (delete, "history/*/HEAD"), (flip, HISTORY + "*.idx")],
+    "directories": [(delete, "segments"), (delete, "index"), (delete, "tmp"), (delete, "history")],
+}
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("what", DAMAGE)
+@pytest.mark.timeout(900 if SOAK else 180)
+async def test_no_repository_stays_broken_or_uncached(git, origin, traffic, start, what):
+    await traffic.add_repos(1)
+    cache, [repo], harmed = await start(), traffic.repos, []
+
+    for harm, pattern in DAMAGE[what] * (10 if SOAK else 1):
+        await traffic.one(cache, "full", repo)  # so that there is something to harm
+        await settle(cache)
+        for path in list(cache.directory.glob(pattern)):
+            harm(path, traffic.random)
+            harmed.append(path)
+        kinds = KINDS if SOAK else ("blobless", "fetch", "lazy")
+        # These find the damage, and may fail.
+        await asyncio.gather(*(traffic.one(cache, kind, repo) for kind in kinds))
+
+    async def cached() -> bool:
+        asked = len(origin.fetches)
+        errors = [await traffic.one(cache, kind, repo) for kind in ("full", "blobless")]
+        await settle(cache)
+        hits = not any(errors) and len(origin.fetches) == asked
+        await asyncio.sleep(0 if hits else 2)
+        return hits
+
+    await until(cached, "clones to be hits again")
+    assert len(harmed) >= len(DAMAGE[what])
+    await cache.reaches("errors_total", 1, reason="damaged")
+    await audit(git, traffic, cache, disk_faults=what == "directories", harmed=harmed)
+    print(
+        f"\ndamaged {what}: {len(harmed)} files, {traffic.done.total()} operations right, "
+        f"{len(traffic.failures)} failed"
+    )
