@@ -31,6 +31,8 @@ _TOO_QUICK = 0.005
 _STEP_WITHIN = 5.0
 _PAGER_PAUSE = 600.0
 _STRAYS_TO_PULL = 3
+# A caller who fetches on and on without walking is looked at for three fetches in so many.
+_SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
 
 
@@ -39,6 +41,7 @@ class _Caller:
     seen: float = 0.0
     first: list[bytes] = field(default_factory=list)  # located only if another fetch follows
     strays: set[bytes] = field(default_factory=set)  # one want of each fetch the index lacks
+    fruitless: int = 0  # fetches in a row that were no step of a walk
     pulled: float = -_PULL_EVERY
     walks: list[Walk] = field(default_factory=list)
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -70,7 +73,7 @@ class ReadAhead:
         pause, caller.seen = now - caller.seen, now
         if not _TOO_QUICK < pause < _STEP_WITHIN:
             caller.strays.clear()
-            caller.first = []
+            caller.first, caller.fruitless = [], 0
             caller.walks = [
                 w for w in caller.walks if w.established and now - w.seen < _PAGER_PAUSE
             ]
@@ -79,6 +82,14 @@ class ReadAhead:
             if not caller.walks:
                 caller.first, caller.strays = wants, {wants[0]}
                 return None
+        caller.fruitless += 1
+        walking = any(now - walk.seen < _STEP_WITHIN for walk in caller.walks if walk.established)
+        if (
+            caller.fruitless > _SAMPLE_EVERY
+            and caller.fruitless % _SAMPLE_EVERY >= 3
+            and not walking
+        ):
+            return None
         guess, known = None, False
         history = self._store.histories.get(repository)
         if history and not history.gone:
@@ -86,7 +97,9 @@ class ReadAhead:
                 guess, known = await asyncio.to_thread(self._follow, history, caller, wants, now)
         if known:
             caller.strays.clear()
-        elif len(caller.strays) < _STRAYS_TO_PULL:
+        elif len(caller.strays) == _STRAYS_TO_PULL:
+            caller.fruitless = 0  # so that the walk is picked up as soon as the index is there
+        else:
             caller.strays.add(wants[0])
         if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
             # A hit sends the origin nothing, however many come in a row.
@@ -95,6 +108,7 @@ class ReadAhead:
                 caller.pulled = now
                 self._chores.spawn(self._pull(route, repository))
         if guess:
+            caller.fruitless = 0
             self._forget_the_oldest()
         return guess
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.origins import Route
 
 _MAX_FILLS = 1024
+_LARGE = 5000
 
 
 @dataclass(eq=False, slots=True)
@@ -35,6 +36,10 @@ class Fills:
         # Finding out again would evict half the cache again.
         self._too_large: deque[int] = deque(maxlen=256)
         self._running: dict[Fill, asyncio.Task[None]] = {}
+
+    @property
+    def are_large(self) -> bool:
+        return sum(len(fill.wants) for fill in self._running) > _LARGE
 
     async def cancel(self, matches: Callable[[Repository], bool]) -> None:
         await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
@@ -75,15 +80,12 @@ class Fills:
         budget: float = math.inf,
     ) -> Iterator[list[Share]]:
         """Joins the fills that bring any of `missing`, and starts others for the rest."""
-        claims = {} if alone else self._claims.get(repository, {})
-        joined: dict[Fill, int] = {}
-        rest = []
-        for oid in missing:
-            fill = claims.get(oid)
-            if fill and not fill.settled.is_set():
-                joined[fill] = joined.get(fill, 0) + 1
-            else:
-                rest.append(oid)
+        joined, rest = Counter[Fill](), missing
+        if not alone and (claims := self._claims.get(repository)):
+            found = Counter(map(claims.get, missing))
+            joined.update({f: n for f, n in found.items() if f and not f.settled.is_set()})
+            if joined:
+                rest = [oid for oid in missing if claims.get(oid) not in joined]
         if rest and len(self._running) >= _MAX_FILLS:
             raise Busy("too many fetches are waiting for upstream; try again")
         shares = [Share(fill, wanted, own=False) for fill, wanted in joined.items()]
@@ -122,7 +124,9 @@ class Fills:
     def _unclaim(self, fill: Fill) -> None:
         del self._running[fill]
         claims = self._claims.get(fill.repository, {})
-        for oid in fill.wants:
+        if not any(other.repository == fill.repository for other in self._running):
+            claims.clear()
+        for oid in fill.wants if claims else ():
             if claims.get(oid) is fill:
                 del claims[oid]
         if not claims:

@@ -8,7 +8,7 @@ import itertools
 import re
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import aclosing, contextmanager
 from dataclasses import dataclass
 from urllib.parse import unquote
@@ -19,6 +19,7 @@ from cacheproxy.errors import PassThrough, UpstreamDown
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import LinesReader
+from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.remote import Remote
 
@@ -37,6 +38,7 @@ Key = tuple[bytes, bytes]  # who asked about which repository, and for what
 
 @dataclass(slots=True)
 class _Listing:
+    repository: Repository
     body: bytes
     asked: float
     served: float
@@ -110,9 +112,9 @@ class Listings:
             if len(self._pushed) > _MAX_PUSHED:
                 self._pushed.popitem(last=False)
 
-    def forget(self) -> None:
-        self._held.clear()
-        self._held_bytes = 0
+    def forget(self, matches: Callable[[Repository], bool]) -> None:
+        for key in [key for key, listing in self._held.items() if matches(listing.repository)]:
+            self._held_bytes -= len(self._held.pop(key).body) + _OVERHEAD
 
     def _within_ttl(self, remote: Remote, listing: _Listing) -> bool:
         name = _name(remote)
@@ -135,7 +137,8 @@ class Listings:
                 LinesReader().feed(bytes(body[:65536]))  # raises an ERR packet's words
             if body != pktline.FLUSH and not body.endswith(b"\n" + pktline.FLUSH):
                 raise PassThrough("the listing ends strangely")
-            return _Listing(bytes(body), asked, asked)
+            repository = Repository(f"{remote.host.url}/{remote.path}", request.object_format)
+            return _Listing(repository, bytes(body), asked, asked)
         finally:
             if self._running.get(key) is task:
                 del self._running[key]

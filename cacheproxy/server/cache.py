@@ -20,6 +20,7 @@ from cacheproxy.history.histories import Histories
 from cacheproxy.history.listings import Listings
 from cacheproxy.history.replies import Replies
 from cacheproxy.metrics import Metrics
+from cacheproxy.server.garbage import collect_in_lulls
 from cacheproxy.server.limits import Limits
 from cacheproxy.server.status import Timeline
 from cacheproxy.server.usage import Usage
@@ -62,7 +63,7 @@ class Cache:
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. What is being fetched now must not land afterwards."""
-        self.listings.forget()
+        self.listings.forget(matches)
         await self.warmer.cancel(matches)
         await self.replies.cancel(matches)
         await self.fills.cancel(matches)
@@ -114,6 +115,7 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             tasks,
         )
         metrics.connections.set_function(lambda: cache.limits.connections)
+        chores.spawn(collect_in_lulls(lambda: fills.are_large))
         cache.warmer.start(cache)
         yield cache
 

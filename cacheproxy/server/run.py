@@ -1,7 +1,6 @@
 """The server process: listening, signals and draining."""
 
 import asyncio
-import gc
 import os
 import signal
 import ssl
@@ -25,9 +24,6 @@ from cacheproxy.server.limits import raise_file_limit
 def serve(settings: Settings) -> None:
     # A small hit should not wait 5 ms at a time behind a thread that builds a large one.
     sys.setswitchinterval(0.0005)
-    # A reply makes tuples by the thousand, and none is part of a cycle.
-    gc.freeze()
-    gc.set_threshold(50_000, 10, 10)
     raise_file_limit()
     os.umask(0o077)
     with log.writing():

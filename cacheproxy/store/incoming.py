@@ -1,6 +1,7 @@
 """A pack on its way into the store. `git index-pack` writes and verifies it as it arrives."""
 
 import asyncio
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from subprocess import DEVNULL, PIPE
@@ -16,6 +17,7 @@ from cacheproxy.store.scan import check_depth, scan
 from cacheproxy.store.store import Store
 
 _ROW_BYTES = 110
+_LONG_JOB = 20_000
 _SLACK = 1024**2
 _TIMEOUT = 600
 T = TypeVar("T")
@@ -28,7 +30,7 @@ class Incoming:
         self._store = store
         self._repository = repository
         self._writer = pack.Writer(count, repository.object_format)
-        self._index_bytes = count * _ROW_BYTES
+        self._count = count
         self.path = store.directory.scratch(".pack")
         self._index = self.path.with_suffix(".idx")
         self._process: asyncio.subprocess.Process | None = None
@@ -38,7 +40,7 @@ class Incoming:
 
     async def write(self, entries: bytes) -> None:
         self._written += len(entries)
-        await self._reserve(self._written + self._index_bytes)
+        await self._reserve(self._written + self._count * _ROW_BYTES)
         await self._send(self._writer.add(entries))
 
     async def verify(self) -> set[bytes]:
@@ -127,6 +129,9 @@ class Incoming:
             )
         except OSError as error:
             raise NotKept(f"cannot run git: {error.strerror}") from error
+        if self._count > _LONG_JOB:  # small hits should not wait behind it for a processor
+            with suppress(OSError):
+                os.setpriority(os.PRIO_PROCESS, process.pid, 5)
         assert process.stdin
         # Slack, so that the download does not stop whenever git is slow over one object.
         if not process.stdin.is_closing():  # git ends at once if it cannot create the file

@@ -16,8 +16,9 @@ _HEAD = 512
 def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
     """The entries carry segment 0 until the store gives them a number."""
     oid_size = OID_SIZE[object_format]
-    rows = sorted(pack.parse_index(index_path.read_bytes(), oid_size))
-    oid_at = {offset: oid for offset, oid, _ in rows}
+    # Sorting holds the GIL throughout, and bare numbers sort several times faster than rows.
+    by_offset = {row[0]: row for row in pack.parse_index(index_path.read_bytes(), oid_size)}
+    rows = [by_offset[offset] for offset in sorted(by_offset)]
     entries: dict[bytes, Entry] = {}
     with open(pack_path, "rb", buffering=0) as file:
         fd = file.fileno()
@@ -29,7 +30,7 @@ def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
             head = window[offset - start : offset - start + _HEAD]
             type_, size, length, distance, base = pack.parse_entry_header(head, oid_size)
             if type_ >= pack.OFS_DELTA:
-                base = base or oid_at[offset - distance]
+                base = base or by_offset[offset - distance][1]
                 size = _result_size(head[length:], fd, offset + length)
                 type_ = entries[base].type if base in entries else 0
             entries[oid] = Entry(0, offset, end - offset, oid, type_, size, base, distance, crc)

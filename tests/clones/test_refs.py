@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from tests.support.clones import land, settle, tip
+from tests.support.clones import ADMIN, land, purge, settle, tip
 from tests.support.faults import Gate, answer, rewrite
 from tests.support.git import checked_out
 from tests.support.origin import ALICE, BOB, signed_in
@@ -95,13 +95,14 @@ async def test_an_outage_gives_no_stale_refs_by_default(origin, cache, url, git)
     assert (await git("clone", url, "stale", check=False)).code
 
 
-async def test_outage_refs_serve_those_who_were_here_before(origin, repo, start_cache, git):
-    cache = await start_cache(origin.url, "--outage-refs", "true")
+async def test_outage_refs_serve_those_who_were_here_before(origin, repo, start_cache, git, client):
+    cache = await start_cache(origin.url, "--outage-refs", "true", env=ADMIN)
     url = f"{cache.url}/repo.git"
     for user in (ALICE, BOB):
         origin.grant("repo.git", user)
     await git.clone(signed_in(url))
     await settle(cache)
+    await purge(client, cache, "other.git")
     new = await land(git, repo, {"new": b"new"})
     # Git finds out that it needs a password from a 401, which an origin that is down cannot give.
     alice, bob = (f"http.extraHeader=Authorization: {u['Authorization']}" for u in (ALICE, BOB))

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import os
 import signal
 import ssl
 import sys
@@ -90,9 +91,10 @@ class Cache:
 
     def disk_usage(self) -> int:
         total = 0
-        for path in self.directory.rglob("*"):
-            with contextlib.suppress(FileNotFoundError):  # evicted meanwhile
-                total += path.stat().st_size if path.is_file() else 0
+        for folder, _, names in os.walk(self.directory):
+            for name in names:
+                with contextlib.suppress(FileNotFoundError):  # evicted meanwhile
+                    total += Path(folder, name).stat().st_size
         return total
 
     async def _read_log(self) -> None:
