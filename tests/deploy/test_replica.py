@@ -12,7 +12,7 @@ async def test_origin_alone_gives_a_cache_that_passes_its_probes(node, git, clie
     for _ in range(2):
         work = await git.clone(f"{replica.git_url}/{repo.name}", "--filter=blob:none")
         assert checked_out(work) == repo.files
-    assert await replica.objects() == {"hit": 12, "miss": 12, "coalesced": 0}
+    assert await replica.objects() == {"hit": 45, "miss": 45, "coalesced": 0}
     assert replica.packs()
 
     [container] = release.pods["cache"]["spec"]["containers"]

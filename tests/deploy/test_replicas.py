@@ -24,13 +24,13 @@ async def test_repository_sticks_to_one_replica_and_survives_its_death(region, g
     for name in ("repo.git", "repo.git/", "repo.git"):
         assert checked_out(await git.clone(f"{url}/{name}", "--filter=blob:none")) == repo.files
     [owner] = await busy(replicas)
-    assert await owner.objects() == {"hit": 24, "miss": 12, "coalesced": 0}
+    assert await owner.objects() == {"hit": 90, "miss": 45, "coalesced": 0}
 
     await owner.stop(signal.SIGKILL)
     for _ in range(2):
         assert checked_out(await git.clone(f"{url}/repo.git", "--filter=blob:none")) == repo.files
     [heir] = await busy(each for each in replicas if each is not owner)
-    assert await heir.objects() == {"hit": 12, "miss": 12, "coalesced": 0}
+    assert await heir.objects() == {"hit": 45, "miss": 45, "coalesced": 0}
 
 
 async def test_hot_repository_is_served_by_every_replica(region, git, origin):

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.support.cache import NO_WALKS
 from tests.support.faults import Gate, answer, cut, delay, rewrite
 from tests.support.git import checked_out
 from tests.support.origin import ALICE, is_fetch, is_info_refs
@@ -97,7 +98,9 @@ async def test_a_dead_parent_is_passed_over_until_it_recovers(
     mirror = await start_origin()
     await mirror.add("repo.git")
     mirror.always(fault())
-    cache = await start_cache(origin.url, "--parent", mirror.url, "--parent-timeout", "1")
+    cache = await start_cache(
+        origin.url, "--parent", mirror.url, "--parent-timeout", "1", *NO_WALKS
+    )
     url = f"{cache.url}/repo.git"
     for blob in repo.blobs[:3]:
         await client.fetch(url, [blob], ALICE)

@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from tests.support.cache import NO_WALKS
 from tests.support.faults import Gate
 from tests.support.repos import KIB, MIB, noise, noise_files
 from tests.support.waiting import until
@@ -20,10 +21,6 @@ async def test_objects_survive_a_restart(client, origin, cache, repo, start_cach
     assert await again.metric("store_objects") == 12
     await client.fetch(f"{again.url}/{repo.name}", repo.blobs)
     assert origin.wanted == sorted(repo.blobs)
-
-
-# One-blob misses in a row look like a walk, for which the cache would also pull the history.
-NO_WALKS = ("--read-ahead", "false")
 
 
 async def test_kill_during_a_fill_leaves_nothing_behind(client, origin, cache, start_cache):

@@ -32,4 +32,4 @@ async def test_installed_wheel_serves_a_clone(git, origin, repo, start_cache, tm
     for _ in range(2):
         work = await git.clone(f"{cache.url}/{repo.name}", "--filter=blob:none")
         assert checked_out(work) == repo.files
-    assert await cache.objects() == {"hit": 12, "miss": 12, "coalesced": 0}
+    assert await cache.objects() == {"hit": 45, "miss": 45, "coalesced": 0}

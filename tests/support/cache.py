@@ -15,6 +15,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support.waiting import PATIENCE, until
 
 COMMAND = (sys.executable, "-m", "cacheproxy")
+# One-blob misses in a row look like a walk, for which the cache would also pull the history.
+NO_WALKS = ("--read-ahead", "false")
 
 
 class Cache:
