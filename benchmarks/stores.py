@@ -14,7 +14,7 @@ from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, TREE
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.history import Notes
+from cacheproxy.store.history import History, Notes
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.store import Store
 
@@ -45,7 +45,10 @@ async def _add(store: Store, blobs: Mapping[Repository, range]) -> None:
     for repository, numbers in blobs.items():
         for start in range(0, len(numbers), _SEGMENT):
             await _add_segment(store, repository, numbers[start : start + _SEGMENT])
-        await store.writer.run(_add_history, store, repository, numbers[:_FILES])
+        history = await store.history(repository)
+        if not history.pack_sizes():
+            await store.writer.run(_add_commit, history, numbers[:_FILES])
+            await store.remeasure(history)
 
 
 async def _add_segment(store: Store, repository: Repository, numbers: range) -> None:
@@ -60,10 +63,8 @@ async def _add_segment(store: Store, repository: Repository, numbers: range) -> 
         await incoming.close()
 
 
-def _add_history(store: Store, repository: Repository, numbers: range) -> None:
-    history, object_format = store.history(repository), repository.object_format
-    if history.pack_sizes():
-        return
+def _add_commit(history: History, numbers: range) -> None:
+    object_format = history.repository.object_format
     tree = b"".join(
         b"100644 %011d\0" % number + bytes.fromhex(blob_id(number, object_format))
         for number in numbers
@@ -79,7 +80,6 @@ def _add_history(store: Store, repository: Repository, numbers: range) -> None:
     whole = writer.header + entries + writer.trailer()
     git("--git-dir", history.path, "-c", "core.fsync=none", "index-pack", "--stdin", stdin=whole)
     history.add_notes(Notes(whole=[_object_id(b"commit", commit, object_format).hex()]), set())
-    store.remeasure(history)
 
 
 def _object_id(type_: bytes, content: bytes, object_format: str) -> bytes:

@@ -72,7 +72,7 @@ class Indexer:
         except sqlite3.Error as error:
             self.discard(history, error)
         finally:
-            await self._store.writer.run(self._store.remeasure, history)
+            await self._store.remeasure(history)
 
     async def _extend(self, walker: Walker, index: PathIndex, tips: set[str]) -> None:
         history, reader = walker.history, LogReader()

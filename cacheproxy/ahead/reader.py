@@ -103,7 +103,7 @@ class ReadAhead:
             caller.strays.add(wants[0])
         if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
             # A hit sends the origin nothing, however many come in a row.
-            missed = len(await self._stored(repository, wants)) < len(wants)
+            missed = len(await self._store.find(repository, wants)) < len(wants)
             if missed:
                 caller.pulled = now
                 self._chores.spawn(self._pull(route, repository))
@@ -121,7 +121,7 @@ class ReadAhead:
             blobs = await self._without_large(route, repository, blobs)
         # Sizes are mostly unknown beforehand, so a download that runs over is broken off.
         fetched = await fetch.prefetch(blobs, 2 * budget)
-        stored = await self._stored(repository, blobs)
+        stored = await self._store.find(repository, blobs)
         small = [
             e
             for oid in blobs
@@ -181,15 +181,11 @@ class ReadAhead:
             tips = await self._listings.branch_tips(route.remote, repository.object_format)
             self._histories.pull_later(repository, route, tips, BLOBLESS)
 
-    async def _stored(self, repository: Repository, blobs: list[bytes]) -> dict[bytes, Entry]:
-        with self._store.reader(repository) as reader:
-            return await asyncio.to_thread(reader.find, blobs)
-
     async def _without_large(
         self, route: Route, repository: Repository, blobs: list[bytes]
     ) -> list[bytes]:
         """Where the origin tells sizes, a large blob need not even be fetched."""
-        stored = await self._stored(repository, blobs)
+        stored = await self._store.find(repository, blobs)
         with suppress(CacheproxyError):
             if not route.remote.host.health.error:
                 unknown = [oid for oid in blobs if oid not in stored]

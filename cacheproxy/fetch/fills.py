@@ -27,6 +27,12 @@ class Share:
     own: bool
 
 
+def stop_following(shares: list[Share]) -> None:
+    """Before waiting for fills to settle, since a fill may wait for those who follow it."""
+    for share in shares:
+        share.fill.spool.detach(share)
+
+
 class Fills:
     def __init__(self, store: Store, tasks: Tasks) -> None:
         self._store = store
@@ -102,8 +108,7 @@ class Fills:
         try:
             yield shares
         finally:
-            for share in shares:
-                share.fill.spool.detach(share)
+            stop_following(shares)
 
     def _start(
         self, route: Route, repository: Repository, wants: list[bytes], budget: float

@@ -7,7 +7,7 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
 from cacheproxy.errors import CacheproxyError, Damaged, IsHistory, NotKept
-from cacheproxy.fetch.fills import Fills, Share
+from cacheproxy.fetch.fills import Fills, Share, stop_following
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB
 from cacheproxy.protocol.request import Request
@@ -107,8 +107,7 @@ class LazyFetch:
     async def prefetch(self, extras: list[bytes], budget: int) -> int:
         """Stores the missing wants and extras, in one batch. Returns how many extras that took."""
         wants = set(self._request.wants)
-        with self._store.reader(self._repository) as reader:
-            found = await asyncio.to_thread(reader.find, [*wants, *extras])
+        found = await self._store.find(self._repository, [*wants, *extras])
         missing = [oid for oid in (*self._request.wants, *extras) if oid not in found]
         with (
             suppress(CacheproxyError),  # the wants then get a try of their own
@@ -174,8 +173,7 @@ class LazyFetch:
         return True
 
     async def _wait_for(self, shares: list[Share]) -> None:
-        for share in shares:
-            share.fill.spool.detach(share)
+        stop_following(shares)
         for share in sorted(shares, key=lambda share: not share.own):
             await share.fill.settled.wait()
             if share.fill.error and share.own:

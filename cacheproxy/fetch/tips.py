@@ -1,13 +1,11 @@
 """Commits that ref listings named lately: a request that wants one is a clone, not a lazy fetch."""
 
-import re
 from collections import OrderedDict
 from collections.abc import Sequence
 
-# A lightweight tag may name a blob, so only branches and annotated tags count.
-_TIP = re.compile(
-    rb"[0-9a-f]{4}([0-9a-f]{64}|[0-9a-f]{40}) (?:HEAD|refs/heads/|refs/tags/\S+ peeled:)"
-)
+from cacheproxy.protocol import refs
+from cacheproxy.recent import remember
+
 _PER_LISTING = 256
 _LIMIT = 50_000
 
@@ -19,12 +17,8 @@ class Tips:
         self._seen: OrderedDict[int, None] = OrderedDict()
 
     def learn(self, url: str, listing_start: bytes) -> None:
-        for oid in _TIP.findall(listing_start[: _PER_LISTING * 100]):
-            key = hash((url, bytes.fromhex(oid.decode())))
-            self._seen[key] = None
-            self._seen.move_to_end(key)
-        while len(self._seen) > _LIMIT:
-            self._seen.popitem(last=False)
+        for oid in refs.history_tips(listing_start[: _PER_LISTING * 100]):
+            remember(self._seen, hash((url, oid)), None, _LIMIT)
 
     def any_in(self, url: str, wants: Sequence[bytes]) -> bool:
         return any(hash((url, oid)) in self._seen for oid in wants[:_PER_LISTING])

@@ -1,6 +1,5 @@
 """Makes one pack of a selection: git packs the history, and the blobs come from the store."""
 
-import asyncio
 import itertools
 import re
 from collections import Counter
@@ -33,8 +32,7 @@ class Assembler:
         self._repository = walker.history.repository
 
     async def stored(self, blobs: list[bytes]) -> dict[bytes, Entry]:
-        with self._store.reader(self._repository) as reader:
-            return await asyncio.to_thread(reader.find, blobs)
+        return await self._store.find(self._repository, blobs)
 
     async def pack(
         self, request: Request, selection: Selection, tags: bytes
@@ -56,14 +54,7 @@ class Assembler:
 
     def _blobs(self, oids: list[bytes], tally: Tally) -> LazyFetch:
         request = lazy_fetch(oids, self._repository.object_format)
-        return LazyFetch(
-            self._store,
-            self._fills,
-            self._route,
-            self._repository,
-            request,
-            tally,
-        )
+        return LazyFetch(self._store, self._fills, self._route, self._repository, request, tally)
 
     async def _join(
         self, blobs: AsyncGenerator[bytes], history: AsyncGenerator[bytes]

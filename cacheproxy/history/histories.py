@@ -13,6 +13,7 @@ from cacheproxy.fetch.parents import Gathering
 from cacheproxy.history.pull import Puller
 from cacheproxy.history.selection import Walker, hex_lines
 from cacheproxy.history.shape import EVERY_BLOB, Shape
+from cacheproxy.recent import remember
 from cacheproxy.store.children import Children
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
@@ -44,7 +45,7 @@ class Histories:
         if history and not history.gone and not history.packs.is_dir():
             await self.store.discard(history, damage="its directory is gone")
         if not history or history.gone:
-            history = await self.store.writer.run(self.store.history, repository)
+            history = await self.store.history(repository)
         with self.store.tenants.using(history):
             yield Walker(self._children, history)
 
@@ -79,10 +80,9 @@ class Histories:
     def decline(self, repository: Repository, shape: Shape, why: NotKept) -> None:
         """For a while such requests pass through, without first evicting half the cache."""
         log.event("not_kept", repository=repository.url, why=str(why))
-        self._declined[repository, shape] = time.monotonic() + _DECLINE_FOR
-        self._declined.move_to_end((repository, shape))
-        if len(self._declined) > _MAX_DECLINED:
-            self._declined.popitem(last=False)
+        remember(
+            self._declined, (repository, shape), time.monotonic() + _DECLINE_FOR, _MAX_DECLINED
+        )
 
     def declined(self, repository: Repository, shape: Shape) -> bool:
         return self._declined.get((repository, shape), 0.0) > time.monotonic()
@@ -168,7 +168,7 @@ class Histories:
                             await walker.git(*merge, lane="background")
                         finally:
                             self.store.writer.submit(history.clear_after_repack)
-                            await self.store.writer.run(self.store.remeasure, history)
+                            await self.store.remeasure(history)
             finally:
                 self._background.discard(history)
 

@@ -55,7 +55,7 @@ async def take_in(
         else:
             await store.grow(work, size)
         await store.writer.run(history.adopt, source)
-    await store.writer.run(store.remeasure, history)
+    await store.remeasure(history)
     return blobs
 
 

@@ -5,7 +5,6 @@ A listing belongs to the credentials that it was made for, since hosts may hide 
 
 import asyncio
 import itertools
-import re
 import time
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
@@ -16,9 +15,10 @@ from urllib.parse import unquote
 from cacheproxy.config import Settings
 from cacheproxy.config.values import bare_name
 from cacheproxy.errors import PassThrough, UpstreamDown
-from cacheproxy.protocol import pktline
+from cacheproxy.protocol import pktline, refs
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import LinesReader
+from cacheproxy.recent import remember
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.remote import Remote
@@ -29,9 +29,6 @@ _OVERHEAD = 1024
 _MAX_PUSHED = 4096
 _CONVERSATION = 60.0
 _MAX_BRANCHES = 1000
-_BRANCH = re.compile(rb"(?m)^[0-9a-f]{4}([0-9a-f]+) (?:HEAD|refs/heads/)")
-_TAGS = b"refs/tags/"
-_ANNOTATED = re.compile(rb"(?m)^[0-9a-f]{4}([0-9a-f]+) refs/tags/\S+ peeled:([0-9a-f]+)")
 
 Key = tuple[bytes, bytes]  # who asked about which repository, and for what
 
@@ -73,30 +70,27 @@ class Listings:
         if self._ttl or self._in_outage:
             self._hold(key, listing)
         prefixes = request.values(b"ref-prefix")
-        if b"peel" in request.arguments and any(map(_TAGS.startswith, prefixes or [b""])):
-            self._hold((remote.fingerprint, _TAGS), listing)
+        if b"peel" in request.arguments and any(map(refs.TAGS.startswith, prefixes or [b""])):
+            self._hold((remote.fingerprint, refs.TAGS), listing)
         return listing.body, source
 
     async def annotated_tags(
         self, remote: Remote, object_format: str, *, just_listed: bool
     ) -> dict[bytes, bytes]:
         """Each tag and its target. A client that has just listed refs here knows no others."""
-        listing = self._held.get((remote.fingerprint, _TAGS))
+        listing = self._held.get((remote.fingerprint, refs.TAGS))
         if just_listed and listing and time.monotonic() - listing.served < _CONVERSATION:
             body = listing.body
         else:
-            request = Request("ls-refs", object_format, arguments=[b"peel", b"ref-prefix " + _TAGS])
-            body, _ = await self.get(remote, request)
-        return (
-            _parse_tags(body) if len(body) < 65536 else await asyncio.to_thread(_parse_tags, body)
-        )
+            body, _ = await self.get(remote, refs.request(object_format, refs.TAGS, peel=True))
+        if len(body) < 65536:
+            return refs.annotated_tags(body)
+        return await asyncio.to_thread(refs.annotated_tags, body)
 
     async def branch_tips(self, remote: Remote, object_format: str) -> list[bytes]:
         """HEAD first."""
-        prefixes = [b"ref-prefix HEAD", b"ref-prefix refs/heads/"]
-        body, _ = await self.get(remote, Request("ls-refs", object_format, arguments=prefixes))
-        tips = itertools.islice(_BRANCH.finditer(body), _MAX_BRANCHES)
-        return list(dict.fromkeys(bytes.fromhex(tip[1].decode()) for tip in tips))
+        body, _ = await self.get(remote, refs.request(object_format, refs.HEAD, refs.BRANCHES))
+        return list(dict.fromkeys(itertools.islice(refs.branch_tips(body), _MAX_BRANCHES)))
 
     @contextmanager
     def pushing(self, remote: Remote) -> Iterator[None]:
@@ -107,10 +101,7 @@ class Listings:
             yield
         finally:
             self._pushing -= Counter([name])
-            self._pushed[name] = time.monotonic()
-            self._pushed.move_to_end(name)
-            if len(self._pushed) > _MAX_PUSHED:
-                self._pushed.popitem(last=False)
+            remember(self._pushed, name, time.monotonic(), _MAX_PUSHED)
 
     def forget(self, matches: Callable[[Repository], bool]) -> None:
         for key in [key for key, listing in self._held.items() if matches(listing.repository)]:
@@ -156,8 +147,3 @@ class Listings:
 
 def _name(remote: Remote) -> str:
     return bare_name(unquote(f"{remote.host.url}/{remote.path}"))
-
-
-def _parse_tags(listing: bytes) -> dict[bytes, bytes]:
-    pairs = _ANNOTATED.findall(listing)
-    return {bytes.fromhex(tag.decode()): bytes.fromhex(target.decode()) for tag, target in pairs}

@@ -131,7 +131,7 @@ class Puller:
             ) from error
         finally:
             with suppress(NotKept):
-                await asyncio.shield(self._store.writer.run(self._store.remeasure, history))
+                await asyncio.shield(self._store.remeasure(history))
         if len(await self._walker.types(request.wants)) < len(set(request.wants)):
             raise remote.host.fault(BadReply(f"{remote.host.title} sent other objects"))
         return bytes(reader.preamble)
@@ -175,7 +175,7 @@ class Puller:
         if absent := [oid for oid in others if oid not in present]:
             await self._pull(lazy_fetch(absent, self._history.repository.object_format))
         await self._store.writer.run(self._history.add_notes, notes, unshallowed)
-        await self._store.writer.run(self._store.remeasure, self._history)
+        await self._store.remeasure(self._history)
 
 
 def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes, set[str]]:

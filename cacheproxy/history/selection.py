@@ -34,6 +34,11 @@ def hex_lines(oids: Iterable[bytes]) -> bytes:
     return "".join(f"{oid.hex()}\n" for oid in oids).encode()
 
 
+def revision_lines(tips: Iterable[bytes], excluded: Iterable[bytes]) -> bytes:
+    """For `--stdin`: what `tips` reach, less what `excluded` do."""
+    return hex_lines(tips) + "".join(f"^{oid.hex()}\n" for oid in excluded).encode()
+
+
 class Walker:
     """Raises GitFailed where the history lacks something."""
 
@@ -58,7 +63,7 @@ class Walker:
 
     async def beyond(self, tips: list[bytes], commits: list[bytes]) -> set[bytes]:
         """Those of `commits` that no tip reaches."""
-        revisions = hex_lines(commits) + b"".join(b"^" + hex_lines([tip]) for tip in tips)
+        revisions = revision_lines(commits, tips)
         listed = set((await self.git("rev-list", "--stdin", stdin=revisions)).split())
         return {commit for commit in commits if commit.hex().encode() in listed}
 

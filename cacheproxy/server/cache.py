@@ -67,7 +67,7 @@ class Cache:
         await self.warmer.cancel(matches)
         await self.replies.cancel(matches)
         await self.fills.cancel(matches)
-        return await self.store.writer.run(self.store.purge, matches)
+        return await self.store.purge(matches)
 
 
 @asynccontextmanager

@@ -55,6 +55,11 @@ class Store:
     def reader(self, repository: Repository) -> Reader:
         return self.catalogue.reader(repository)
 
+    async def find(self, repository: Repository, oids: list[bytes]) -> dict[bytes, Entry]:
+        """Those that are stored now. Only a `reader` keeps them from being evicted."""
+        with self.reader(repository) as reader:
+            return await asyncio.to_thread(reader.find, oids)
+
     def usage(self) -> dict[str, tuple[int, int]]:
         """Bytes and objects by repository URL. For any thread but the event loop's."""
         usage: dict[str, tuple[int, int]] = {}
@@ -116,6 +121,18 @@ class Store:
 
         await asyncio.shield(self.writer.run(add))
 
+    async def history(self, repository: Repository) -> History:
+        """An empty one if need be."""
+        return await self.writer.run(self._history, repository)
+
+    async def remeasure(self, history: History) -> None:
+        """Counts its size anew after a change, and makes room for it."""
+        await self.writer.run(self._remeasure, history)
+
+    async def purge(self, matches: Callable[[Repository], bool]) -> int:
+        """Returns the bytes removed. Unlike eviction, this breaks the replies that are reading."""
+        return await self.writer.run(self._purge, matches)
+
     def close(self) -> None:
         self.writer.submit(self.record_uses)
         whole = self.writer.run_now(self.catalogue.close)
@@ -125,8 +142,7 @@ class Store:
 
     # The rest is for the writer's thread.
 
-    def purge(self, matches: Callable[[Repository], bool]) -> int:
-        """Unlike eviction, this breaks the replies that are reading."""
+    def _purge(self, matches: Callable[[Repository], bool]) -> int:
         purged = 0
         for tenant in self.tenants.all():
             if matches(tenant.repository) and self.tenants.condemn(tenant, even_if_used=True):
@@ -137,7 +153,7 @@ class Store:
     def delete_file(self, repository: Repository, path: Path) -> None:
         self._delete(Tenant(repository, path))
 
-    def history(self, repository: Repository) -> History:
+    def _history(self, repository: Repository) -> History:
         history = self.histories.get(repository)
         if not history or history.gone:
             history = self.histories[repository] = History.create(
@@ -157,7 +173,7 @@ class Store:
                 self._delete(tenant)
         self.catalogue.mend()
 
-    def remeasure(self, history: History) -> None:
+    def _remeasure(self, history: History) -> None:
         self.tenants.resize(history, history.disk_usage())
         self.evict()
 

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
 from cacheproxy import log
+from cacheproxy.recent import remember
 from cacheproxy.tasks import Tasks
 
 _MAX_BACKOFF = 30.0
@@ -48,10 +49,7 @@ class Health:
             self._prober = self._tasks.spawn(self._probe_until_up())
 
     def pause(self, who: int, status: int, retry_after: str | None) -> None:
-        self._pauses[who] = time.monotonic() + _seconds(retry_after), status
-        self._pauses.move_to_end(who)
-        if len(self._pauses) > _MAX_PAUSES:
-            self._pauses.popitem(last=False)
+        remember(self._pauses, who, (time.monotonic() + _seconds(retry_after), status), _MAX_PAUSES)
 
     def paused(self, *who: int) -> tuple[float, int]:
         """Seconds that this caller has yet to wait, and the status that said so."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from cacheproxy.errors import Busy, Refusal, UpstreamDown
 from cacheproxy.protocol.paths import UPLOAD_PACK, Target
+from cacheproxy.recent import remember
 from cacheproxy.tasks import Signal
 from cacheproxy.upstream.headers import Credentials
 
@@ -108,10 +109,7 @@ class Logins:
             self._failures.append((time.monotonic(), attempt._replace(refused=True)))
         elif status == 200:
             for key in (attempt.who, attempt.where):
-                self._accepted[key] = None
-                self._accepted.move_to_end(key)
-            while len(self._accepted) > _MAX_ACCEPTED:
-                self._accepted.popitem(last=False)
+                remember(self._accepted, key, None, _MAX_ACCEPTED)
 
 
 def _spent(attempt: _Try, tries: list[_Try], limit: int) -> bool:

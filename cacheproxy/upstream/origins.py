@@ -15,6 +15,7 @@ from cacheproxy.config.values import bare_name
 from cacheproxy.errors import BadReply, CacheproxyError, Denied, NotFound
 from cacheproxy.protocol.advertisement import Advertisement
 from cacheproxy.protocol.request import Request
+from cacheproxy.recent import remember
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.remote import Remote
 
@@ -132,8 +133,7 @@ class Route:
         if advertisement and time.monotonic() - when < _DISCOVERY_TTL:
             return replace(parent, path=path, advertisement=advertisement)
         parent = await parent.discover()
-        known[key] = time.monotonic(), parent.path, parent.advertisement
-        known.move_to_end(key)
-        if len(known) > _MAX_DISCOVERIES:
-            known.popitem(last=False)
+        remember(
+            known, key, (time.monotonic(), parent.path, parent.advertisement), _MAX_DISCOVERIES
+        )
         return parent

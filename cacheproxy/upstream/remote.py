@@ -12,7 +12,7 @@ from functools import partial
 import aiohttp
 
 from cacheproxy.errors import BadReply, Loop, ProtocolError, Refusal, RemoteError
-from cacheproxy.protocol import v0
+from cacheproxy.protocol import refs, v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
 from cacheproxy.protocol.objects import parse_oid
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
@@ -136,8 +136,7 @@ class Remote:
             request.arguments = [b"wait-for-done"]
         else:
             # Older servers negotiate only toward some want.
-            heads = [b"ref-prefix HEAD", b"ref-prefix refs/heads/"]
-            tips = await self._oids(Request("ls-refs", object_format, arguments=heads), 0, 1)
+            tips = await self._oids(refs.request(object_format, refs.HEAD, refs.BRANCHES), 0, 1)
             if not tips:
                 return []
             request.wants = tips

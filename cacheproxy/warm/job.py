@@ -5,7 +5,6 @@ Invariant: the token's access is never recorded. No verdict is made, and no clie
 
 import asyncio
 import base64
-import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -13,13 +12,14 @@ from weakref import WeakKeyDictionary
 
 from cacheproxy.config import OriginSettings, read_secret
 from cacheproxy.errors import NotKept, Oversized
-from cacheproxy.fetch.fills import Fills
+from cacheproxy.fetch.fills import Fills, stop_following
 from cacheproxy.history.histories import Histories
 from cacheproxy.history.listings import Listings
 from cacheproxy.history.pull import Puller
-from cacheproxy.history.selection import Walker, hex_lines
+from cacheproxy.history.selection import Walker, revision_lines
 from cacheproxy.history.shape import BLOBLESS
 from cacheproxy.metrics import Metrics
+from cacheproxy.protocol import refs
 from cacheproxy.protocol.request import Request
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.history import History
@@ -31,8 +31,6 @@ from cacheproxy.warm.targets import Target
 
 # A client that wants one blob of a batch waits for all of it.
 _BATCH = 2000
-_PREFIXES = [b"ref-prefix HEAD", b"ref-prefix refs/heads/", b"ref-prefix refs/tags/"]
-_REF = re.compile(rb"(?m)^[0-9a-f]{4}([0-9a-f]{64}|[0-9a-f]{40}) (HEAD|refs/(?:heads|tags)/\S+)")
 
 
 @dataclass
@@ -59,7 +57,7 @@ class Job:
     async def run(self) -> None:
         await self._means.give_way(self.target.origin)
         route = await self._route()
-        request = Request("ls-refs", self.repository.object_format, arguments=_PREFIXES)
+        request = refs.request(self.repository.object_format, refs.HEAD, refs.BRANCHES, refs.TAGS)
         listing, _ = await self._means.listings.get(route.remote, request)
         every, tips = await asyncio.to_thread(_choose, listing, self.target.branches)
         if not every:
@@ -123,7 +121,7 @@ class Job:
     async def _versions(self, walker: Walker, tips: list[bytes]) -> Files:
         """Only of new commits: fetching old versions again would fight their eviction."""
         done = self._means.walked.get(walker.history, [])
-        revisions = hex_lines(tips) + b"".join(b"^" + hex_lines([tip]) for tip in done)
+        revisions = revision_lines(tips, done)
         files = Files()
         if commits := await walker.git("rev-list", "--stdin", stdin=revisions, lane="background"):
             changes = await walker.git(*CHANGES, stdin=commits, lane="background")
@@ -145,8 +143,7 @@ class Job:
             with fills.watching(self.repository) as landed:
                 blobs = [oid for oid in await self._missing(blobs) if oid not in landed]
             with fills.sharing(route, self.repository, blobs, alone=alone) as shares:
-                for share in shares:
-                    share.fill.spool.detach(share)  # nobody is to be sent the pack
+                stop_following(shares)  # nobody is to be sent the pack
                 for share in shares:
                     fill = share.fill
                     await fill.settled.wait()
@@ -186,8 +183,7 @@ def _credentials(settings: OriginSettings) -> Credentials:
 def _choose(listing: bytes, branches: list[str]) -> tuple[list[bytes], list[bytes]]:
     """The ids of all refs, and of the branches that match."""
     every, tips = {}, {}
-    for match in _REF.finditer(listing):
-        oid, ref = bytes.fromhex(match[1].decode()), match[2].decode(errors="replace")
+    for oid, ref in refs.named(listing):
         every[oid] = ref
         if ref == "HEAD":
             chosen = ref in branches

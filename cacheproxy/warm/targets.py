@@ -12,6 +12,7 @@ from cacheproxy.config import Settings
 from cacheproxy.config.values import bare_name
 from cacheproxy.errors import Denied, NotFound, ProtocolError, UsageError
 from cacheproxy.protocol.paths import normalise
+from cacheproxy.recent import remember
 from cacheproxy.upstream.origins import Origin, Origins
 
 # Longer than a weekend, yet a replica that once stood in for another lets go in the end.
@@ -68,10 +69,7 @@ class Targets:
         return bool(self._origins)
 
     def used(self, target: Target) -> None:
-        self._in_use[target] = time.monotonic()
-        self._in_use.move_to_end(target)
-        if len(self._in_use) > _MAX_IN_USE:
-            self._in_use.popitem(last=False)
+        remember(self._in_use, target, time.monotonic(), _MAX_IN_USE)
 
     def learn(self, served: Mapping[str, int]) -> None:
         """From the bytes that clients have had so far, by repository URL."""

@@ -14,6 +14,7 @@ from cacheproxy.fetch.fills import Fills
 from cacheproxy.history.histories import Histories
 from cacheproxy.history.listings import Listings
 from cacheproxy.metrics import Metrics
+from cacheproxy.recent import remember
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Signal, Tasks
 from cacheproxy.upstream.origins import Origin, Origins
@@ -154,10 +155,7 @@ class Warmer:
     def _after_failure(self, target: Target, order: _Order, error: CacheproxyError) -> None:
         if isinstance(error, NotKept) and error.lasting:
             # Each further try would evict what clients use, and end the same way.
-            self._resting[target] = time.monotonic() + _REST
-            self._resting.move_to_end(target)
-            if len(self._resting) > _MAX_RESTING:
-                self._resting.popitem(last=False)
+            remember(self._resting, target, time.monotonic() + _REST, _MAX_RESTING)
         elif isinstance(error, UpstreamDown | Busy) and order.failures < len(_RETRY_AFTER):
             due = time.monotonic() + _RETRY_AFTER[order.failures]
             self._queue.setdefault(target, _Order(order.trigger, due, order.failures + 1))
