@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test soak lint bench deploy-tools clean
+.PHONY: run test soak fuzz lint bench deploy-tools clean
 
 # With ORIGIN=https://git.example.com this serves that host; without, it runs the demo.
 run: $(VENV)/.run
@@ -15,6 +15,10 @@ test: $(VENV)/.test
 soak: $(VENV)/.test
 	SOAK=1 $(BIN)/pytest -m soak -s $(ARGS)
 	CLONES_SEEDS=10 $(BIN)/pytest tests/clones/test_differential.py
+
+# Fuzzes the parsers for ARGS seconds (default: 60).
+fuzz: $(VENV)/.fuzz
+	$(BIN)/python -m tests.fuzz $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -40,7 +44,7 @@ $(VENV)/.run: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.deploy: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.test $(VENV)/.lint $(VENV)/.deploy $(VENV)/.fuzz: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$*]'
 	@touch $@
 

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 from cacheproxy.ahead.changes import LogReader, path_id
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import ProtocolError, RemoteError
-from cacheproxy.protocol import objects, pack, paths, pktline, request, response, v0
+from cacheproxy.protocol import objects, pack, paths, pktline, refs, request, response, v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
 from cacheproxy.units import format_size, parse_duration, parse_size
 from tests.support import wire
@@ -91,6 +91,15 @@ def reply(data):
     same_in_pieces(lambda: v0.FetchTranslator(asked), data)
     with suppress(ProtocolError):
         v0.clone_preamble(data, asked)
+
+
+@target(lines(f"{A} HEAD", f"{A} refs/heads/m", f"{B} refs/tags/t peeled:{A}", ""))
+def ref_listing(data):
+    tags = refs.annotated_tags(data)
+    named = {oid for oid, _ in refs.named(data)}
+    assert named >= tags.keys()
+    ids = {*named, *tags.values(), *refs.branch_tips(data), *refs.history_tips(data)}
+    assert {len(oid) for oid in ids} <= set(objects.OID_SIZE.values())
 
 
 _INDEX = b"\xfftOc\0\0\0\2" + b"\0\0\0\1" * 256 + bytes(28)
