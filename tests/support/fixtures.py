@@ -68,7 +68,8 @@ async def start_cache(git, tmp_path):
     yield start
     for cache in caches:
         await cache.stop(signal.SIGKILL)
-        print(f"log of {cache.directory.name}:\n", *cache.lines[-50:], sep="")
+        if not os.environ.get("SOAK"):  # which shows all output, for the sake of its figures
+            print(f"log of {cache.directory.name}:\n", *cache.lines[-50:], sep="")
     # An unhandled exception is a fault even when the client never noticed.
     assert not [line for cache in caches for line in cache.lines if "Traceback" in line]
 

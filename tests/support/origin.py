@@ -19,6 +19,8 @@ from tests.support.lfs import Lfs
 
 ROUTE = re.compile(r"/(.+?)/(info/refs|git-upload-pack|git-receive-pack|info/lfs/.+)")
 GIT_CONFIG = {
+    # On by default only in older versions of git.
+    "transfer.advertiseObjectInfo": "true",
     # Spares the search for deltas among big noise files.
     "core.bigFileThreshold": "128k",
 }
