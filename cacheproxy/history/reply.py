@@ -135,10 +135,14 @@ class Reply(Tenant):
     async def _flush(self) -> None:
         data, self._unwritten = self._unwritten, bytearray()
         try:
+            if self.gone:
+                raise NotKept("it was purged meanwhile")
             if self.size + len(data) > reply_limit(self._store.settings):
                 raise Oversized
             await self._store.grow(self, len(data))
-            self._file = self._file or await aiofiles.open(self.path, "xb", buffering=0)
+            if not self._file:
+                self.path.touch()  # not in a thread, which could outlast a cancelled build's clean-up
+                self._file = await aiofiles.open(self.path, "r+b", buffering=0)
             if await self._file.write(data) != len(data):
                 raise OSError("a write fell short")
             self._crc = isal_zlib.crc32(data, self._crc)

@@ -31,7 +31,8 @@ class Store:
         self.max_segment = self.max_size // 2
         self.directory = Directory(settings.cache_dir)
         self.git = Git(self.directory.tmp, settings.max_inflated_size + 1)
-        self.pins, self.tenants, self.writer = Pins(), Tenants(), Writer(metrics)
+        self.pins, self.writer = Pins(), Writer(metrics)
+        self.tenants = Tenants(lambda tenant: self.writer.submit(self._delete, tenant))
         self.catalogue = Catalogue(self.directory, self.git, self.pins, self.writer, metrics)
         self.histories: dict[Repository, History] = {}
         self._metrics = metrics

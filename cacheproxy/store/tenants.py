@@ -3,7 +3,7 @@
 import shutil
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -31,8 +31,9 @@ class Tenant:
 class Tenants:
     """For any thread."""
 
-    def __init__(self) -> None:
+    def __init__(self, sweep: Callable[[Tenant], object]) -> None:
         self.size = 0
+        self._sweep = sweep
         self._lock = threading.Lock()
         self._all: set[Tenant] = set()
 
@@ -60,6 +61,9 @@ class Tenants:
             with self._lock:
                 tenant.users -= 1
                 tenant.used = time.time()
+                abandoned = tenant.gone and not tenant.users
+            if abandoned:  # deleted while in use, so its users may have written to it since
+                self._sweep(tenant)
 
     def condemn(self, tenant: Tenant, *, even_if_used: bool = False) -> bool:
         """The caller then deletes it."""

@@ -260,3 +260,12 @@ def test_a_directory_in_use_or_holding_other_files_is_refused(store, tmp_path):
         open_store(store.directory.root, MIB)
     with pytest.raises(UsageError, match="holds other files"):
         open_store(tmp_path, MIB)
+
+
+async def test_what_is_written_after_a_purge_goes_with_its_last_user(store):
+    async with store.workspace(REPO) as work:
+        await store.purge(lambda repository: repository == REPO)
+        work.path.mkdir()
+        (work.path / "late").write_bytes(b"secret")
+    await settle(store)
+    assert not work.path.exists()
