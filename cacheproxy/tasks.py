@@ -10,6 +10,11 @@ from cacheproxy.errors import Busy, CacheproxyError
 T = TypeVar("T")
 
 
+def cancel(task: asyncio.Task[Any]) -> None:
+    """After its first step: a task cancelled before that skips its own `finally`."""
+    task.get_loop().call_soon(task.cancel)
+
+
 class Tasks:
     def __init__(self) -> None:
         self._running: set[asyncio.Task[Any]] = set()
@@ -33,7 +38,7 @@ class Tasks:
         if self._running and grace > 0:
             await asyncio.wait(self._running, timeout=grace)
         for task in self._running:
-            task.cancel()
+            cancel(task)
         await asyncio.gather(*self._running, return_exceptions=True)
 
 

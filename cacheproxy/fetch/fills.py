@@ -11,7 +11,7 @@ from cacheproxy.errors import Busy
 from cacheproxy.fetch.fill import Fill
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import Tasks
+from cacheproxy.tasks import Tasks, cancel
 from cacheproxy.upstream.origins import Route
 
 _MAX_FILLS = 1024
@@ -48,10 +48,9 @@ class Fills:
         return sum(len(fill.wants) for fill in self._running) > _LARGE
 
     async def cancel(self, matches: Callable[[Repository], bool]) -> None:
-        await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
         doomed = [fill for fill in self._running if matches(fill.repository)]
         for fill in doomed:
-            self._running[fill].cancel()
+            cancel(self._running[fill])
         for fill in doomed:
             await fill.settled.wait()
 

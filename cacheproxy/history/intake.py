@@ -47,10 +47,12 @@ async def take_in(
             index = segment.with_suffix(".idx")
             entries = await asyncio.to_thread(scan, segment, index, repository.object_format)
             await asyncio.to_thread(check_depth, entries, store.settings.max_delta_depth)
-            size = max(0, size - segment.stat().st_size)
-            store.tenants.resize(work, size)
             if not history.gone:  # purged meanwhile
-                await store.add(repository, segment, entries, 0)
+                # The segment's room passes from the workspace to the store without a gap.
+                moved = min(size, segment.stat().st_size)
+                store.release(-moved)
+                store.tenants.resize(work, size - moved)
+                await store.add(repository, segment, entries, moved)
             source = await _copy(children, work.path, others)
         else:
             await store.grow(work, size)

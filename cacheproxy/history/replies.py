@@ -13,7 +13,7 @@ from cacheproxy.history.histories import Histories
 from cacheproxy.history.reply import Reply, reply_limit
 from cacheproxy.protocol.request import Request
 from cacheproxy.store.entry import Repository
-from cacheproxy.tasks import Tasks
+from cacheproxy.tasks import Tasks, cancel
 from cacheproxy.upstream.origins import Route
 
 _MAX_BUILDS = 256
@@ -60,11 +60,10 @@ class Replies:
                     reply.checked = time.monotonic()
                     self._tasks.spawn(self._check(reply))
 
-    async def cancel(self, matches: Callable[[Repository], bool]) -> None:
-        await asyncio.sleep(0)  # a task cancelled before its first step would skip its clean-up
+    def cancel(self, matches: Callable[[Repository], bool]) -> None:
         for reply, task in self.building.items():
             if matches(reply.repository):
-                task.cancel()
+                cancel(task)
 
     async def expire(self) -> None:
         while True:

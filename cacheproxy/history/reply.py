@@ -141,7 +141,8 @@ class Reply(Tenant):
                 raise Oversized
             await self._store.grow(self, len(data))
             if not self._file:
-                self.path.touch()  # not in a thread, which could outlast a cancelled build's clean-up
+                # Not in a thread, which could outlast a cancelled build's clean-up.
+                self.path.touch()
                 self._file = await aiofiles.open(self.path, "r+b", buffering=0)
             if await self._file.write(data) != len(data):
                 raise OSError("a write fell short")

@@ -65,7 +65,7 @@ class Cache:
         """Returns the bytes removed. What is being fetched now must not land afterwards."""
         self.listings.forget(matches)
         await self.warmer.cancel(matches)
-        await self.replies.cancel(matches)
+        self.replies.cancel(matches)
         await self.fills.cancel(matches)
         return await self.store.purge(matches)
 

@@ -188,6 +188,7 @@ class Store:
         if self.histories.get(tenant.repository) is tenant:
             del self.histories[tenant.repository]
         tenant.delete()
+        self.tenants.deleted(tenant)
         if os.path.lexists(tenant.path):  # a read-only disk refuses this too
             self._undeleted.append(tenant)
 
@@ -202,6 +203,8 @@ class Store:
 
     def evict(self) -> bool:
         """Least recently used first, passing over what is being read. True if all now fits."""
+        for tenant in self.tenants.leaving():
+            self._delete(tenant)
         while self.size > self.max_size:
             self.record_uses()
             # A little more than needed, so that eviction runs in batches.

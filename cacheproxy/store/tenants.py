@@ -36,6 +36,7 @@ class Tenants:
         self._sweep = sweep
         self._lock = threading.Lock()
         self._all: set[Tenant] = set()
+        self._leaving: set[Tenant] = set()
 
     def all(self) -> list[Tenant]:
         with self._lock:
@@ -72,5 +73,16 @@ class Tenants:
                 return False
             tenant.gone = True
             self._all.discard(tenant)
-            self.size -= tenant.size
+            self._leaving.add(tenant)
             return True
+
+    def leaving(self) -> list[Tenant]:
+        with self._lock:
+            return list(self._leaving)
+
+    def deleted(self, tenant: Tenant) -> None:
+        """Only now is its room free."""
+        with self._lock:
+            if tenant in self._leaving:
+                self._leaving.remove(tenant)
+                self.size -= tenant.size

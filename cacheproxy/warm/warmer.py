@@ -16,7 +16,7 @@ from cacheproxy.history.listings import Listings
 from cacheproxy.metrics import Metrics
 from cacheproxy.recent import remember
 from cacheproxy.store.entry import Repository
-from cacheproxy.tasks import Signal, Tasks
+from cacheproxy.tasks import Signal, Tasks, cancel
 from cacheproxy.upstream.origins import Origin, Origins
 from cacheproxy.warm.job import Job, Means
 from cacheproxy.warm.targets import Target, Targets
@@ -91,7 +91,7 @@ class Warmer:
         ]
         self._queue = {t: o for t, o in self._queue.items() if not matches(Repository(t.url, ""))}
         for task in doomed:
-            task.cancel()
+            cancel(task)
         if doomed:
             await asyncio.wait(doomed)
 

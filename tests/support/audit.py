@@ -45,12 +45,15 @@ def git_processes(cache: Cache) -> list[list[str]]:
 
 
 def file_sizes(cache: Cache) -> dict[str, int]:
-    """Copes with files and folders that go while it looks."""
-    sizes = {}
+    """Copes with files and folders that go while it looks. Like `du`, it counts a link once."""
+    sizes, linked = {}, set()
     for folder, _, files in os.walk(cache.directory):
         for path in (os.path.join(folder, file) for file in files):
             with contextlib.suppress(FileNotFoundError):
-                sizes[os.path.relpath(path, cache.directory)] = os.stat(path).st_size
+                stat = os.stat(path)
+                again = stat.st_nlink > 1 and stat.st_ino in linked
+                sizes[os.path.relpath(path, cache.directory)] = 0 if again else stat.st_size
+                linked.add(stat.st_ino)
     return sizes
 
 
