@@ -20,7 +20,7 @@ from cacheproxy.history.assemble import Assembler
 from cacheproxy.history.forward import forward
 from cacheproxy.history.histories import Histories
 from cacheproxy.history.intake import take_in
-from cacheproxy.history.pull import Puller, notes_after, whole_tips
+from cacheproxy.history.pull import Puller, notes_after, shallow_lines, whole_tips
 from cacheproxy.history.reply import Reply
 from cacheproxy.history.selection import Selection, Walker
 from cacheproxy.history.shape import EVERY_BLOB, Shape
@@ -245,7 +245,7 @@ class Build:
         with self._histories.taking_in(self._repository) if shape.blob_limit else nullcontext():
             try:
                 blobs = await take_in(
-                    self._store, walker, reply.path, request.wants, shape, notes.boundary
+                    self._store, walker, reply.path, request.wants, shape, shallow_lines(preamble)
                 )
             except OSError as error:
                 if walker.history.gone or reply.gone:

@@ -178,15 +178,18 @@ class Puller:
         await self._store.remeasure(self._history)
 
 
+def shallow_lines(preamble: bytes, word: str = "shallow") -> list[str]:
+    return re.findall(rf"[0-9a-f]{{4}}{word} ([0-9a-f]{{40,64}})", preamble.decode("latin-1"))
+
+
 def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes, set[str]]:
     """What a history holds once it has taken in the answer to `request`."""
-    lines = re.findall(r"(un)?shallow ([0-9a-f]{40,64})", preamble.decode("latin-1"))
-    boundary = [oid for undone, oid in lines if not undone]
+    boundary = shallow_lines(preamble)
     tips = [want.hex() for want in request.wants]
     if request.deepens or request.shallows:
         if not shape.trees:
             return Notes(), set()
-        return Notes(shallow=tips, boundary=boundary), {oid for undone, oid in lines if undone}
+        return Notes(shallow=tips, boundary=boundary), set(shallow_lines(preamble, "unshallow"))
     if boundary:
         raise NotKept("the origin's own repository is shallow", lasting=True)
     return Notes(whole=tips) if shape.trees else Notes(treeless=tips), set()

@@ -42,3 +42,10 @@ async def test_fetches_into_shallow_clones_warm_the_cache(origin, cache, repo, u
         await git("fetch", url, "main:main", cwd=work)
         await settle(cache)
     assert pack_bytes(origin) == 0
+
+
+async def test_a_cold_shallow_treeless_clone_is_kept(origin, cache, url, git):
+    for _ in range(2):
+        await git.clone(url, "--depth=2", "--filter=tree:0", "--no-checkout")
+        await settle(cache)
+    assert len(origin.fetches) == 1
