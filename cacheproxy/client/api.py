@@ -8,6 +8,7 @@ from typing import Any
 
 from cacheproxy.client.address import cache_base, is_loopback
 from cacheproxy.client.git import printable
+from cacheproxy.config import trust
 from cacheproxy.errors import BadReply, UpstreamDown
 
 _MAX_ANSWER = 64 * 1024**2
@@ -31,7 +32,8 @@ def call(
     request = urllib.request.Request(f"{base}/{path.lstrip('/')}", data, headers, method=method)
     # A proxy would see the token, and has another loopback anyway.
     proxies = urllib.request.ProxyHandler({} if is_loopback(base) else None)
-    opener = urllib.request.build_opener(_NoRedirects, proxies)
+    tls = urllib.request.HTTPSHandler(context=trust.like_git())
+    opener = urllib.request.build_opener(_NoRedirects, proxies, tls)
     try:
         with opener.open(request, timeout=10 if method == "GET" else 600) as response:
             return json.loads(response.read(_MAX_ANSWER))

@@ -99,16 +99,17 @@ def _download_without_git(git: Git, url: str) -> Answer:
     """Git before 2.38 cannot fetch a plain file, so follow its two commonest settings."""
     import http.client
     import os
-    import ssl
     import urllib.request
+
+    from cacheproxy.config import trust
 
     proxy = git.config_for("http.proxy", url)
     ca = os.environ.get("GIT_SSL_CAINFO") or git.config_for("http.sslCAInfo", url)
     try:
-        trust = ssl.create_default_context(cafile=os.path.expanduser(ca) or None)
+        context = trust.like_git(os.path.expanduser(ca) or None)
         opener = urllib.request.build_opener(
             urllib.request.ProxyHandler({"http": proxy, "https": proxy} if proxy else None),
-            urllib.request.HTTPSHandler(context=trust),
+            urllib.request.HTTPSHandler(context=context),
         )
         started = time.monotonic()
         with opener.open(url, timeout=_LOOKUP_TIMEOUT) as response:

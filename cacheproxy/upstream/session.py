@@ -1,22 +1,23 @@
 """The HTTP client that all upstreams share."""
 
 import os
-import ssl
 import urllib.request
 from urllib.parse import urlsplit
 
 import aiohttp
 
 from cacheproxy import __version__
-from cacheproxy.config import Settings
+from cacheproxy.config import Settings, trust
 from cacheproxy.errors import UsageError
 
 # Some hosts speak the smart protocol only to an agent that starts with "git/".
 USER_AGENT = f"git/2.39 (cacheproxy/{__version__})"
+# The longest response header that git takes.
+MAX_RESPONSE_HEADER = 100 * 1024
 
 
 def open_session(settings: Settings) -> aiohttp.ClientSession:
-    context = ssl.create_default_context()
+    context = trust.like_git()
     if settings.upstream_ca:
         try:
             context.load_verify_locations(settings.upstream_ca)
@@ -38,6 +39,7 @@ def open_session(settings: Settings) -> aiohttp.ClientSession:
         auto_decompress=False,
         skip_auto_headers=("Accept-Encoding", "Content-Type"),
         headers={"User-Agent": USER_AGENT},
+        max_field_size=MAX_RESPONSE_HEADER,
         read_bufsize=128 * 1024,
     )
 
