@@ -20,6 +20,9 @@ from cacheproxy.server.app import make_app
 from cacheproxy.server.cache import Cache, open_cache
 from cacheproxy.server.limits import raise_file_limit
 
+# Room for a token of 30,000 characters, which Basic makes a third longer.
+MAX_HEADER = 40 * 1024
+
 
 def serve(settings: Settings) -> None:
     # A small hit should not wait 5 ms at a time behind a thread that builds a large one.
@@ -71,6 +74,8 @@ async def _listen(
         access_log=None,
         handler_cancellation=True,
         auto_decompress=False,
+        max_field_size=MAX_HEADER,
+        max_line_size=MAX_HEADER,  # an LFS URL may have the token in its query
         keepalive_timeout=cache.settings.client_timeout,
         shutdown_timeout=0.5,  # draining has had its turn by then
     )

@@ -124,7 +124,7 @@ async def test_malformed_requests_get_400(capped, origin, repo, client):
         start + b"Content-Length: -1\r\n\r\n",
         start + b"Transfer-Encoding: chunked\r\n\r\nzz\r\n",
         start + b"Authorization: a\x01b\r\n\r\n",
-        start + b"Authorization: " + b"x" * 20_000 + b"\r\n\r\n",
+        start + b"Authorization: " + b"x" * 50_000 + b"\r\n\r\n",
     ]:
         reader, writer = await asyncio.open_connection("127.0.0.1", cache.url.rpartition(":")[2])
         writer.write(message)
