@@ -100,7 +100,10 @@ def test_advertisements_hide_what_changes_the_framing(step):
     assert found.object_format == "sha256" and b"fetch=filter shallow\n" in found.for_clients
 
 
-@given(st.lists(st.sampled_from(["a", ".", "/", "%2e", "%2F", "%5c", "%25", ";", "%20", "é"])))
+PATH_PARTS = ["a", ".", "/", "%2e", "%2F", "%5c", "%25", ";", "%20", "é", "2e", "%252f", "%3F"]
+
+
+@given(st.lists(st.sampled_from(PATH_PARTS)))
 def test_no_accepted_path_can_climb(parts):
     with contextlib.suppress(ProtocolError):
         if target := parse_target(f"/{''.join(parts)}/git-upload-pack"):
