@@ -81,6 +81,8 @@ def test_durations(text, seconds):
         ('[[origins]]\norigin = "http://b"\nprefix = "-"', "prefix"),
         ('[[origins]]\norigin = "http://b"\nmax_size = "1GB"', "belongs above"),
         ('parents = ["https://git.example.com/"]', "asked last"),
+        ('trusted_proxies = ["10.0.0.1", "proxy.example.com"]', "trusted_proxies: 'proxy"),
+        ('trusted_proxy = "10.0.0.1/8"', "a range such as"),
         ('tls_cert = "/no/such"', "tls_cert"),
         ('upstream_proxy = "socks5://me:secret@host"', "upstream_proxy"),
     ],

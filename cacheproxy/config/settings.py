@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cacheproxy.config import values
-from cacheproxy.config.values import Address, WarmRule
+from cacheproxy.config.values import Address, Network, WarmRule
 from cacheproxy.units import parse_duration
 
 
@@ -100,6 +100,9 @@ class Settings(OriginSettings):
     credential_header: tuple[str, ...] = option(
         values.header_name, "NAME", "a further header that carries credentials", repeatable=True
     )
+    trusted_proxy: tuple[Network, ...] = option(
+        values.network, "ADDRESS[/BITS]", "believe X-Forwarded-For from here", repeatable=True
+    )
     tls_cert: Path | None = option(values.file, "FILE", "serve HTTPS with this PEM chain")
     tls_key: Path | None = option(values.file, "FILE", "its key, unless the chain holds it")
     region: str | None = option(str, "NAME", "a name for the status page")
@@ -141,7 +144,9 @@ class Settings(OriginSettings):
     # Git makes no chain above 4,095.
     max_delta_depth: int = option(values.count, "N", "deltas in one chain from upstream", "10000")
     max_connections: int = option(values.count, "N", "client connections at once", "4096")
-    max_failed_logins: int = option(values.count, "N", "sent to an origin in 3 minutes", "20")
+    max_failed_logins: int | None = option(
+        values.count, "N", "sent to an origin in 3 minutes (default: no limit)"
+    )
     max_verdicts: int = option(values.count, "N", "access verdicts held in memory", "50000")
 
     @property

@@ -19,6 +19,7 @@ OPTIONS: dict[str, Option] = {
 }
 _PER_ORIGIN = [each.name for each in fields(OriginSettings)]
 _ALIASES = {f"{name}s": name for name, option in OPTIONS.items() if option.repeatable}
+_ALIASES["trusted_proxies"] = _ALIASES.pop("trusted_proxys")
 _PREFIX = "CACHEPROXY_"
 # Kubernetes sets these for any Service whose name starts with "cacheproxy".
 _SERVICE_LINK = re.compile(r"\w*_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_[A-Z]{3,4}\w*=|PORT=\w+://)")

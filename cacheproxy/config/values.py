@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable
+from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from cacheproxy.units import format_size, parse_duration, parse_size
+
+Network = IPv4Network | IPv6Network
 
 
 class Address(NamedTuple):
@@ -31,6 +34,13 @@ def address(text: str) -> Address:
     return Address(host, int(match[2]))
 
 
+def network(text: str) -> Network:
+    try:
+        return ip_network(text)
+    except ValueError:
+        raise ValueError("expected an address, or a range such as 10.0.0.0/8 or fd00::/8") from None
+
+
 def proxy_url(text: str) -> str:
     try:
         parts = urlsplit(text)
@@ -50,7 +60,7 @@ def base_url(text: str) -> str:
     if parts.query or parts.fragment:
         raise ValueError("a base URL has no ? or # part")
     host = parts.netloc.lower().removesuffix(":443" if parts.scheme == "https" else ":80")
-    path = quote(unquote(parts.path), safe="/~@+").rstrip("/")
+    path = quote(unquote_to_bytes(parts.path), safe="/~@+").rstrip("/")
     return f"{parts.scheme}://{host.encode('idna').decode()}{path}"
 
 

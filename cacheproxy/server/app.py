@@ -3,7 +3,7 @@
 import prometheus_client
 from aiohttp import web
 
-from cacheproxy.server import admin, status, webhook
+from cacheproxy.server import admin, clients, status, webhook
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.git import GitRoutes
@@ -33,6 +33,8 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
         response.headers[peers.CHAIN] = cache.origins.chain()
 
     app = web.Application()
+    if proxies := cache.settings.trusted_proxy:
+        app.middlewares.append(clients.behind(proxies))
     app.on_response_prepare.append(sign)
     app.router.add_get("/-/origins", logged(origins))
     for handler in (healthz, readyz, metrics):

@@ -44,16 +44,14 @@ class CredentialReader:
     def __init__(self, further_names: Iterable[str]) -> None:
         self._names = frozenset((*_CREDENTIALS, *further_names))
 
-    def __call__(self, headers: Mapping[str, str], peer: str | None) -> Credentials:
+    def __call__(self, headers: Mapping[str, str], address: str | None) -> Credentials:
         found = [(n, v) for name, v in headers.items() if (n := name.lower()) in self._names]
         for name, value in found:
             if name == "authorization" and _per_connection(value):
                 raise ProtocolError("NTLM and Negotiate cannot cross a cache; use a token")
             if not value.isascii():
                 raise ProtocolError(f"the {name} header is not ASCII")
-        # A proxy in front adds the address that it saw at the end.
-        forwarded = headers.get("X-Forwarded-For", "").rpartition(",")[2].strip()[:64]
-        return Credentials(found, forwarded or peer)
+        return Credentials(found, address)
 
 
 def _per_connection(value: str) -> bool:

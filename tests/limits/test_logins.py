@@ -1,7 +1,8 @@
-"""Bad passwords must not get the cache's address banned, nor stop those who are working."""
+"""With max_failed_logins, bad passwords neither get the cache banned nor stop those at work."""
 
 import asyncio
 import itertools
+from types import SimpleNamespace
 
 import pytest
 
@@ -29,7 +30,7 @@ ROUTES = [
 
 
 def stranger(n):
-    return wire.basic("alice", f"guess-{n}") | {"X-Forwarded-For": f"client-{n % 7}"}
+    return wire.basic("alice", f"guess-{n}") | {"X-Forwarded-For": f"192.0.2.{n % 7}"}
 
 
 def failures(origin):
@@ -41,7 +42,8 @@ async def url(capped, origin, repo, client):
     """A private repository, at which Alice is working. Each request of hers asks the origin."""
     origin.grant("repo.git", ALICE)
     origin.grant("repo.git", BOB)
-    url = f"{(await capped('--auth-ttl', '0')).url}/repo.git"
+    flags = ("--auth-ttl", "0", "--max-failed-logins", "20", "--trusted-proxy", "127.0.0.1")
+    url = f"{(await capped(*flags)).url}/repo.git"
     await client.fetch(url, repo.blobs[:1], ALICE)
     return url
 
@@ -99,9 +101,9 @@ async def test_a_public_repository_does_not_vouch_for_passwords(origin, repo, ur
     await client.fetch(url, repo.blobs, ALICE)
 
 
-async def attempt(guard, password, status, route="git-upload-pack"):
+async def attempt(guard, password, status, route="git-upload-pack", address=None):
     """Whether it would have reached the origin."""
-    credentials = Credentials([("authorization", str(password))], f"client-{password}")
+    credentials = Credentials([("authorization", str(password))], address or f"client-{password}")
     try:
         async with guard.trying(credentials, Target("repo.git", route)) as record:
             record(status)
@@ -136,3 +138,40 @@ async def test_the_allowance_comes_back(monkeypatch):
     assert [await attempt(guard, n, 401) for n in range(5)] == [True] * 4 + [False]
     monkeypatch.setattr(logins, "WINDOW", 0)
     assert await attempt(guard, 5, 200)
+
+
+async def test_stale_tokens_that_are_tried_without_end_leave_room_for_new_ones(monkeypatch):
+    monkeypatch.setattr(logins, "PAUSE", 0)
+    guard = logins.Logins(20)
+    for stale, reached in [("a", 10), ("b", 5)]:
+        assert sum([await attempt(guard, stale, 401) for _ in range(50)]) == reached
+        assert await attempt(guard, f"beside {stale}", 200, address=f"client-{stale}")
+    for status in (401, 401, 401, 200):
+        assert await attempt(guard, "late", status)
+
+
+async def test_an_address_with_a_stale_token_cannot_spend_it_all(monkeypatch):
+    monkeypatch.setattr(logins, "PAUSE", 0)
+    guard = logins.Logins(20)
+    for password in [*["stale"] * 50, *range(50)]:
+        await attempt(guard, password, 401, address="here")
+    assert await attempt(guard, "new", 200, address="elsewhere")
+
+
+async def test_retry_after_is_when_this_caller_may_try(monkeypatch):
+    guard, clock = logins.Logins(4), SimpleNamespace(monotonic=lambda: now)
+    monkeypatch.setattr(logins, "time", clock)
+    for now, address in [(0, "elsewhere"), (50, "here"), (60, "here")]:
+        assert await attempt(guard, now, 401, address=address)
+    with pytest.raises(Refusal) as refused:
+        async with guard.trying(Credentials([("a", "b")], "here"), Target("a", "git-upload-pack")):
+            pass
+    assert dict(refused.value.headers)["Retry-After"] == "170"
+    now += 171
+    assert await attempt(guard, "new", 200, address="here")
+
+
+async def test_a_success_ends_a_run_of_refusals():
+    guard = logins.Logins(None)
+    for status in (401, 401, 200) * 5:
+        assert await attempt(guard, "flaky", status)
