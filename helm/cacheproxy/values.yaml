@@ -7,6 +7,9 @@ siblings: []
 region: ""
 # The URL that clients use. Default: that of an Ingress with TLS, else from each request.
 publicUrl: ""
+# Addresses or ranges of an ingress or load balancer in front, such as [10.0.8.0/24]. Their
+# X-Forwarded-For is believed, so keep clients out of the ranges.
+trustedProxies: []
 # Any other setting of docs/configuration.md, such as {auth_ttl: 5m, deny: ["hr/*"]}.
 config: {}
 
@@ -116,8 +119,11 @@ nginx:
     repository: nginx
     tag: 1.28-alpine
     pullPolicy: IfNotPresent
-  # Repositories that every replica serves in turn, such as [team/monorepo].
+  # Repositories whose client connections are spread over all replicas, such as [team/monorepo].
   hotRepositories: []
+  # Where nginx's pods may be: the replicas believe X-Forwarded-For from here. Only
+  # networkPolicy.enabled, or ranges that hold no other pod, keeps a pod from going around nginx.
+  podRanges: [0.0.0.0/0, "::/0"]
   resources:
     requests:
       cpu: 100m

@@ -3,6 +3,7 @@ origin: https://git.example.com
 parents: [https://cache.hub.example.com]
 region: eu
 publicUrl: https://cache.eu.example.com
+trustedProxies: [10.0.8.0/24] # the Gateway's pods
 replicaCount: 2
 image:
   repository: registry.example.com/cacheproxy

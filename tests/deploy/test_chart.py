@@ -69,6 +69,8 @@ def test_default_image_tag_is_this_version():
         ({"config": {"listen": ":1"}}, "use ports.git"),
         ({"config": {"admin_token": "secret"}}, "use admin.existingSecret"),
         ({"nginx": {"hotRepositories": ['a" b;']}}, "hotRepositories"),
+        ({"trustedProxies": ["10.0.0.0/8; deny all"]}, "trustedProxies"),
+        ({"config": {"trusted_proxy": ["10.0.0.1"]}}, "use trustedProxies"),
         ({"ports": {"git": 9090}}, "ports.admin"),
         ({"ingress": ON}, "ingress.host"),
         ({"httpRoute": ON}, "httpRoute.parentRefs"),

@@ -36,11 +36,21 @@ async def test_repository_sticks_to_one_replica_and_survives_its_death(region, g
 async def test_hot_repository_is_served_by_every_replica(region, git, origin):
     url, replicas = region
     repo = await origin.add("team/hot.git")
-    for _ in range(2):
+    for _ in range(20):
         work = await git.clone(f"{url}/{repo.name}", "--filter=blob:none")
         assert checked_out(work) == repo.files
         assert (await git("rev-list", "--count", "HEAD", cwd=work)).text == "3"
+        if await busy(replicas) == replicas:
+            break
     assert await busy(replicas) == replicas
+
+
+async def test_one_conversation_about_a_hot_repository_stays_on_one_replica(region, git, origin):
+    url, replicas = region
+    repo = await origin.add("team/hot.git")
+    await git.clone(f"{url}/{repo.name}")
+    [replica] = await busy(replicas)
+    await replica.reaches("requests_total", 3)
 
 
 async def test_checkout_of_25000_files_and_a_large_push_get_through(region, git, origin, repo):

@@ -21,6 +21,7 @@
   "tls_cert" "tls.existingSecret" "tls_key" "tls.existingSecret" "admin_token" "admin.existingSecret"
   "warm" "warm.repositories" "warm_token" "warm.token.existingSecret"
   "webhook_secret" "warm.webhook.existingSecret"
+  "trusted_proxy" "trustedProxies" "trusted_proxies" "trustedProxies"
 -}}
 {{- range $key, $value := $instead -}}
 {{- if hasKey $values.config $key -}}

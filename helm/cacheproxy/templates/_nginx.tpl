@@ -25,6 +25,15 @@ http {
     '"seconds": $request_time, "replica": "$upstream_addr"}';
   access_log /dev/stdout json;
   server_tokens off;
+  {{- with .Values.trustedProxies }}
+
+  # $remote_addr becomes the last address in the header that is none of these.
+  {{- range . }}
+  set_real_ip_from {{ . }};
+  {{- end }}
+  real_ip_header X-Forwarded-For;
+  real_ip_recursive on;
+  {{- end }}
 
   # Every route of a repository gives the same key, with or without .git. So does its webhook.
   map $uri $repository {
@@ -47,6 +56,8 @@ http {
   upstream {{ $pool }} {
     {{- if eq $pool "by_repository" }}
     hash $repository consistent;
+    {{- else }}
+    hash $connection; # git has one connection for a whole conversation
     {{- end }}
     {{- range until (int $.Values.replicaCount) }}
     server {{ $name }}-{{ . }}:{{ $.Values.ports.git }} max_fails=0;
@@ -63,6 +74,7 @@ http {
     {{- end }}
 
     underscores_in_headers on; # a credential_header may have them
+    large_client_header_buffers 4 48k; # above the replicas' own limit, for long tokens
     client_max_body_size 0;
     proxy_request_buffering off;
     proxy_buffering off;
@@ -71,6 +83,8 @@ http {
     proxy_http_version 1.1;
     proxy_redirect off;
     proxy_set_header Host $http_host;
+    # Replaced, not added to: the replicas believe all of it.
+    proxy_set_header X-Forwarded-For $remote_addr;
 
     # The replicas have their own limits on silence; these only must not come first.
     client_body_timeout 1h;

@@ -24,6 +24,9 @@ spec:
             - --cache-dir=/var/cache/cacheproxy
             - --listen={{ $host }}:{{ .Values.ports.git }}
             - --admin-listen={{ $host }}:{{ .Values.ports.admin }}
+            {{- range eq (include "cacheproxy.front" .) "nginx" | ternary .Values.nginx.podRanges .Values.trustedProxies }}
+            - {{ print "--trusted-proxy=" . | quote }}
+            {{- end }}
             {{- if and (gt (int .Values.replicaCount) 1) (include "cacheproxy.warms" .) (not (hasKey .Values.config "warm_unused")) }}
             # Each replica schedules only the repositories that nginx sends it.
             - --warm-unused=false
