@@ -14,6 +14,7 @@ from cacheproxy.config import OriginSettings, Settings
 from cacheproxy.config.values import bare_name
 from cacheproxy.errors import BadReply, CacheproxyError, Denied, NotFound
 from cacheproxy.protocol.advertisement import Advertisement
+from cacheproxy.protocol.paths import readings
 from cacheproxy.protocol.request import Request
 from cacheproxy.recent import remember
 from cacheproxy.upstream.host import Host
@@ -37,7 +38,8 @@ class Origin:
         if allow or deny:
             name = bare_name(unquote(path))
             allowed = not allow or any(fnmatchcase(name, pattern) for pattern in allow)
-            if not allowed or any(fnmatchcase(name, pattern) for pattern in deny):
+            names = map(bare_name, readings(path))
+            if not allowed or any(fnmatchcase(n, pattern) for n in names for pattern in deny):
                 raise Denied("this cache does not serve this repository; use its origin")
 
 

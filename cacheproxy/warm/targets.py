@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from cacheproxy.config import Settings
 from cacheproxy.config.values import bare_name
@@ -58,7 +58,7 @@ class Targets:
             for rule in origin.settings.warm:
                 try:
                     if not rule.is_pattern:
-                        self._named.append(Target(origin, normalise(rule.repository)))
+                        self._named.append(Target(origin, normalise(quote(rule.repository))))
                         self._named[-1].check()
                 except ProtocolError as error:
                     raise UsageError(f"warm: {rule.repository}: {error}") from None

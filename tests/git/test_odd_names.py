@@ -8,6 +8,7 @@ from cacheproxy.protocol.paths import normalise, readings
 from tests.support.cache import COMMAND
 from tests.support.clones import ADMIN, settle
 from tests.support.git import checked_out, clean_environment, run
+from tests.support.waiting import until
 
 NAMES = ["c#/app.git", "100%.git", "why?.git", "my%20app.git", "a;b&c=[d] é.git"]
 
@@ -52,6 +53,20 @@ async def test_allow_and_deny_take_the_plain_name(origin, start_cache, client):
     cache = await start_cache(origin.url, "--allow", "c#/*", "--deny", "*/100%")
     for path, status in [("c%23/app.git", 200), ("c%23/100%25.git", 403), ("c%2523/app.git", 403)]:
         assert (await client.info_refs(f"{cache.url}/{path}")).status == status, path
+
+
+async def test_deny_holds_however_the_origin_reads_the_path(origin, start_cache, client):
+    cache = await start_cache(origin.url, "--deny", "hr/pay")
+    for path in ("%2568r/pay", "hr/pay.git%3F", "hr/pay.git/info/refs%3Fservice=x%23"):
+        assert (await client.info_refs(f"{cache.url}/{path}")).status == 403, path
+    assert not origin.log
+
+
+async def test_warm_takes_the_plain_name(origin, start_cache):
+    await origin.add("c#/my%20app.git")
+    cache = await start_cache(origin.url, "--warm", "c#/my%20app.git")
+    await until(lambda: cache.events("warmed"), "the warm")
+    assert cache.packs()
 
 
 @pytest.mark.parametrize(

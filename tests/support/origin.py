@@ -7,6 +7,7 @@ import ssl
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from urllib.parse import quote
 
 import aiohttp
 from aiohttp import web
@@ -23,6 +24,8 @@ GIT_CONFIG = {
     "transfer.advertiseObjectInfo": "true",
     # Spares the search for deltas among big noise files.
     "core.bigFileThreshold": "128k",
+    # A mirror of 300,000 refs asks for more than the default allows.
+    "http.maxRequestBuffer": "64m",
 }
 CHALLENGE = 'Basic realm="test origin"'
 
@@ -39,6 +42,12 @@ class Seen:
     sent: int = 0
 
     @property
+    def size(self) -> int:
+        """In both directions, as it travelled. Git compresses only a body whose length it gives."""
+        head = len(self.path) + sum(len(k) + len(v) + 4 for k, v in self.headers.items())
+        return head + int(self.headers.get("Content-Length", len(self.body))) + self.sent
+
+    @property
     def wants(self) -> list[str]:
         if not self.path.endswith("/git-upload-pack"):
             return []
@@ -51,6 +60,10 @@ def is_fetch(seen: Seen) -> bool:
 
 def is_info_refs(seen: Seen) -> bool:
     return "/info/refs" in seen.path
+
+
+def is_listing(seen: Seen) -> bool:
+    return is_info_refs(seen) or b"command=ls-refs" in seen.body[:100]
 
 
 @dataclass
@@ -66,17 +79,18 @@ class Origin:
         self.lfs = Lfs()
         self.redirects: dict[str, str] = {}  # repository name: URL that it moved to
         self.v0_only = False
+        self.edit_request: Callable[[bytes], bytes] = lambda body: body
         self.reply_headers: dict[str, str] = {}
-        self._git, self._root, self._base, self._tls = git, root, base, tls
+        self._git, self.root, self._base, self._tls = git, root, base, tls
         self._readers: dict[str, list[dict[str, str]]] = {}
         self._rules: list[_Rule] = []
         self._running = contextlib.AsyncExitStack()
 
     async def start(self, config: dict[str, str] | None = None) -> None:
-        self._root.mkdir()
+        self.root.mkdir()
         # The backend has a port of its own, so that faults get to see its whole reply.
-        backend = git_http_backend(self._root, GIT_CONFIG | (config or {}))
-        self._backend = f"http://127.0.0.1:{await self._listen(backend, None)}"
+        backend = git_http_backend(self.root, GIT_CONFIG | (config or {}))
+        self.backend = f"http://127.0.0.1:{await self._listen(backend, None)}"
         self._http = await self._running.enter_async_context(aiohttp.ClientSession())
         self.port = await self._listen(self._handle, self._tls)
         self.url = f"{'https' if self._tls else 'http'}://127.0.0.1:{self.port}{self._base}"
@@ -86,7 +100,7 @@ class Origin:
 
     async def add(self, name="repo.git", *commits: repos.Files, object_format="sha1") -> repos.Repo:
         history = list(commits) or [repos.similar_files(version=n) for n in range(3)]
-        return await repos.build(self._git, self._root, name, history, object_format)
+        return await repos.build(self._git, self.root, name, history, object_format)
 
     def grant(self, name: str, credential: dict[str, str]) -> None:
         """Let in callers who send these headers. The first grant makes a repository private."""
@@ -118,7 +132,8 @@ class Origin:
     async def _listen(self, handler, tls: ssl.SSLContext | None) -> int:
         app = web.Application()
         app.router.add_route("*", "/{path:.*}", handler)
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05)
+        roomy = {"max_field_size": 2**16, "max_line_size": 2**16}  # for long tokens
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.05, **roomy)
         await runner.setup()
         self._running.push_async_callback(runner.cleanup)
         await web.TCPSite(runner, "127.0.0.1", 0, ssl_context=tls).start()
@@ -146,9 +161,9 @@ class Origin:
         if name in self.redirects:
             return Reply(301, b"", {"Location": f"{self.redirects[name]}/{route}{query}"})
         # Like most hosts, this one takes a name without its .git, unless that name is taken.
-        if not (self._root / name / "HEAD").exists():
+        if not (self.root / name / "HEAD").exists():
             name += ".git"
-        if not (self._root / name / "HEAD").exists():
+        if not (self.root / name / "HEAD").exists():
             return Reply(404, b"No such repository.\n", text)
         if not self._may_read(name, seen.headers):
             return Reply(401, b"Ask for an account.\n", text | {"WWW-Authenticate": CHALLENGE})
@@ -159,8 +174,9 @@ class Origin:
         }
         if self.v0_only:
             headers.pop("Git-Protocol", None)
-        url = f"{self._backend}/{name}/{route}{query}"
-        async with self._http.request(seen.method, url, headers=headers, data=seen.body) as reply:
+        url = f"{self.backend}/{quote(name)}/{route}{query}"
+        body = self.edit_request(seen.body)
+        async with self._http.request(seen.method, url, headers=headers, data=body) as reply:
             return Reply(reply.status, await reply.read(), {"Content-Type": reply.content_type})
 
     def _may_read(self, name: str, headers: Mapping[str, str]) -> bool:
