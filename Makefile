@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test soak fuzz lint bench deploy-tools clean
+.PHONY: run test compare soak fuzz lint bench deploy-tools clean
 
 # With ORIGIN=https://git.example.com this serves that host; without, it runs the demo.
 run: $(VENV)/.run
@@ -11,10 +11,14 @@ run: $(VENV)/.run
 test: $(VENV)/.test
 	$(BIN)/pytest -n 3 $(ARGS)
 
+# Runs the same git commands against an origin and through a cache; see docs/compare.md.
+compare: $(VENV)/.test
+	COMPARE=$(or $(COMPARE),pairs) COMPARE_REPO='$(REPO)' $(BIN)/pytest -n 2 tests/compare $(ARGS)
+
 # The long forms of the trials in docs/reliability.md.
 soak: $(VENV)/.test
 	SOAK=1 $(BIN)/pytest -m soak -s $(ARGS)
-	CLONES_SEEDS=10 $(BIN)/pytest tests/clones/test_differential.py
+	COMPARE_SEEDS=10 $(BIN)/pytest tests/compare/test_sequences.py
 
 # Fuzzes the parsers for ARGS seconds (default: 60).
 fuzz: $(VENV)/.fuzz

@@ -1,7 +1,5 @@
 """What a faulty origin sends is reported to the client, and never kept."""
 
-import hashlib
-
 import pytest
 
 from tests.support import wire
@@ -9,19 +7,11 @@ from tests.support.faults import answer, cut, rewrite, rewrite_pack
 from tests.support.origin import is_fetch, is_info_refs
 from tests.support.repos import KIB, noise_files
 
-
-def flip_a_byte(pack: bytes) -> bytes:
-    """With a fitting trailer, so that only reading the objects shows the damage."""
-    body = bytearray(pack[:-20])
-    body[len(body) // 2] ^= 0xFF
-    return bytes(body) + hashlib.sha1(body).digest()
-
-
 FAULTS = {
     "server error": answer(503, b"Down for repairs.\n"),
     "cut off": cut(after=100 * KIB),
     "ends early": rewrite(lambda body: body[: 100 * KIB]),
-    "damaged object": rewrite_pack(flip_a_byte),
+    "damaged object": rewrite_pack(wire.flip_a_byte),
     "wrong trailer": rewrite_pack(lambda pack: pack[:-20] + bytes(20)),
     "login page": answer(200, b"<html>Sign in</html>", {"Content-Type": "text/html"}),
     "dies on sideband": rewrite(lambda _: wire.packet("packfile") + wire.packet(b"\3no memory")),

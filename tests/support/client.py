@@ -75,7 +75,7 @@ class Client:
         self._git = git
         self._empty: dict[str, asyncio.Task] = {}
         self.http = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(force_close=True, socket_factory=_small_window),
+            connector=aiohttp.TCPConnector(force_close=True, limit=0, socket_factory=_small_window),
             cookie_jar=aiohttp.DummyCookieJar(),
             headers={"User-Agent": "git/2.39.5"},
             timeout=aiohttp.ClientTimeout(sock_read=PATIENCE),

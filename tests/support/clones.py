@@ -9,13 +9,13 @@ from tests.support.client import UPLOAD_PACK, V2, Client, Download
 from tests.support.git import Git
 from tests.support.origin import Origin
 from tests.support.repos import Files, Repo
-from tests.support.waiting import until
+from tests.support.waiting import PATIENCE, until
 
 BLOBLESS = ("--bare", "--filter=blob:none")
 ADMIN = {"CACHEPROXY_ADMIN_TOKEN": "let-me-in"}
 
 
-async def settle(*caches: Cache) -> None:
+async def settle(*caches: Cache, patience: float = PATIENCE) -> None:
     """Intake, pulls and repacks go on after the client has its reply. Children come first."""
     for cache in caches:
         await cache.idle()
@@ -23,7 +23,7 @@ async def settle(*caches: Cache) -> None:
         async def over(cache: Cache = cache) -> bool:
             return await cache.metric("builds_in_flight") == 0
 
-        await until(over, "background work to end")
+        await until(over, "background work to end", patience)
 
 
 async def troubles(cache: Cache) -> list[dict]:
@@ -57,14 +57,17 @@ async def tip(git: Git, path: Path, revision: str = "main") -> str:
     return (await git("rev-parse", revision, cwd=path)).text
 
 
-async def land(git: Git, repo: Repo, files: Files, ref="refs/heads/main", parent="main") -> str:
+async def land(
+    git: Git, repo: Repo | Path, files: Files, ref="refs/heads/main", parent="main"
+) -> str:
     """A commit that reaches the origin behind the cache's back."""
     stream = f"commit {ref}\nmark :1\ncommitter Test <test@example.invalid> 1100000000 +0000\n"
     data = f"{stream}data 0\nfrom {parent}^0\n".encode()
     for name, content in files.items():
         data += b"M 644 inline %b\ndata %d\n%b\n" % (name.encode(), len(content), content)
     data += b"\nget-mark :1\n"
-    return (await git("fast-import", "--quiet", "--force", cwd=repo.path, stdin=data)).text
+    path = repo.path if isinstance(repo, Repo) else repo
+    return (await git("fast-import", "--quiet", "--force", cwd=path, stdin=data)).text
 
 
 async def begin_clone(client: Client, url: str, want: str, extra: Iterable[str] = ()) -> Download:

@@ -21,17 +21,17 @@ class Line:
     """The origin's end of one connection."""
 
     def __init__(self, request: web.Request, seen):
-        self._request, self._seen = request, seen
+        self._request, self.seen = request, seen
         self.response = web.StreamResponse()
 
     async def send(self, reply: Reply, part: slice = slice(None)) -> None:
         if not self.response.prepared:
-            self._seen.status = reply.status
+            self.seen.status = reply.status
             self.response.set_status(reply.status)
             self.response.headers.update(reply.headers)
             await self.response.prepare(self._request)
         if data := reply.body[part]:
-            self._seen.sent += len(data)
+            self.seen.sent += len(data)
             await self.response.write(data)
 
     def drop(self) -> None:

@@ -35,7 +35,9 @@ class Result:
         return self.stdout.decode().strip()
 
 
-async def run(*command, cwd: Path, env=None, stdin: bytes = b"", check: bool = True) -> Result:
+async def run(
+    *command, cwd: Path, env=None, stdin: bytes = b"", check: bool = True, patience: float = 60
+) -> Result:
     pipe = asyncio.subprocess.PIPE
     process = await asyncio.create_subprocess_exec(
         *map(str, command),
@@ -47,7 +49,7 @@ async def run(*command, cwd: Path, env=None, stdin: bytes = b"", check: bool = T
         start_new_session=True,
     )
     try:
-        stdout, stderr = await asyncio.wait_for(process.communicate(stdin), 60)
+        stdout, stderr = await asyncio.wait_for(process.communicate(stdin), patience)
     finally:
         if process.returncode is None:
             # The whole group: given a bad pack, git can go on spawning lazy fetches.
@@ -70,8 +72,9 @@ class Git:
             "GIT_CEILING_DIRECTORIES": str(home.parent),
         }
 
-    async def __call__(self, *args, cwd: Path | None = None, **options) -> Result:
-        return await run("git", *args, cwd=cwd or self.home, env=self._env, **options)
+    async def __call__(self, *args, cwd: Path | None = None, env=None, **options) -> Result:
+        env = self._env | (env or {})
+        return await run("git", *args, cwd=cwd or self.home, env=env, **options)
 
     async def clone(self, url: str, *options: str) -> Path:
         self._clones += 1

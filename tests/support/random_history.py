@@ -38,9 +38,11 @@ class RandomHistory:
         self._pull_request()
         await self._import()
 
-    async def change(self) -> None:
+    async def change(self, pull_request: bool = False) -> None:
         for change in self._random.choices(self._changes, k=3):
             change()
+        if pull_request:
+            self._pull_request()
         self._commit(self._main)
         await self._import()
 
@@ -75,7 +77,8 @@ class RandomHistory:
         self._commit(ref, self._branches[ref].parent)
 
     def _pull_request(self) -> None:
-        self._others.append(ref := f"refs/pull/{self._next()}/head")
+        self.last_pull_request = ref = f"refs/pull/{self._next()}/head"
+        self._others.append(ref)
         self._commit(ref, self._any_commit())
         del self._branches[ref]
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 PATIENCE = 30
 
 
-async def until(condition: Callable[[], object], what: str):
+async def until(condition: Callable[[], object], what: str, patience: float = PATIENCE):
     """Poll a plain or async condition, and return its first true value."""
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + patience
     while True:
         value = condition()
         if inspect.isawaitable(value):

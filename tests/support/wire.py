@@ -1,6 +1,7 @@
 """Just enough of Git's wire format, kept apart from the product's so neither hides a fault."""
 
 import base64
+import hashlib
 from collections.abc import Iterable, Iterator
 
 FLUSH = b"0000"
@@ -39,6 +40,13 @@ def pack_reply(pack: bytes) -> bytes:
 
 def pack_in(reply: bytes) -> bytes:
     return b"".join(payload[1:] for payload in payloads(reply) if payload[0] == 1)
+
+
+def flip_a_byte(pack: bytes) -> bytes:
+    """With a fitting trailer, so that only reading the objects shows the damage."""
+    body = bytearray(pack[:-20])
+    body[len(body) // 2] ^= 0xFF
+    return bytes(body) + hashlib.sha1(body).digest()
 
 
 def basic(user: str, password: str) -> dict[str, str]:
