@@ -1,6 +1,27 @@
 """What can go wrong, sorted by whose fault it is."""
 
 from collections.abc import Sequence
+from enum import StrEnum, auto
+
+
+class Uncached(StrEnum):
+    """Why a request was passed on, or a pack was not kept. docs/operations.md explains each."""
+
+    PUSH = auto()
+    LFS = auto()
+    ARCHIVE = auto()
+    DISABLED = auto()
+    ORIGIN_ONLY = auto()
+    NO_HISTORY = auto()
+    SHALLOW_ORIGIN = auto()
+    BUSY = auto()
+    TOO_LARGE = auto()
+    TOO_MANY_OBJECTS = auto()
+    NO_ROOM = auto()
+    DISK = auto()
+    DROPPED = auto()
+    GIT_FAILED = auto()
+    UPSTREAM_ERROR = auto()
 
 
 class CacheproxyError(Exception):
@@ -8,6 +29,7 @@ class CacheproxyError(Exception):
 
     reason = "internal"
     status = 500
+    uncached = Uncached.UPSTREAM_ERROR  # if it makes the cache pass a request on, or drop a pack
 
 
 class UsageError(CacheproxyError):
@@ -39,6 +61,7 @@ class TooLarge(CacheproxyError):
 class Busy(CacheproxyError):
     reason = "busy"
     status = 503
+    uncached = Uncached.BUSY
 
 
 class Refusal(CacheproxyError):
@@ -74,11 +97,23 @@ class BadReply(CacheproxyError):
     status = 502
 
 
+class SharedDownloadFailed(BadReply):
+    """In place of what an upstream said, which is only for the caller whom it said it to."""
+
+    def __init__(self) -> None:
+        super().__init__("a download that this reply shared has failed; try again")
+
+
+class LoginPage(BadReply):
+    """An upstream answered with a web page, as it may do for this caller alone."""
+
+
 class OverLimit(CacheproxyError):
     """An upstream's pack is beyond a configured limit."""
 
     reason = "over_limit"
     status = 502
+    uncached = Uncached.TOO_LARGE
 
 
 class NotKept(CacheproxyError):
@@ -86,21 +121,31 @@ class NotKept(CacheproxyError):
 
     reason = "not_kept"
 
-    def __init__(self, why: str = "", *, lasting: bool = False) -> None:
+    def __init__(self, uncached: Uncached, why: str, *, lasting: bool = False) -> None:
         super().__init__(why)
+        self.uncached = uncached
         self.lasting = lasting  # another try would end the same way
 
 
 class IsHistory(NotKept):
     """The wants were commits: what looked like a lazy fetch is a blobless clone."""
 
+    def __init__(self) -> None:
+        super().__init__(Uncached.NO_HISTORY, "the wants are commits")
+
 
 class PassThrough(CacheproxyError):
-    """The cache cannot be sure of the right answer, so an upstream is to give it."""
+    """The cache cannot give the right answer as cheaply as an upstream, which is to give it."""
+
+    def __init__(self, uncached: Uncached, why: str) -> None:
+        super().__init__(why)
+        self.uncached = uncached
 
 
 class GitFailed(CacheproxyError):
     """A git child process ended with an error; the text is its last words."""
+
+    uncached = Uncached.GIT_FAILED
 
 
 class OverBudget(CacheproxyError):
@@ -113,15 +158,29 @@ class Loop(CacheproxyError):
 
 class Oversized(NotKept):
     def __init__(self) -> None:
-        super().__init__("it would take too large a share of max_size", lasting=True)
+        why = "it would take too large a share of max_size"
+        super().__init__(Uncached.TOO_LARGE, why, lasting=True)
 
 
 class TooManyObjects(NotKept):
     def __init__(self) -> None:
-        super().__init__("it has more objects than max_clone_objects", lasting=True)
+        why = "it has more objects than max_clone_objects"
+        super().__init__(Uncached.TOO_MANY_OBJECTS, why, lasting=True)
+
+
+class Dropped(NotKept):
+    def __init__(self) -> None:
+        super().__init__(Uncached.DROPPED, "it was purged or evicted meanwhile")
+
+
+class ShallowOrigin(NotKept):
+    def __init__(self) -> None:
+        why = "the origin's own repository is shallow"
+        super().__init__(Uncached.SHALLOW_ORIGIN, why, lasting=True)
 
 
 class Damaged(CacheproxyError):
     """Stored bytes are not what was written."""
 
     reason = "damaged"
+    uncached = Uncached.DROPPED

@@ -2,6 +2,8 @@
 
 import prometheus_client as prometheus
 
+from cacheproxy.errors import Uncached
+
 RESULTS = ("hit", "miss", "coalesced")
 SOURCES = ("cache", "coalesced", "upstream", "passthrough", "read_ahead")
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300)
@@ -19,6 +21,8 @@ class Metrics:
         self.objects = {result: objects.labels(result) for result in RESULTS}
         served = counter("served_bytes", "Bytes sent to clients, by source", "source")
         self.served_bytes = {source: served.labels(source) for source in SOURCES}
+        not_cached = counter("not_cached", "Requests passed on, and packs not kept", "reason")
+        self.not_cached = {reason: not_cached.labels(reason.value) for reason in Uncached}
         self.requests = counter("requests", "Git requests answered", "kind", "code")
         self.duration = histogram("request_duration_seconds", "Time to answer in full", "kind")
         self.in_flight = gauge("requests_in_flight", "Git requests being answered")

@@ -1,13 +1,23 @@
 """Background work, and ways to wait for it."""
 
 import asyncio
-from collections.abc import Coroutine
-from typing import Any, TypeVar
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Coroutine, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar, TypeVarTuple
 
 from cacheproxy import log
 from cacheproxy.errors import Busy, CacheproxyError
 
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+_BULK = ThreadPoolExecutor(32, "bulk")
+
+
+async def in_bulk_thread(work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    """For work that can take seconds. Hits need the few threads of `asyncio.to_thread`."""
+    return await asyncio.get_running_loop().run_in_executor(_BULK, work, *arguments)
 
 
 def cancel(task: asyncio.Task[Any]) -> None:
@@ -57,24 +67,54 @@ class Signal:
 
 
 class Slots:
-    """At most so many at once, with a bounded queue and a bounded wait."""
+    """At most `count` at once, with a bounded queue and a bounded wait.
 
-    def __init__(self, count: int, patience: float, what: str, queue: int = 1024) -> None:
-        self._free = asyncio.Semaphore(count)
-        self._patience, self._what, self._queue = patience, what, queue
+    An owner that holds none need not wait for other owners, until `ceiling` are in use.
+    """
+
+    def __init__(
+        self, count: int, ceiling: int, patience: float, what: str, queue: int = 1024
+    ) -> None:
         self.waiting = 0
+        self._count, self._ceiling = count, ceiling
+        self._patience, self._what, self._queue = patience, what, queue
+        self._in_use = 0
+        self._working: Counter[Hashable] = Counter()
+        self._freed = Signal()
 
-    async def __aenter__(self) -> None:
+    @asynccontextmanager
+    async def take(self, owner: Hashable) -> AsyncIterator[Callable[[], None]]:
+        """Gives a function to step aside with: the slot then counts toward the ceiling alone."""
+        if not self._is_free_for(owner):
+            await self._wait(owner)
+        mine = Counter([owner])
+        self._working += mine
+        self._in_use += 1
+
+        def step_aside() -> None:
+            self._working -= mine
+            mine.clear()
+            self._freed.notify()
+
+        try:
+            yield step_aside
+        finally:
+            self._in_use -= 1
+            step_aside()
+
+    def _is_free_for(self, owner: Hashable) -> bool:
+        has_room = owner not in self._working or self._working.total() < self._count
+        return has_room and self._in_use < self._ceiling
+
+    async def _wait(self, owner: Hashable) -> None:
         if self.waiting >= self._queue:
             raise Busy(f"too many requests are waiting for {self._what}; try again")
         self.waiting += 1
         try:
             async with asyncio.timeout(self._patience):
-                await self._free.acquire()
+                while not self._is_free_for(owner):
+                    await self._freed.wait()
         except TimeoutError:
             raise Busy(f"waited too long for a turn at {self._what}; try again") from None
         finally:
             self.waiting -= 1
-
-    async def __aexit__(self, *_: object) -> None:
-        self._free.release()

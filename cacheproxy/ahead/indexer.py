@@ -10,12 +10,12 @@ from typing import TypeVar
 from cacheproxy import log
 from cacheproxy.ahead.changes import LOG, LogReader
 from cacheproxy.ahead.index import FILE, PathIndex
-from cacheproxy.errors import CacheproxyError, NotKept, Oversized
+from cacheproxy.errors import CacheproxyError, NotKept, Oversized, Uncached
 from cacheproxy.history.histories import Histories
 from cacheproxy.history.selection import Walker
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.history import History
-from cacheproxy.tasks import Tasks
+from cacheproxy.tasks import Tasks, in_bulk_thread
 
 T = TypeVar("T")
 _MAX_WAITING = 256
@@ -26,7 +26,11 @@ class Indexer:
     def __init__(self, histories: Histories, chores: Tasks) -> None:
         self._histories, self._store, self._chores = histories, histories.store, chores
         self._waiting: dict[Repository, None] = {}
+        self._current: Repository | None = None
         self.busy = False
+
+    def is_behind(self, repository: Repository) -> bool:
+        return repository == self._current or repository in self._waiting
 
     def update(self, repository: Repository) -> None:
         if len(self._waiting) < _MAX_WAITING:
@@ -45,7 +49,7 @@ class Indexer:
     async def _work(self) -> None:
         try:
             while self._waiting:
-                repository = next(iter(self._waiting))
+                repository = self._current = next(iter(self._waiting))
                 del self._waiting[repository]
                 if self._histories.holds(repository):
                     try:
@@ -54,7 +58,7 @@ class Indexer:
                     except CacheproxyError as error:
                         log.event("not_indexed", repository=repository.url, why=str(error))
         finally:
-            self.busy = False
+            self.busy, self._current = False, None
 
     async def _index(self, walker: Walker) -> None:
         history = walker.history
@@ -68,7 +72,7 @@ class Indexer:
             finally:
                 await _to_the_end(index.close)
         except sqlite3.OperationalError as error:
-            raise NotKept(str(error)) from error
+            raise NotKept(Uncached.DISK, str(error)) from error
         except sqlite3.Error as error:
             self.discard(history, error)
         finally:
@@ -94,7 +98,7 @@ class Indexer:
 
 async def _to_the_end(work: Callable[[], T]) -> T:
     """In a thread that is waited for even if cancelled: the next step uses the same connection."""
-    running = asyncio.ensure_future(asyncio.to_thread(work))
+    running = asyncio.ensure_future(in_bulk_thread(work))
     try:
         return await asyncio.shield(running)
     except asyncio.CancelledError:

@@ -13,10 +13,10 @@ from cacheproxy.ahead.indexer import Indexer
 from cacheproxy.ahead.walks import Step, Walk
 from cacheproxy.errors import CacheproxyError
 from cacheproxy.fetch.lazy import LazyFetch
-from cacheproxy.history.histories import Histories
+from cacheproxy.history.histories import WHOLE_HISTORY, Histories
 from cacheproxy.history.listings import Listings
-from cacheproxy.history.shape import BLOBLESS
 from cacheproxy.metrics import Metrics
+from cacheproxy.protocol.objects import BLOB
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.history import History
 from cacheproxy.tasks import Tasks
@@ -31,6 +31,8 @@ _TOO_QUICK = 0.005
 _STEP_WITHIN = 5.0
 _PAGER_PAUSE = 600.0
 _STRAYS_TO_PULL = 3
+# A fetch for more is likelier a checkout's, and is no reason to pull a history.
+_STEP_WANTS = 16
 # A caller who fetches on and on without walking is looked at for three fetches in so many.
 _SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
@@ -80,7 +82,10 @@ class ReadAhead:
             if pause <= _TOO_QUICK:
                 return None
             if not caller.walks:
-                caller.first, caller.strays = wants, {wants[0]}
+                caller.first, caller.strays = (
+                    wants,
+                    {wants[0]} if len(wants) <= _STEP_WANTS else set(),
+                )
                 return None
         caller.fruitless += 1
         walking = any(now - walk.seen < _STEP_WITHIN for walk in caller.walks if walk.established)
@@ -99,12 +104,14 @@ class ReadAhead:
             caller.strays.clear()
         elif len(caller.strays) == _STRAYS_TO_PULL:
             caller.fruitless = 0  # so that the walk is picked up as soon as the index is there
-        else:
+        elif len(wants) <= _STEP_WANTS:
             caller.strays.add(wants[0])
         if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
             # A hit sends the origin nothing, however many come in a row.
-            missed = len(await self._store.find(repository, wants)) < len(wants)
-            if missed:
+            found = await self._store.find(repository, [*wants, *caller.strays])
+            missed = any(want not in found for want in wants)
+            # Trees are what a treeless clone fetches, which chose to go without the history.
+            if missed and all(entry.type == BLOB for entry in found.values()):
                 caller.pulled = now
                 self._chores.spawn(self._pull(route, repository))
         if guess:
@@ -117,10 +124,13 @@ class ReadAhead:
     ) -> AsyncGenerator[bytes]:
         """The wants, and as much of the guess as fits. A guess that fails costs only time."""
         budget, blobs = self._settings.read_ahead_size, guess.blobs
-        if guess.walk.commits:
-            blobs = await self._without_large(route, repository, blobs)
-        # Sizes are mostly unknown beforehand, so a download that runs over is broken off.
-        fetched = await fetch.prefetch(blobs, 2 * budget)
+        missed, fetched = await fetch.has_misses(), 0
+        # A hit never waits for upstream: it takes along only what is stored.
+        if missed:
+            if guess.walk.commits:
+                blobs = await self._without_large(route, repository, blobs)
+            # Sizes are mostly unknown beforehand, so a download that runs over is broken off.
+            fetched = await fetch.prefetch(blobs, 2 * budget)
         stored = await self._store.find(repository, blobs)
         small = [
             e
@@ -130,8 +140,10 @@ class ReadAhead:
         count = len(small)
         while _cost(small[:count]) > budget:
             count = count * 3 // 4
-        if count < len(small) or len(stored) < len(blobs):
+        if count < len(small) or (missed and len(stored) < len(blobs)):
             guess.walk.back_off(entry.oid for entry in small[count:])
+        if not missed:
+            guess.walk.take_back(oid for oid in blobs if oid not in stored)
         fetch.extras = [entry.oid for entry in small[:count]]
         self._metrics.read_ahead_fetched.inc(fetched)
         self._metrics.read_ahead_objects.inc(count)
@@ -177,9 +189,13 @@ class ReadAhead:
             return None, False
 
     async def _pull(self, route: Route, repository: Repository) -> None:
-        if not self._histories.declined(repository, BLOBLESS):
+        histories = self._histories
+        coming = histories.turns.under_way(repository) or self.indexer.is_behind(repository)
+        # Without a filter, the history would come with every version of every file.
+        possible = route.remote.server.filters and not histories.declined(repository, WHOLE_HISTORY)
+        if possible and not coming:
             tips = await self._listings.branch_tips(route.remote, repository.object_format)
-            self._histories.pull_later(repository, route, tips, BLOBLESS)
+            histories.pull_later(repository, route, tips)
 
     async def _without_large(
         self, route: Route, repository: Repository, blobs: list[bytes]

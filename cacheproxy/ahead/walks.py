@@ -98,9 +98,12 @@ class Walk:
         if self.commits and any(not index.is_replaced(want) for want in step.wants):
             self.wants_current = True
 
+    def take_back(self, unsent: Iterable[bytes]) -> None:
+        self.sent.difference_update(unsent)
+
     def back_off(self, unsent: Iterable[bytes]) -> None:
         """What was offered did not fit."""
-        self.sent.difference_update(unsent)
+        self.take_back(unsent)
         self.versions = min(self.versions, _VERSIONS[0] // _VERSIONS[1])
         self.commits = min(self.commits, _COMMITS[0] // _COMMITS[1])
 

@@ -6,18 +6,18 @@ import math
 import zlib
 from contextlib import AsyncExitStack, aclosing, suppress
 
-from cacheproxy import log
 from cacheproxy.errors import CacheproxyError, IsHistory, NotKept, Oversized, ProtocolError, Refusal
 from cacheproxy.fetch.parents import Gathering, halve_batch
 from cacheproxy.fetch.spool import Spool
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TAG
 from cacheproxy.protocol.request import lazy_fetch
+from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.store import Store
 from cacheproxy.upstream.origins import Route
-from cacheproxy.upstream.remote import Remote
+from cacheproxy.upstream.paused import Paused
 
 # A small pack's followers wait this long for the index, so that what they have is stored.
 _COMMIT_WAIT = 0.5
@@ -42,6 +42,7 @@ class Fill:
         self.verified = False
         self.stored = False
         self.too_large = False
+        self.not_kept: NotKept | None = None
         self.error: CacheproxyError | None = None
         self._store = store
         self._incoming: Incoming | None = None
@@ -54,9 +55,9 @@ class Fill:
                 raise Oversized
             await self._gathering.from_parents(route)
             if self._gathering.missing:
-                await self._slot.enter_async_context(route.remote.host.fills)
+                await self._slot.enter_async_context(route.remote.host.fills.take(self.repository))
                 with route.remote.blaming_host():
-                    await self._from_origin(route.remote)
+                    await self._from_origin(route)
             self.stored = not self.settled.is_set()
             self.settled.set()
             self.spool.finish()
@@ -84,14 +85,14 @@ class Fill:
             if self._incoming:
                 await self._incoming.close()
 
-    async def _from_origin(self, remote: Remote) -> None:
+    async def _from_origin(self, route: Route) -> None:
         """Replies can follow the origin's pack only if it is the one pack of this fill."""
-        gathering = self._gathering
+        gathering, remote = self._gathering, route.remote
         # Nobody follows a guess, which may be broken off.
         followable = gathering.budget == math.inf
         if followable and len(gathering.missing) == len(self.wants) <= remote.host.batch:
             try:
-                await self._download(remote)
+                await self._download(route)
                 await self._keep()
                 return
             except Refusal as refusal:
@@ -101,14 +102,22 @@ class Fill:
         if gathering.missing:
             raise ProtocolError("its pack lacks objects that were asked for")
 
-    async def _download(self, remote: Remote) -> None:
-        unwrapper = pack.Unwrapper(self.repository.object_format)
-        request = lazy_fetch(self.wants, self.repository.object_format)
-        async with aclosing(remote.pack(request)) as pieces:
+    async def _download(self, route: Route) -> None:
+        unwrapper, reader = pack.Unwrapper(self.repository.object_format), PackfileReader()
+        request, start = lazy_fetch(self.wants, self.repository.object_format), b""
+        async with AsyncExitStack() as closing:
+            pieces = await closing.enter_async_context(aclosing(route.remote.pack(request, reader)))
             async for piece in pieces:
+                if self.count is None:
+                    start += piece
                 if not (entries := unwrapper.feed(piece)):
                     continue
                 if self.count is None:
+                    if pack.starts_with_history(entries):
+                        paused = Paused(start, pieces, route.remote.host.tasks)
+                        route.paused.append((self.wants, reader, paused))
+                        closing.pop_all()
+                        raise IsHistory
                     assert unwrapper.count is not None
                     await self._begin(unwrapper.count, entries)
                 await self.spool.append(entries)
@@ -126,8 +135,6 @@ class Fill:
     async def _begin(self, count: int, entries: bytes) -> None:
         if count < len(self.wants):
             raise ProtocolError("its pack lacks objects that were asked for")
-        if pack.starts_with_history(entries):
-            raise IsHistory
         self.count = count
         if self.too_large or _projected_size(entries, self.repository) > self._store.max_segment:
             await self._give_up_keeping(Oversized())
@@ -163,8 +170,8 @@ class Fill:
         await self._pass_on()
 
     async def _give_up_keeping(self, why: NotKept) -> None:
-        log.event("not_kept", repository=self.repository.url, why=str(why))
-        self.too_large = isinstance(why, Oversized)
+        self._store.note_not_kept(self.repository, why)
+        self.not_kept, self.too_large = why, isinstance(why, Oversized)
         await self._pass_on()
 
     async def _pass_on(self) -> None:

@@ -16,6 +16,8 @@ from cacheproxy.upstream.origins import Route
 
 _MAX_FILLS = 1024
 _LARGE = 5000
+# A large fill is joined only for at least this share of it. For less, asking again is quicker.
+_WORTH_WAITING = 1 / 8
 
 
 @dataclass(eq=False, slots=True)
@@ -57,8 +59,8 @@ class Fills:
     async def landing(self, repository: Repository, wants: list[bytes]) -> None:
         """Waits for fills that have all their bytes and lack only their index rows."""
         if claims := self._claims.get(repository):
-            for fill in set(map(claims.get, wants)):
-                if fill and fill.verified:
+            for fill, wanted in Counter(map(claims.get, wants)).items():
+                if fill and fill.verified and _worth_joining(fill, wanted):
                     await fill.settled.wait()
 
     @contextmanager
@@ -88,7 +90,7 @@ class Fills:
         joined, rest = Counter[Fill](), missing
         if not alone and (claims := self._claims.get(repository)):
             found = Counter(map(claims.get, missing))
-            joined.update({f: n for f, n in found.items() if f and not f.settled.is_set()})
+            joined.update({f: n for f, n in found.items() if f and _worth_joining(f, n)})
             if joined:
                 rest = [oid for oid in missing if claims.get(oid) not in joined]
         if rest and len(self._running) >= _MAX_FILLS:
@@ -140,6 +142,11 @@ class Fills:
         if fill.stored:
             for landed in self._watchers.get(fill.repository, ()):
                 landed.update(fill.wants)
+
+
+def _worth_joining(fill: Fill, wanted: int) -> bool:
+    large = len(fill.wants) > _LARGE
+    return not fill.settled.is_set() and (not large or wanted >= len(fill.wants) * _WORTH_WAITING)
 
 
 def _digest(fill: Fill) -> int:

@@ -6,16 +6,26 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
-from cacheproxy.errors import CacheproxyError, Damaged, IsHistory, NotKept
+from cacheproxy.errors import (
+    Busy,
+    CacheproxyError,
+    Damaged,
+    IsHistory,
+    NotKept,
+    RemoteError,
+    SharedDownloadFailed,
+    Uncached,
+)
 from cacheproxy.fetch.fills import Fills, Share, stop_following
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB
-from cacheproxy.protocol.request import Request
+from cacheproxy.protocol.request import BLOBLESS, Request
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.plan import Plan, find_wants, plan
 from cacheproxy.store.reader import Reader
 from cacheproxy.store.render import render
-from cacheproxy.store.store import Store
+from cacheproxy.store.store import MANY, Store
+from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
 
 # Below these, handing a hit to a thread costs more than answering it.
@@ -30,6 +40,8 @@ class Tally:
 
     objects: Counter[str] = field(default_factory=Counter)
     bytes: Counter[str] = field(default_factory=Counter)
+    passed_on: Uncached | None = None  # why an upstream answered the request itself
+    not_kept: Uncached | None = None  # why its pack is not stored; that is counted where it happens
 
 
 class LazyFetch:
@@ -77,6 +89,7 @@ class LazyFetch:
 
     async def pack(self) -> AsyncGenerator[bytes]:
         """Each round looks up the wants, then answers or waits for the misses to be stored."""
+        why = Uncached.NO_ROOM  # if rounds run out, what was stored is evicted at once
         for round_ in range(_ROUNDS):
             with self._store.reader(self._repository) as reader:
                 try:
@@ -93,16 +106,20 @@ class LazyFetch:
                         await self._wait_for(shares)
                 except IsHistory:
                     raise
-                except NotKept:
+                except (NotKept, Busy, Damaged) as error:
                     if self._tally.bytes:
                         raise
-                    break
-                except Damaged:
-                    if self._tally.bytes:
-                        raise
+                    why = error.uncached
+                    if not isinstance(error, Damaged):
+                        break
+        self._tally.passed_on = why
         async with aclosing(self._relay()) as pieces:
             async for piece in pieces:
                 yield piece
+
+    async def has_misses(self) -> bool:
+        wants = self._request.wants
+        return len(await self._store.find(self._repository, wants)) < len(wants)
 
     async def prefetch(self, extras: list[bytes], budget: int) -> int:
         """Stores the missing wants and extras, in one batch. Returns how many extras that took."""
@@ -134,6 +151,9 @@ class LazyFetch:
         def look_up() -> tuple[Plan, list[bytes]]:
             found: dict[bytes, Entry] = find_wants(reader, wants)
             missing = [oid for oid in wants if oid not in found]
+            unfiltered = BLOBLESS not in self._request.arguments
+            if unfiltered and any(entry.type != BLOB for entry in found.values()):
+                raise IsHistory  # a tree's files must go along, as they do in a clone
             if not self.extras:
                 return plan(reader, found), missing
             extras = reader.find(self.extras)
@@ -141,10 +161,11 @@ class LazyFetch:
             return plan(reader, extras | found), missing
 
         recall, self._recall = self._recall, None
+        in_thread = in_bulk_thread if len(wants) > MANY else asyncio.to_thread
         await self._fills.landing(self._repository, wants)
         for _ in range(_ROUNDS):
             with self._fills.watching(self._repository) as landed:
-                stored, missing = await asyncio.to_thread(look_up)
+                stored, missing = await in_thread(look_up)
                 if missing and recall and await recall(missing):
                     landed.update(missing)
                 recall = None
@@ -181,8 +202,8 @@ class LazyFetch:
             if share.fill.is_history:
                 if share.wanted == len(share.fill.wants):
                     raise IsHistory
-            elif not (share.fill.error or share.fill.stored):
-                raise NotKept
+            elif why := share.fill.not_kept:
+                raise NotKept(why.uncached, str(why))
             self._stored_bytes[_source(share)] += (
                 share.fill.size * share.wanted // len(share.fill.wants)
             )
@@ -200,10 +221,17 @@ class LazyFetch:
             yield header + piece
             header = b""
         for share in shares:
-            async for piece in share.fill.spool.read(share):
-                self._tally.bytes[_source(share)] += len(piece)
-                yield header + writer.add(piece)
-                header = b""
+            try:
+                async for piece in share.fill.spool.read(share):
+                    self._tally.bytes[_source(share)] += len(piece)
+                    yield header + writer.add(piece)
+                    header = b""
+            except RemoteError:
+                if share.own:
+                    raise
+                raise SharedDownloadFailed from None
+            if share.fill.not_kept:
+                self._tally.not_kept = share.fill.not_kept.uncached
         self._count_objects()
         yield header + writer.trailer()
 

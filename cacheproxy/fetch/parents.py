@@ -42,7 +42,7 @@ class Gathering:
     async def from_parents(self, route: Route) -> None:
         async for parent in route.parents():
             try:
-                async with parent.host.fills:
+                async with parent.host.fills.take(self._repository):
                     await self._from_parent(parent)
             except (NotKept, OverBudget):
                 raise

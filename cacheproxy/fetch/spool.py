@@ -14,7 +14,7 @@ from pathlib import Path
 import aiofiles
 from aiofiles.threadpool.binary import AsyncFileIO
 
-from cacheproxy.errors import Busy, CacheproxyError, NotKept
+from cacheproxy.errors import Busy, CacheproxyError, NotKept, Uncached
 from cacheproxy.tasks import Signal
 
 _WINDOW = 2 * 1024**2
@@ -40,6 +40,10 @@ class Spool:
         self._readers: dict[object, int] = {}
         self._changed = Signal()
 
+    @property
+    def has_readers(self) -> bool:
+        return bool(self._readers)
+
     def attach(self, reader: object) -> None:
         """Only while the file is being written: after that, the start may be gone."""
         self._readers[reader] = 0
@@ -55,7 +59,7 @@ class Spool:
         since = asyncio.get_running_loop().time()
         while not self._has_file:
             if not self._readers:
-                raise NotKept("nobody is waiting for it")
+                raise NotKept(Uncached.DROPPED, "nobody is waiting for it")
             slowest = min(self._readers.values())
             self._trim(slowest)
             if self.size - self._tail_start <= _WINDOW:
@@ -137,7 +141,9 @@ class Spool:
             await self._file.seek(self._file_offset + position)
             data = await self._file.read(size)
         if not data:
-            raise NotKept("the pack being fetched vanished from the disk; try again")
+            raise NotKept(
+                Uncached.DROPPED, "the pack being fetched vanished from the disk; try again"
+            )
         return data
 
     def _trim(self, upto: int) -> None:

@@ -1,12 +1,15 @@
-"""Commits that ref listings named lately: a request that wants one is a clone, not a lazy fetch."""
+"""Commits that ref listings named lately.
+
+A request that wants one is a clone, not a lazy fetch. A client that has one got it from the origin.
+"""
 
 from collections import OrderedDict
 from collections.abc import Sequence
 
-from cacheproxy.protocol import refs
+from cacheproxy.protocol.refs import TAGS, Ref
 from cacheproxy.recent import remember
 
-_PER_LISTING = 256
+PER_LISTING = 256
 _LIMIT = 50_000
 
 
@@ -16,9 +19,11 @@ class Tips:
     def __init__(self) -> None:
         self._seen: OrderedDict[int, None] = OrderedDict()
 
-    def learn(self, url: str, listing_start: bytes) -> None:
-        for oid in refs.history_tips(listing_start[: _PER_LISTING * 100]):
-            remember(self._seen, hash((url, oid)), None, _LIMIT)
+    def learn(self, url: str, listed: Sequence[Ref]) -> None:
+        """Not from lightweight tags, which may name a blob."""
+        for ref in listed[:PER_LISTING]:
+            if ref.peeled or not ref.name.startswith(TAGS):
+                remember(self._seen, hash((url, ref.oid)), None, _LIMIT)
 
-    def any_in(self, url: str, wants: Sequence[bytes]) -> bool:
-        return any(hash((url, oid)) in self._seen for oid in wants[:_PER_LISTING])
+    def any_in(self, url: str, oids: Sequence[bytes]) -> bool:
+        return any(hash((url, oid)) in self._seen for oid in oids[:PER_LISTING])

@@ -1,27 +1,28 @@
 """Makes one pack of a selection: git packs the history, and the blobs come from the store."""
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
-import aiofiles
-
+from cacheproxy.errors import GitFailed
 from cacheproxy.fetch.fills import Fills
 from cacheproxy.fetch.lazy import LazyFetch, Tally
+from cacheproxy.history.lending import alternates, lend, stored_pack
 from cacheproxy.history.selection import Selection, Walker
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.store import Store
-from cacheproxy.store.tenants import Tenant
+from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
 
 _PACK = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
 # A search for new deltas is worth its time only up to these.
 _SEARCH_BLOBS, _SEARCH_BYTES = 20_000, 256 * 1024**2
-_MAX_PAIRS = 64
+# Up to this, a search takes a few milliseconds, and one file sent whole can double the pack.
+_SMALL = 1024**2
+_MAX_EDGES = 10  # git looks no further for bases that the client has
 _MAX_BASE = 8 * 1024**2
 
 
@@ -40,7 +41,10 @@ class Assembler:
         history = self._walker.children.stream(
             self._walker.history.path, *_PACK, stdin=selection.listing + tags
         )
-        blobs = self._blobs(selection.blobs, self.tally)
+        wanted = lazy_fetch(selection.blobs, self._repository.object_format)
+        blobs = LazyFetch(
+            self._store, self._fills, self._route, self._repository, wanted, self.tally
+        )
         if not selection.blobs:
             pieces = history
         elif await self._worth_searching(request, selection, blobs):
@@ -51,10 +55,6 @@ class Assembler:
         async with aclosing(pieces):
             async for piece in pieces:
                 yield piece
-
-    def _blobs(self, oids: list[bytes], tally: Tally) -> LazyFetch:
-        request = lazy_fetch(oids, self._repository.object_format)
-        return LazyFetch(self._store, self._fills, self._route, self._repository, request, tally)
 
     async def _join(
         self, blobs: AsyncGenerator[bytes], history: AsyncGenerator[bytes]
@@ -96,58 +96,41 @@ class Assembler:
     async def _search_deltas(
         self, request: Request, selection: Selection, blobs: LazyFetch, tags: bytes
     ) -> AsyncGenerator[bytes]:
-        """Lends git the blobs, and the older versions that the client has."""
-        walker = self._walker
-        async with self._store.workspace(self._repository) as work:
-            await self._lend(work, blobs.pack())
-            if older := await self._older_versions(selection):
-                await self._lend(work, self._blobs(older, Tally()).hits())
-            env = {"GIT_ALTERNATE_OBJECT_DIRECTORIES": _quoted(f"{work.path}/objects")}
+        """Lends git the blobs, and the versions of the same files that the client has."""
+        store, walker = self._store, self._walker
+        async with store.workspace(self._repository) as work:
+            await lend(store, walker.children, work, blobs.pack(), "reply")
             # Walked again, for the blobs' paths. Those left out by size are absent, and skipped.
-            thin = b"thin-pack" in request.arguments
+            thin, env = b"thin-pack" in request.arguments, alternates(work.path)
             listing = await walker.walk(selection, thin, "--missing=allow-any", env=env)
+            if bases := await self._clients_versions(listing):
+                lent = stored_pack(store, self._repository, bases)
+                await lend(store, walker.children, work, lent, "reply")
+            # The origin's deltas come from a wider search, which is cheap among few files.
+            search = "--no-reuse-delta", f"--window={50 if work.size <= _SMALL else 10}"
             pieces = walker.children.stream(
-                walker.history.path, *_PACK, "--no-reuse-delta", stdin=listing + tags, env=env
+                walker.history.path, *_PACK, *search, stdin=listing + tags, env=env
             )
             async with aclosing(pieces):
                 async for piece in pieces:
                     yield piece
 
-    async def _lend(self, work: Tenant, pieces: AsyncGenerator[bytes]) -> None:
-        file = work.path / "objects" / "pack" / f"pack-{work.size}.pack"
-        try:
-            async with aclosing(pieces), aiofiles.open(file, "xb") as out:
-                async for piece in pieces:
-                    await self._store.grow(work, len(piece))
-                    await out.write(piece)
-        except OSError as error:
-            raise self._store.writer.disk_fault(error) from error
-        await self._walker.children.run(work.path, "index-pack", str(file))
+    async def _clients_versions(self, listing: bytes) -> list[bytes]:
+        """The blobs that the listing's edges have at the paths that it names."""
+        edges = re.findall(rb"(?m)^-(\w+)$", listing)[:_MAX_EDGES]
+        trees = []
+        for edge in edges:
+            with suppress(GitFailed):  # a treeless clone brought that commit
+                trees.append(await self._walker.git("ls-tree", "-r", "-z", edge.decode()))
 
-    async def _older_versions(self, selection: Selection) -> list[bytes]:
-        edges = re.findall(rb"^-(\w+)$", selection.listing, re.MULTILINE)[:_MAX_PAIRS]
-        wanted = set(selection.revisions)
-        tips = [
-            oid for oid in re.findall(rb"^\w+$", selection.listing, re.MULTILINE) if oid in wanted
-        ]
-        pairs = itertools.islice(itertools.product(tips, edges), _MAX_PAIRS)
-        lines = b"".join(b"%b %b\n" % pair for pair in pairs)
-        if not lines:
-            return []
-        changes = await self._walker.git("diff-tree", "--stdin", "-r", "--no-renames", stdin=lines)
-        new = set(selection.blobs)
-        older = {
-            bytes.fromhex(old.decode())
-            for old, now in re.findall(rb"^:\d+ \d+ (\w+) (\w+) M", changes, re.MULTILINE)
-            if bytes.fromhex(now.decode()) in new
-        }
-        found = await self.stored(list(older - new))
+        def choose() -> list[bytes]:
+            paths = {line.partition(b" ")[2] for line in listing.split(b"\n")}
+            entries = (entry.partition(b"\t") for tree in trees for entry in tree.split(b"\0"))
+            lines = {head for head, _, path in entries if path in paths and b" blob " in head}
+            return [bytes.fromhex(head.split()[2].decode()) for head in lines]
+
+        found = await self.stored(await in_bulk_thread(choose)) if edges else {}
         return [oid for oid, entry in found.items() if entry.size <= _MAX_BASE]
-
-
-def _quoted(path: str) -> str:
-    """Git splits the list of alternates at colons."""
-    return '"' + path.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def _would_bloat(request: Request, selection: Selection, found: dict[bytes, Entry]) -> bool:
@@ -155,11 +138,17 @@ def _would_bloat(request: Request, selection: Selection, found: dict[bytes, Entr
     if selection.listing.startswith(b"-"):  # an edge: the client has older versions
         return True
     orphans = sum(1 for entry in found.values() if entry.base and entry.base not in found)
-    if orphans > len(selection.blobs) // 10:
-        return True
+    missing = len(selection.blobs) - len(found)
     # Versions of one file that came in different packs are each stored whole.
     by_segment = Counter[int]()
     for entry in found.values():
         by_segment[entry.segment] += entry.length
+    if found and sum(entry.size for entry in found.values()) <= _SMALL:
+        return bool(orphans or missing) or len(by_segment) > 1
+    if orphans > len(selection.blobs) // 10:
+        return True
     strays = by_segment.total() - max(by_segment.values(), default=0)
-    return b"deepen 1" not in request.arguments and strays > by_segment.total() // 8
+    mixed = (
+        strays > by_segment.total() // 8 or min(missing, len(found)) > len(selection.blobs) // 16
+    )
+    return mixed and b"deepen 1" not in request.arguments

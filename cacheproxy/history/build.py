@@ -1,32 +1,47 @@
-"""Builds the reply to one clone or fetch: locally if that is sure to be right, else upstream."""
+"""Builds the reply to one clone or fetch: locally if that is right and cheap, else upstream."""
 
 import asyncio
 import re
-from collections.abc import Mapping
-from contextlib import ExitStack, aclosing, nullcontext, suppress
+import time
+from contextlib import aclosing, suppress
 
 from cacheproxy import log
 from cacheproxy.errors import (
+    BadReply,
+    Busy,
     CacheproxyError,
     Damaged,
+    Dropped,
     GitFailed,
     NotKept,
     PassThrough,
+    ProtocolError,
     Refusal,
-    TooManyObjects,
+    RemoteError,
+    ShallowOrigin,
+    Uncached,
+    UpstreamDown,
 )
 from cacheproxy.fetch.fills import Fills
+from cacheproxy.fetch.tips import Tips
+from cacheproxy.history import gap
 from cacheproxy.history.assemble import Assembler
-from cacheproxy.history.forward import forward
-from cacheproxy.history.histories import Histories
-from cacheproxy.history.intake import take_in
-from cacheproxy.history.pull import Puller, notes_after, shallow_lines, whole_tips
+from cacheproxy.history.forward import Forward
+from cacheproxy.history.histories import BLOBS_BY_ID, Histories
+from cacheproxy.history.intake import Intake
+from cacheproxy.history.pull import Puller, boundary_after, notes_after, whole_tips
 from cacheproxy.history.reply import Reply
 from cacheproxy.history.selection import Selection, Walker
-from cacheproxy.history.shape import EVERY_BLOB, Shape
+from cacheproxy.history.shape import EVERY_BLOB, Shape, kind_of
+from cacheproxy.history.tags import Tags
+from cacheproxy.history.turns import Turn
 from cacheproxy.protocol.request import Request
+from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.store.history import Notes
+from cacheproxy.store.scan import delta_bases
+from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
+from cacheproxy.upstream.remote import REDIRECTS
 
 _CORRUPT = re.compile(
     r"corrupt|inflate|does not match index|index file|too small|a git repo|packed-refs"
@@ -35,10 +50,14 @@ _CORRUPT = re.compile(
 _ABSENT = re.compile(
     r"not our ref|bad (tree )?object|Could not read|unable to (parse|read)|missing"
 )
+# The client's own request would be refused alike.
+_FINAL = (401, 429, *REDIRECTS)
+# An upstream's answer that git could not check against the history is repeated only this long.
+_UNCHECKED_FOR = 600.0
 
 
-class _Cold(Exception):
-    """Nothing here helps: the client's own request goes upstream, and its pack is taken in."""
+class _NotHere(Exception):
+    """The client's own request goes upstream, and its pack is taken in if that can be done."""
 
 
 class Build:
@@ -46,60 +65,80 @@ class Build:
         self,
         histories: Histories,
         fills: Fills,
+        tips: Tips,
         route: Route,
         request: Request,
-        tags: Mapping[bytes, bytes],
+        tags: Tags,
         reply: Reply,
     ) -> None:
         self._histories, self._store, self._fills = histories, histories.store, fills
         self._route, self._request, self._tags, self._reply = route, request, tags, reply
-        self._repository = reply.repository
-        self._turn = ExitStack()
+        self._repository, self._tips = reply.repository, tips
+        self._turn: Turn | None = None
+        self._known = set[bytes]()  # the client's commits that the history has
+
+    @property
+    def downloading(self) -> bool:
+        """What comes is of use to others, so the build goes on if its clients leave."""
+        return bool(self._turn and not self._turn.over)
 
     async def run(self) -> bool:
-        """True if git has verified all that the reply holds, so that it may be kept."""
-        shape = Shape.of(self._request)
-        if shape and not self._histories.declined(self._repository, shape):
-            try:
-                await self._histories.intake_done(self._repository)
-                async with self._histories.open(self._repository) as walker:
-                    try:
-                        await self._locally(walker, shape)
-                    except _Cold:
-                        return await self._forward_and_take_in(walker, shape)
-                    except GitFailed as error:
-                        await self._drop_if(_CORRUPT, walker, error)
-                        raise
-                    finally:
-                        self._turn.close()
-                    return True
-            except CacheproxyError as error:
-                if isinstance(error, NotKept) and error.lasting:
-                    self._histories.decline(self._repository, shape, error)
-                if self._reply.forwarded or not self._reply.can_restart:
-                    raise
-                if isinstance(error, Refusal) and error.status in (401, 429):
-                    raise
-                log.event("not_local", repository=self._repository.url, why=str(error))
-        if shape and self._histories.declined(self._repository, shape):
-            self._reply.lose_file(NotKept("it was too large the last time"))
-        await forward(self._route, self._request, self._reply)
+        """True if the reply may be repeated."""
+        reply, kind = self._reply, kind_of(self._request)
+        try:
+            if not (shape := Shape.of(self._request)):
+                raise PassThrough(Uncached.ORIGIN_ONLY, "only the origin applies this filter")
+            if why := self._histories.declined(self._repository, kind):
+                reply.lose_file(why)
+                raise PassThrough(why.uncached, str(why))
+            await self._histories.turns.intake_done(self._repository)
+            async with self._histories.open(self._repository) as walker:
+                return await self._answer(walker, shape)
+        except CacheproxyError as error:
+            if isinstance(error, NotKept) and error.lasting:
+                self._histories.decline(self._repository, kind, error)
+                self._store.note_not_kept(self._repository, error)
+            elif reply.spool.finished:
+                self._store.note_not_kept(self._repository, error)
+            if reply.forwarded or not reply.can_restart:
+                raise
+            if isinstance(error, Refusal) and error.status in _FINAL:
+                raise
+            self._pass_on(error.uncached, str(error))
+        await Forward(self._route, self._request, self._tags, reply, None).run()
         return False
 
-    async def _locally(self, walker: Walker, shape: Shape) -> None:
+    async def _answer(self, walker: Walker, shape: Shape) -> bool:
+        try:
+            try:
+                return await self._locally(walker, shape)
+            except GitFailed as error:
+                await self._drop_if(_CORRUPT, walker, error)
+                raise
+        except _NotHere:
+            return await self._forward_and_take_in(walker, shape)
+        finally:
+            self._end_turn()
+
+    async def _locally(self, walker: Walker, shape: Shape) -> bool:
         request, reply = self._request, self._reply
-        puller = Puller(self._store, walker, self._route)
+        puller = Puller(self._store, walker, self._route, None)
+        if shape.blob_limit == EVERY_BLOB:
+            puller.with_blobs |= bool(self._histories.declined(self._repository, BLOBS_BY_ID))
         assembler = Assembler(self._store, self._fills, walker, self._route)
         selection = await self._select(walker, puller, shape)
         if not selection.revisions:
             reply.begin(selection.preamble, has_pack=False)
-            return await reply.finish()
+            await reply.finish()
+            return False
         tags = await self._tags_to_include(walker, puller, selection)
         if 0 < shape.blob_limit < EVERY_BLOB:
             selection.blobs = await self._small_blobs(walker, assembler, selection, shape)
-        self._turn.close()
+        self._end_turn()
         self._histories.grown(walker, shape)
-        if request.version == 2 and b"done" in request.arguments:
+        if not reply.spool.has_readers:
+            return False
+        if _ends_in_a_pack(request):
             reply.begin(selection.preamble)  # so that keepalives can flow while blobs are fetched
         try:
             async with aclosing(assembler.pack(request, selection, tags)) as pieces:
@@ -107,92 +146,94 @@ class Build:
                     if not reply.spool.size:
                         reply.begin(selection.preamble)
                     await reply.write(piece)
+        except (RemoteError, Refusal, UpstreamDown) as error:
+            if reply.spool.size or (isinstance(error, Refusal) and error.status in _FINAL):
+                raise
+            if isinstance(error, RemoteError):
+                why = NotKept(Uncached.UPSTREAM_ERROR, "the origin refuses wants for blobs")
+                self._histories.decline(self._repository, BLOBS_BY_ID, why)
+            raise _NotHere from error
         finally:
             objects, sizes = assembler.tally.objects, assembler.tally.bytes
             reply.fetched_objects = puller.objects + objects.total() - objects["hit"]
             reply.fetched_bytes = puller.size + sizes.total() - sizes["cache"]
         await reply.finish()
+        if reply.lost:
+            self._store.note_not_kept(self._repository, reply.lost)
+        return True
 
     async def _select(self, walker: Walker, puller: Puller, shape: Shape) -> Selection:
         """Tries what is here; pulls what it lacks; tries again."""
-        request = self._request
-        if not shape.from_boundary and (selection := await self._try(walker, shape)):
+        request, turns = self._request, self._histories.turns
+        if selection := await self._try(walker, shape):
             return selection
-        notes = await asyncio.to_thread(walker.history.notes)
-        whole = bool(whole_tips(notes, shape))
-        # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
-        by_date = bool(request.values(b"deepen-since"))
-        if shape.cut:
-            shallow = not (by_date and whole)
-        else:
-            shallow = bool(request.shallows) and not shape.from_boundary and not whole
-        if not whole and not shape.cut:
-            await self._refuse_if_history_would_be_waited_for(walker, notes, shape)
-        waited = self._histories.turn_taken(self._repository, shallow=shallow)
-        self._turn.push(await self._histories.take_turn(self._repository, shallow=shallow))
-        if waited:
-            if not shape.from_boundary and (selection := await self._try(walker, shape)):
-                return selection
-            notes = await asyncio.to_thread(walker.history.notes)
-        related = whole_tips(notes, shape) or (shallow and notes.shallow)
-        if self._is_clone and not related and not await self._blobs_would_repeat(shape):
-            raise _Cold
-        if by_date and shallow:
-            raise PassThrough("the history is not here")
-        try:
-            if not shallow:
-                await puller.whole(request.wants + request.shallows * shape.from_boundary, shape)
-                relative = b"deepen-relative" in request.arguments
-                if relative and await walker.beyond(request.wants, request.shallows):
-                    raise PassThrough("the new boundary depends on the origin's other refs")
-                return await walker.select(request, shape)
-            await puller.shallow(request, shape)
+        if _ends_in_a_pack(request) and request.is_clone and not request.deepens:
+            self._reply.begin(PACKFILE)  # so that the client sees progress during a long pull
+        shallow = self._is_shallow(shape)
+        if not (turn := turns.take_now(self._repository, shallow=shallow)):
+            turn = self._turn = await turns.take(self._repository, shallow=shallow, for_client=True)
             if selection := await self._try(walker, shape):
                 return selection
-            if not shape.cut:
-                raise PassThrough("the history here does not reach the client's")
-            await puller.shallow(request, shape, afresh=True)
+        puller.turn = self._turn = turn
+        if not await self._pull(walker, puller, shape):
+            raise _NotHere
+        try:
             return await walker.select(request, shape)
         except GitFailed as error:
             await self._drop_if(_CORRUPT, walker, error)
             # Below a client's own commits, a shallow history is expected to have holes.
             if not shallow:
                 await self._drop_if(_ABSENT, walker, error)
-            elif self._is_clone and _ABSENT.search(str(error)):
-                raise NotKept("the origin's own repository is shallow", lasting=True) from error
-            raise
-
-    @property
-    def _is_clone(self) -> bool:
-        return not self._request.haves and not self._request.shallows
+            elif request.is_clone and _ABSENT.search(str(error)):
+                raise ShallowOrigin from error
+            raise _NotHere from error
 
     async def _try(self, walker: Walker, shape: Shape) -> Selection | None:
         try:
             if await asyncio.to_thread(walker.history.pack_sizes):
-                return await walker.select(self._request, shape)
+                self._known = await gap.known_commits(walker, self._request)
+                if self._can_try(shape):
+                    return await walker.select(self._request, shape)
         except GitFailed as error:
             await self._drop_if(_CORRUPT, walker, error)
         return None
 
-    async def _refuse_if_history_would_be_waited_for(
-        self, walker: Walker, notes: Notes, shape: Shape
-    ) -> None:
-        """A small fetch is quicker passed on than served after all of the history has come."""
-        request = self._request
-        if b"deepen-relative" in request.arguments:
-            raise PassThrough("the history is not here")
-        if shape.from_boundary or self._is_clone:
-            return
-        boundary = request.shallows
-        if boundary and notes.shallow and len(await walker.types(boundary)) == len(boundary):
-            return
-        self._histories.pull_later(self._repository, self._route, request.wants, shape)
-        raise PassThrough("the history is not here")
+    def _can_try(self, shape: Shape) -> bool:
+        unknown = [have for have in self._request.haves if have not in self._known]
+        ahead = self._tips.any_in(self._repository.url, unknown)
+        return gap.can_try(self._request, shape, self._known, ahead=ahead)
 
-    async def _blobs_would_repeat(self, shape: Shape) -> bool:
-        if shape.blob_limit != EVERY_BLOB:
+    async def _pull(self, walker: Walker, puller: Puller, shape: Shape) -> bool:
+        request = self._request
+        try:
+            if not request.is_clone:
+                return self._can_try(shape) and await gap.pull_for_fetch(
+                    walker, puller, request, shape, self._known
+                )
+            holds = shape.blob_limit == EVERY_BLOB and await asyncio.to_thread(
+                self._store.catalogue.holds, self._repository
+            )
+            return await gap.pull_for_clone(walker, puller, request, shape, holds_blobs=holds)
+        except GitFailed as error:
+            await self._drop_if(_CORRUPT, walker, error)
+            await self._drop_if(_ABSENT, walker, error)  # it lacks what its notes name
+            raise
+        except NotKept as why:
+            if why.uncached != Uncached.NO_HISTORY:
+                raise
+            self._store.note_not_kept(self._repository, why)
             return False
-        return await asyncio.to_thread(self._store.catalogue.holds, self._repository)
+
+    def _is_shallow(self, shape: Shape) -> bool:
+        return shape.cut or (bool(self._request.shallows) and not shape.from_boundary)
+
+    def _end_turn(self) -> None:
+        if self._turn:
+            self._turn.end()
+
+    def _pass_on(self, reason: Uncached, why: str) -> None:
+        self._reply.passed_on = reason
+        log.event("not_local", repository=self._repository.url, reason=reason, why=why)
 
     async def _drop_if(self, signs: re.Pattern[str], walker: Walker, error: GitFailed) -> None:
         if signs.search(str(error)):
@@ -201,21 +242,21 @@ class Build:
 
     async def _tags_to_include(self, walker: Walker, puller: Puller, selection: Selection) -> bytes:
         """`include-tag`: the annotated tags, as the origin lists them, of what is being sent."""
-        if not self._tags:
+        if not (targets := self._tags.targets):
             return b""
         wanted = set(self._request.wants)
 
         def choose() -> list[bytes]:
-            targets = {target.hex().encode() for target in self._tags.values()}
-            sent = targets.intersection(m[0] for m in re.finditer(rb"(?m)^\w+", selection.listing))
+            names = {target.hex().encode() for target in targets.values()}
+            sent = names.intersection(m[0] for m in re.finditer(rb"(?m)^\w+", selection.listing))
             sent_ids = {bytes.fromhex(oid.decode()) for oid in sent}
-            sent_ids |= set(self._tags.values()).intersection(selection.blobs)
-            return [t for t, target in self._tags.items() if target in sent_ids and t not in wanted]
+            sent_ids |= set(targets.values()).intersection(selection.blobs)
+            return [t for t, target in targets.items() if target in sent_ids and t not in wanted]
 
-        if not (tags := await asyncio.to_thread(choose)):
+        if not (tags := await in_bulk_thread(choose)):
             return b""
         present = await walker.types(tags)
-        if absent := [tag for tag in tags if tag not in present]:
+        if absent := {tag: targets[tag] for tag in tags if tag not in present}:
             await puller.tags(absent)
         return await walker.tag_objects(tags)
 
@@ -227,36 +268,83 @@ class Build:
         unseen = (oid for oid in selection.blobs if oid not in found)
         # Asking for a blob by id would bring it whatever its size.
         if any(large.get(oid.hex(), 0) < shape.blob_limit for oid in unseen):
-            raise _Cold if self._is_clone else PassThrough("some blobs' sizes are not known")
+            raise _NotHere
         return [oid for oid, entry in found.items() if entry.size < shape.blob_limit]
 
     async def _forward_and_take_in(self, walker: Walker, shape: Shape) -> bool:
-        reply, request = self._reply, self._request
+        reply, request, turns = self._reply, self._request, self._histories.turns
+        related = request.is_clone or bool(self._known)
+        if not related:
+            self._end_turn()
+            self._pass_on(Uncached.NO_HISTORY, "the history that it adds to is not here")
+        elif not self.downloading:
+            self._turn = turns.take_now(self._repository, shallow=self._is_shallow(shape))
+            if not self._turn:
+                raise Busy("another download of this repository's history is under way")
         # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
-        reply.when_lost = self._turn.close
-        preamble = await forward(self._route, request, reply, keeping=True)
-        if reply.count > self._store.settings.max_clone_objects:
-            raise TooManyObjects
-        if reply.lost:
+        reply.when_lost = self._end_turn
+        preamble = await Forward(self._route, request, self._tags, reply, self._turn).run()
+        if reply.lost and related:
             raise reply.lost
         if not reply.complete:
             return False
-        notes, unshallowed = notes_after(request, shape, preamble)
-        with self._histories.taking_in(self._repository) if shape.blob_limit else nullcontext():
-            try:
-                blobs = await take_in(
-                    self._store, walker, reply.path, request.wants, shape, shallow_lines(preamble)
-                )
-            except OSError as error:
-                if walker.history.gone or reply.gone:
-                    raise NotKept("it was purged meanwhile") from error
-                raise self._store.writer.disk_fault(error) from error
-            puller = Puller(self._store, walker, self._route)
-            await puller.note(request.wants, notes, unshallowed)
-            if 0 < shape.blob_limit < EVERY_BLOB:
-                with suppress(GitFailed):
-                    listed = (await walker.select(request, shape)).blobs
-                    large = {oid.hex(): shape.blob_limit for oid in listed if oid not in blobs}
-                    await puller.note([], Notes(large=large), set())
-        self._histories.grown(walker, shape)
+        try:
+            if reply.has_pack and request.is_clone:
+                await self._take_in(walker, shape, preamble, [])
+                return True
+            reply.expires = time.monotonic() + _UNCHECKED_FOR
+            if reply.has_pack:
+                await self._take_in_fetch(walker, shape, preamble)
+        except OSError as error:
+            raise (
+                Dropped
+                if walker.history.gone or reply.gone
+                else self._store.writer.disk_fault(error)
+            ) from error
         return True
+
+    async def _take_in_fetch(self, walker: Walker, shape: Shape, preamble: bytes) -> None:
+        """Its pack rests on what the client has, which may not all be here."""
+        if self._turn:
+            self._turn.taking_in_blobs = True
+        try:
+            bases = await in_bulk_thread(delta_bases, self._reply.path, self._request.object_format)
+        except ProtocolError as error:
+            raise BadReply(f"an upstream sent a bad pack: {error}") from error
+        try:
+            if self._known:
+                await self._take_in(walker, shape, preamble, bases)
+        except (GitFailed, BadReply, RemoteError) as error:
+            why = self._store.writer.local_fault(str(error))
+            lacking = NotKept(Uncached.NO_HISTORY, "not all that it adds to is here")
+            self._store.note_not_kept(self._repository, why or lacking)
+
+    async def _take_in(
+        self, walker: Walker, shape: Shape, preamble: bytes, bases: list[bytes]
+    ) -> None:
+        request, store, turn = self._request, self._store, self._turn
+        assert turn
+        turn.taking_in_blobs = bool(shape.blob_limit)
+        boundary = boundary_after(request, preamble)
+        notes = None if request.is_clone else await asyncio.to_thread(walker.history.notes)
+        async with store.workspace(self._repository) as work:
+            intake = Intake(store, walker, work, "large intake" if turn.large else "intake")
+            await intake.verify(self._reply.path, bases)
+            await intake.check_whole(
+                request.wants, shape, boundary, whole_tips(notes, shape) if notes else None
+            )
+            blobs = await intake.keep(request.wants)
+        await store.remeasure(walker.history)
+        puller = Puller(store, walker, self._route, turn)
+        await puller.note(request.wants, *notes_after(request, shape, preamble))
+        if request.is_clone and 0 < shape.blob_limit < EVERY_BLOB:
+            with suppress(GitFailed):
+                listed = (await walker.select(request, shape)).blobs
+                large = {oid.hex(): shape.blob_limit for oid in listed if oid not in blobs}
+                await puller.note([], Notes(large=large), set())
+        self._histories.grown(walker, shape)
+
+
+def _ends_in_a_pack(request: Request) -> bool:
+    """Its preamble can then go out early: no upstream would negotiate otherwise."""
+    return request.version == 2 and b"done" in request.arguments

@@ -1,18 +1,17 @@
-"""The histories of all repositories: opening them, taking turns to extend them, and upkeep."""
+"""The histories of all repositories: opening them, what not to try again, and upkeep."""
 
 import asyncio
 import time
 from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable, Hashable, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
-from weakref import WeakValueDictionary
+from collections.abc import AsyncIterator, Callable, Hashable
+from contextlib import asynccontextmanager, suppress
 
-from cacheproxy import log
-from cacheproxy.errors import Busy, CacheproxyError, IsHistory, NotKept
+from cacheproxy.errors import CacheproxyError, IsHistory, NotKept
 from cacheproxy.fetch.parents import Gathering
 from cacheproxy.history.pull import Puller
 from cacheproxy.history.selection import Walker, hex_lines
-from cacheproxy.history.shape import EVERY_BLOB, Shape
+from cacheproxy.history.shape import BLOBLESS, EVERY_BLOB, Shape
+from cacheproxy.history.turns import Turn, Turns
 from cacheproxy.recent import remember
 from cacheproxy.store.children import Children
 from cacheproxy.store.entry import Repository
@@ -20,21 +19,20 @@ from cacheproxy.store.store import Store
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.origins import Route
 
-_TURN_WAIT = 600.0
-_INTAKE_WAIT = 10.0
 _DECLINE_FOR = 3600.0
 _MAX_DECLINED = 4096
 _MAX_BACKGROUND = 8
 _MAX_RECALL = 256
 REPACK_AT = 12
+# Kinds of work that can be declined, besides those of clients' requests.
+WHOLE_HISTORY, BLOBS_BY_ID = "whole history", "blobs by id"
 
 
 class Histories:
     def __init__(self, store: Store, children: Children, chores: Tasks) -> None:
         self.store, self._children, self._chores = store, children, chores
-        self._locks: WeakValueDictionary[Hashable, asyncio.Lock] = WeakValueDictionary()
-        self._intakes: dict[asyncio.Event, Repository] = {}
-        self._declined: OrderedDict[Hashable, float] = OrderedDict()
+        self.turns = Turns()
+        self._declined: OrderedDict[Hashable, tuple[float, NotKept]] = OrderedDict()
         self.on_growth: Callable[[Repository], None] = lambda _: None
         self._background: set[Hashable] = set()
 
@@ -57,58 +55,27 @@ class Histories:
         history = self.store.histories.get(repository)
         return bool(history and not history.gone)
 
-    def turn_taken(self, repository: Repository, *, shallow: bool) -> bool:
-        return (repository, shallow) in self._locks and self._locks[repository, shallow].locked()
-
-    async def take_turn(self, repository: Repository, *, shallow: bool) -> ExitStack:
-        """One download at a time, so that none repeats another. Shallow ones queue apart."""
-        lock = self._locks.setdefault((repository, shallow), asyncio.Lock())
-        try:
-            async with asyncio.timeout(_TURN_WAIT):
-                await lock.acquire()
-        except TimeoutError:
-            raise Busy("waited too long for this repository's history") from None
-        turn = ExitStack()
-        turn.callback(lock.release)
-        return turn
-
     @asynccontextmanager
-    async def turn(self, repository: Repository, *, shallow: bool) -> AsyncIterator[None]:
-        with await self.take_turn(repository, shallow=shallow):
-            yield
-
-    def decline(self, repository: Repository, shape: Shape, why: NotKept) -> None:
-        """For a while such requests pass through, without first evicting half the cache."""
-        log.event("not_kept", repository=repository.url, why=str(why))
-        remember(
-            self._declined, (repository, shape), time.monotonic() + _DECLINE_FOR, _MAX_DECLINED
-        )
-
-    def declined(self, repository: Repository, shape: Shape) -> bool:
-        return self._declined.get((repository, shape), 0.0) > time.monotonic()
-
-    @contextmanager
-    def taking_in(self, repository: Repository) -> Iterator[None]:
-        done = asyncio.Event()
-        self._intakes[done] = repository
+    async def turn(self, repository: Repository, *, shallow: bool) -> AsyncIterator[Turn]:
+        """For background work, which waits as long as it takes."""
+        turn = await self.turns.take(repository, shallow=shallow, for_client=False)
         try:
-            yield
+            yield turn
         finally:
-            del self._intakes[done]
-            done.set()
+            turn.end()
 
-    async def intake_done(self, repository: Repository) -> bool:
-        """Waits a little for blobs that a clone has brought and git is still verifying."""
-        waits = [done for done, each in self._intakes.items() if each == repository]
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_INTAKE_WAIT):
-                for done in waits:
-                    await done.wait()
-        return bool(waits)
+    def decline(self, repository: Repository, kind: Hashable, why: NotKept) -> None:
+        """For a while this kind of work is not tried: it could evict half the cache in vain."""
+        note = time.monotonic() + _DECLINE_FOR, NotKept(why.uncached, str(why))
+        remember(self._declined, (repository, kind), note, _MAX_DECLINED)
+
+    def declined(self, repository: Repository, kind: Hashable) -> NotKept | None:
+        until, why = self._declined.get((repository, kind), (0.0, None))
+        return why if until > time.monotonic() else None
 
     async def recall(self, repository: Repository, missing: list[bytes]) -> bool:
         """For a lazy fetch: true if clones have brought any of its misses since it looked."""
-        waited = await self.intake_done(repository)
+        waited = await self.turns.intake_done(repository)
         if len(missing) > _MAX_RECALL or not self.holds(repository):
             return waited
         types: dict[bytes, bytes] = {}
@@ -129,17 +96,19 @@ class Histories:
             raise IsHistory
         return waited
 
-    def pull_later(
-        self, repository: Repository, route: Route, wants: list[bytes], shape: Shape
-    ) -> None:
+    def pull_later(self, repository: Repository, route: Route, wants: list[bytes]) -> None:
         async def pull() -> None:
             try:
-                async with self.turn(repository, shallow=False), self.open(repository) as walker:
-                    await Puller(self.store, walker, route).whole(wants, shape)
-                    self.grown(walker, shape)
+                async with (
+                    self.turn(repository, shallow=False) as turn,
+                    self.open(repository) as walker,
+                ):
+                    await Puller(self.store, walker, route, turn).whole(wants, BLOBLESS)
+                    self.grown(walker, BLOBLESS)
             except NotKept as why:
+                self.store.note_not_kept(repository, why)
                 if why.lasting:
-                    self.decline(repository, shape, why)
+                    self.decline(repository, WHOLE_HISTORY, why)
             finally:
                 self._background.discard(repository)
 

@@ -1,83 +1,129 @@
-"""Takes in a clone's pack: commits, trees and tags go to the history, blobs to a segment."""
+"""Takes in an upstream's pack: commits, trees and tags go to the history, blobs to a segment."""
 
 import asyncio
 import os
 import re
+from collections.abc import AsyncGenerator, Mapping
 from pathlib import Path
 
-from cacheproxy.errors import BadReply
-from cacheproxy.history.selection import Walker, hex_lines
+import aiofiles
+import aiofiles.os
+
+from cacheproxy.errors import BadReply, Dropped
+from cacheproxy.history.lending import alternates, lend, stored_pack
+from cacheproxy.history.selection import Walker, hex_lines, revision_lines, tag_targets
 from cacheproxy.history.shape import EVERY_BLOB, Shape
-from cacheproxy.store.children import Children
+from cacheproxy.history.spooled import BLOCK
+from cacheproxy.store.children import Input, Lane
 from cacheproxy.store.scan import check_depth, scan
 from cacheproxy.store.store import Store
+from cacheproxy.store.tenants import Tenant
+from cacheproxy.tasks import in_bulk_thread
 
 # No search for new deltas: the entries are copied as they came.
 _COPY = ("pack-objects", "--quiet", "--delta-base-offset", "--window=0", "--depth=4095")
 
 
-async def take_in(
-    store: Store, walker: Walker, pack: Path, wants: list[bytes], shape: Shape, boundary: list[str]
-) -> set[bytes]:
-    """Returns the ids of the blobs. Raises GitFailed unless git accepts the whole pack."""
-    history, children = walker.history, walker.children
-    repository = history.repository
-    async with store.workspace(repository) as work:
-        source = work.path / "objects" / "pack" / "pack-source.pack"
-        await asyncio.to_thread(os.link, pack, source)
-        await children.run(work.path, "index-pack", str(source), lane="background")
-        await _check_whole(children, work.path, wants, shape, boundary)
+class Intake:
+    """Of one pack, in an empty workspace. Raises GitFailed unless git accepts all of it."""
+
+    def __init__(self, store: Store, walker: Walker, work: Tenant, lane: Lane) -> None:
+        self._store, self._work, self._lane = store, work, lane
+        self._history, self._children = walker.history, walker.children
+        self._source = work.path / "objects" / "pack" / "pack-source.pack"
+
+    async def verify(self, pack: Path, bases: list[bytes]) -> None:
+        """`bases` are those of a thin pack's deltas, which the history and the store supply."""
+        store, repository = self._store, self._history.repository
+        if not bases:
+            try:
+                await asyncio.to_thread(os.link, pack, self._source)
+            except FileNotFoundError:
+                raise Dropped from None
+            await self._git("index-pack", str(self._source))
+            return
+        async with store.workspace(repository) as lent:
+            await lend(
+                store, self._children, lent, stored_pack(store, repository, bases), self._lane
+            )
+            await store.grow(self._work, lent.size + await aiofiles.os.path.getsize(pack))
+            complete = ("index-pack", "--stdin", "--fix-thin", str(self._source))
+            await self._git(
+                *complete, stdin=_read(pack), env=alternates(self._history.path, lent.path)
+            )
+
+    async def check_whole(
+        self, wants: list[bytes], shape: Shape, boundary: list[bytes], whole: list[bytes] | None
+    ) -> None:
+        """A sound pack may still lack objects.
+
+        A clone's must stand alone. A fetch's adds to the history, of which `whole` are the tips.
+        """
+        env = None if whole is None else alternates(self._history.path)
+        # Peeled to commits, since a filter may leave out what other tags point at.
+        names = "".join(f"{want.hex()}\n{want.hex()}^{{commit}}\n" for want in wants).encode()
+        check = ("cat-file", "--buffer", "--batch-check=%(objectname)")
+        lines = (await self._git(*check, stdin=names, env=env)).splitlines(True)
+        if any(line.endswith(b" missing\n") for line in lines[::2]):
+            raise BadReply("an upstream sent other objects than were asked for")
+        commits = b"".join(line for line in lines[1::2] if not line.endswith(b" missing\n"))
+        if boundary:
+            await asyncio.to_thread((self._work.path / "shallow").write_bytes, hex_lines(boundary))
+        walk = ["rev-list", "--stdin", "--quiet", *["--objects"] * shape.trees]
+        if shape.trees and (shape.blob_limit < EVERY_BLOB or whole is not None):
+            walk.append("--filter=blob:none")
+        await self._git(*walk, stdin=commits + revision_lines([], whole or []), env=env)
+
+    async def keep(self, wants: list[bytes]) -> set[bytes]:
+        """Returns the ids of the blobs."""
+        store, history, source = self._store, self._history, self._source
         check = "--batch-check=%(objecttype) %(objectname)"
-        everything = ("cat-file", "--batch-all-objects", "--unordered", "--buffer", check)
-        listing = await children.run(work.path, *everything, lane="background")
-        blobs, tags, others = await asyncio.to_thread(_sort, listing)
+        listing = await self._git(
+            "cat-file", "--batch-all-objects", "--unordered", "--buffer", check
+        )
+        blobs, tags, others = await in_bulk_thread(_sort, listing)
         del listing
         # Git will not walk from a ref or a tag to a blob that it cannot read.
         if tags:
-            text = await children.run(
-                work.path, "cat-file", "--batch", stdin=tags, lane="background"
-            )
-            targets = re.findall(rb"^object (\w+)\ntype blob$", text, re.MULTILINE)
-            wants = wants + [bytes.fromhex(target.decode()) for target in targets]
+            text = await self._git("cat-file", "--batch", stdin=tags)
+            wants = [*wants, *await in_bulk_thread(tag_targets, text)]
         others += tags + hex_lines(oid for oid in wants if oid in blobs)
-        size = source.stat().st_size
+        await store.grow(self._work, source.stat().st_size)
         if blobs:
-            await store.grow(work, size)
-            segment = await _copy(children, work.path, hex_lines(blobs))
-            index = segment.with_suffix(".idx")
-            entries = await asyncio.to_thread(scan, segment, index, repository.object_format)
-            await asyncio.to_thread(check_depth, entries, store.settings.max_delta_depth)
-            if not history.gone:  # purged meanwhile
-                # The segment's room passes from the workspace to the store without a gap.
-                moved = min(size, segment.stat().st_size)
-                store.release(-moved)
-                store.tenants.resize(work, size - moved)
-                await store.add(repository, segment, entries, moved)
-            source = await _copy(children, work.path, others)
-        else:
-            await store.grow(work, size)
-        await store.writer.run(history.adopt, source)
-    await store.remeasure(history)
-    return blobs
+            await self._keep_blobs(blobs)
+            source = await self._copy(others)
+        await store.writer.run_on_files(history.adopt, source)
+        return blobs
+
+    async def _keep_blobs(self, blobs: set[bytes]) -> None:
+        store, work, repository = self._store, self._work, self._history.repository
+        segment = await self._copy(await in_bulk_thread(hex_lines, blobs))
+        index = segment.with_suffix(".idx")
+        entries = await in_bulk_thread(scan, segment, index, repository.object_format)
+        await in_bulk_thread(check_depth, entries, store.settings.max_delta_depth)
+        if not self._history.gone:  # purged meanwhile
+            # The segment's room passes from the workspace to the store without a gap.
+            moved = min(self._source.stat().st_size, segment.stat().st_size)
+            store.release(-moved)
+            store.tenants.resize(work, work.size - moved)
+            await store.add(repository, segment, entries, moved)
+
+    async def _copy(self, oids: bytes) -> Path:
+        name = await self._git(*_COPY, str(self._work.path / "part"), stdin=oids)
+        return self._work.path / f"part-{name.decode().strip()}.pack"
+
+    async def _git(
+        self, *args: str, stdin: Input = b"", env: Mapping[str, str] | None = None
+    ) -> bytes:
+        return await self._children.run(
+            self._work.path, *args, stdin=stdin, lane=self._lane, env=env
+        )
 
 
-async def _check_whole(
-    children: Children, git_dir: Path, wants: list[bytes], shape: Shape, boundary: list[str]
-) -> None:
-    """A sound pack may still lack objects, and its reply would be repeated to everyone."""
-    # Peeled to commits, since a filter may leave out what other tags point at.
-    names = "".join(f"{want.hex()}\n{want.hex()}^{{commit}}\n" for want in wants).encode()
-    check = ("cat-file", "--buffer", "--batch-check=%(objectname)")
-    lines = (await children.run(git_dir, *check, stdin=names, lane="background")).splitlines(True)
-    if any(line.endswith(b" missing\n") for line in lines[::2]):
-        raise BadReply("an upstream sent other objects than were asked for")
-    commits = b"".join(line for line in lines[1::2] if not line.endswith(b" missing\n"))
-    if boundary:
-        await asyncio.to_thread((git_dir / "shallow").write_text, "\n".join(boundary) + "\n")
-    walk = ["rev-list", "--stdin", "--quiet", *["--objects"] * shape.trees]
-    if shape.trees and shape.blob_limit < EVERY_BLOB:
-        walk.append("--filter=blob:none")
-    await children.run(git_dir, *walk, stdin=commits, lane="background")
+async def _read(file: Path) -> AsyncGenerator[bytes]:
+    async with aiofiles.open(file, "rb") as stream:
+        while piece := await stream.read(BLOCK):
+            yield piece
 
 
 def _sort(listing: bytes) -> tuple[set[bytes], bytes, bytes]:
@@ -88,8 +134,3 @@ def _sort(listing: bytes) -> tuple[set[bytes], bytes, bytes]:
         else:
             (tags if match[1] == b"tag" else others).extend(match[2])
     return blobs, bytes(tags), bytes(others)
-
-
-async def _copy(children: Children, git_dir: Path, oids: bytes) -> Path:
-    name = await children.run(git_dir, *_COPY, str(git_dir / "part"), stdin=oids, lane="background")
-    return git_dir / f"part-{name.decode().strip()}.pack"

@@ -7,90 +7,113 @@ import asyncio
 import itertools
 import time
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, contextmanager
-from dataclasses import dataclass
+from functools import partial
 from urllib.parse import unquote
 
 from cacheproxy.config import Settings
 from cacheproxy.config.values import bare_name
-from cacheproxy.errors import PassThrough, UpstreamDown
-from cacheproxy.protocol import pktline, refs
+from cacheproxy.errors import CacheproxyError, Refusal, RemoteError, UpstreamDown
+from cacheproxy.fetch.lazy import Tally
+from cacheproxy.fetch.tips import Tips
+from cacheproxy.history.listing import Listing, read_refs
+from cacheproxy.history.tags import ShownTags, Tags
+from cacheproxy.protocol import refs
+from cacheproxy.protocol.refs import Ref, RefReader
 from cacheproxy.protocol.request import Request
-from cacheproxy.protocol.response import LinesReader
 from cacheproxy.recent import remember
 from cacheproxy.store.entry import Repository
-from cacheproxy.tasks import Tasks
+from cacheproxy.store.store import Store
+from cacheproxy.tasks import Tasks, cancel
+from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
 
-_MAX_LISTING = 16 * 1024**2
 _MAX_HELD = 32 * 1024**2
 _OVERHEAD = 1024
 _MAX_PUSHED = 4096
-_CONVERSATION = 60.0
 _MAX_BRANCHES = 1000
+# While a listing is out, those that come within this time share the next.
+_GATHER = 0.05
 
 Key = tuple[bytes, bytes]  # who asked about which repository, and for what
 
 
-@dataclass(slots=True)
-class _Listing:
-    repository: Repository
-    body: bytes
-    asked: float
-    served: float
-
-
 class Listings:
-    def __init__(self, settings: Settings, tasks: Tasks) -> None:
+    def __init__(self, settings: Settings, store: Store, tasks: Tasks) -> None:
+        self.tips, self.tags = Tips(), ShownTags()
         self._ttl, self._in_outage = settings.refs_ttl, settings.outage_refs
-        self._tasks = tasks
-        self._held: OrderedDict[Key, _Listing] = OrderedDict()
-        self._held_bytes = 0
-        self._running: dict[Key, asyncio.Task[_Listing]] = {}
-        self._next: dict[Key, asyncio.Task[_Listing]] = {}
+        self._store, self._tasks = store, tasks
+        self._held: OrderedDict[Key, Listing] = OrderedDict()
+        self._held_memory = self._held_disk = 0
+        self._running: Counter[Key] = Counter()
+        self._next: dict[Key, Listing] = {}
         self._pushing: Counter[str] = Counter()
         self._pushed: OrderedDict[str, float] = OrderedDict()
 
-    async def get(self, remote: Remote, request: Request) -> tuple[bytes, str]:
-        """The listing, and its source for the metrics."""
-        key = remote.fingerprint, remote.digest(sorted(request.arguments))
-        listing, source = self._held.get(key), "cache"
-        if not listing or not self._within_ttl(remote, listing):
-            source = "coalesced" if key in self._next else "passthrough"
-            if key not in self._next:
-                self._next[key] = self._tasks.spawn(self._list(key, remote, request))
+    async def stream(
+        self, remote: Remote, request: Request, tally: Tally, begun: Paused | None = None
+    ) -> AsyncGenerator[bytes]:
+        key = remote.fingerprint, remote.digest((request.version, sorted(request.arguments)))
+        use_held = key in self._held and self._within_ttl(remote, self._held[key])
+        alone, reader = False, object()
+        while True:
+            if use_held:
+                listing, source = self._held[key], "cache"
+                self._held.move_to_end(key)
+                self._learn(remote, listing)
+            elif key in self._next and not alone:
+                listing, source = self._next[key], "coalesced"
+            else:
+                listing, source = self._start(key, remote, request, begun), "passthrough"
+            listing.spool.attach(reader)
+            started = False
             try:
-                listing = await asyncio.shield(self._next[key])
+                async for piece in listing.spool.read(reader):
+                    started = True
+                    tally.bytes[source] += len(piece)
+                    yield piece
+                return
             except UpstreamDown:
-                if not listing or not self._in_outage:
+                if started or not (use_held := self._in_outage and key in self._held):
                     raise
-                source = "cache"
-        listing.served = time.monotonic()
-        if self._ttl or self._in_outage:
-            self._hold(key, listing)
-        prefixes = request.values(b"ref-prefix")
-        if b"peel" in request.arguments and any(map(refs.TAGS.startswith, prefixes or [b""])):
-            self._hold((remote.fingerprint, refs.TAGS), listing)
-        return listing.body, source
+            except (Refusal, RemoteError):
+                # The origin's words are for the caller who asked.
+                if started or not (alone := source == "coalesced"):
+                    raise
+            finally:
+                listing.spool.detach(reader)
+                if listing.task and not (listing.spool.has_readers or listing.spool.finished):
+                    self._stop(key, listing)
+
+    async def refs(self, remote: Remote, request: Request) -> list[Ref]:
+        """HEAD, branches and tags, as far as the request lists them."""
+        reader, found = RefReader(request.object_format), []
+        async with aclosing(self.stream(remote, request, Tally())) as pieces:
+            async for piece in pieces:
+                found += await read_refs(reader, piece)
+        return found
 
     async def annotated_tags(
-        self, remote: Remote, object_format: str, *, just_listed: bool
-    ) -> dict[bytes, bytes]:
-        """Each tag and its target. A client that has just listed refs here knows no others."""
-        listing = self._held.get((remote.fingerprint, refs.TAGS))
-        if just_listed and listing and time.monotonic() - listing.served < _CONVERSATION:
-            body = listing.body
+        self, remote: Remote, repository: Repository, digest: str | None
+    ) -> Tags:
+        """Those that the client knows of. A cache below gives their digest, or an empty one."""
+        if digest is None:
+            tags = self.tags.shown_to(remote.fingerprint, repository)
         else:
-            body, _ = await self.get(remote, refs.request(object_format, refs.TAGS, peel=True))
-        if len(body) < 65536:
-            return refs.annotated_tags(body)
-        return await asyncio.to_thread(refs.annotated_tags, body)
+            tags = self.tags.named(digest, repository)
+        if tags:
+            return tags
+        listed = await self.refs(
+            remote, refs.request(repository.object_format, refs.TAGS, peel=True)
+        )
+        return Tags.of({ref.oid: ref.peeled for ref in listed if ref.peeled})
 
     async def branch_tips(self, remote: Remote, object_format: str) -> list[bytes]:
         """HEAD first."""
-        body, _ = await self.get(remote, refs.request(object_format, refs.HEAD, refs.BRANCHES))
-        return list(dict.fromkeys(itertools.islice(refs.branch_tips(body), _MAX_BRANCHES)))
+        listed = await self.refs(remote, refs.request(object_format, refs.HEAD, refs.BRANCHES))
+        tips = (ref.oid for ref in listed if not ref.name.startswith(refs.TAGS))
+        return list(dict.fromkeys(itertools.islice(tips, _MAX_BRANCHES)))
 
     @contextmanager
     def pushing(self, remote: Remote) -> Iterator[None]:
@@ -104,45 +127,77 @@ class Listings:
             remember(self._pushed, name, time.monotonic(), _MAX_PUSHED)
 
     def forget(self, matches: Callable[[Repository], bool]) -> None:
+        self.tags.forget(matches)
         for key in [key for key, listing in self._held.items() if matches(listing.repository)]:
-            self._held_bytes -= len(self._held.pop(key).body) + _OVERHEAD
+            self._release(key)
 
-    def _within_ttl(self, remote: Remote, listing: _Listing) -> bool:
+    def _within_ttl(self, remote: Remote, listing: Listing) -> bool:
         name = _name(remote)
         since = max(time.monotonic() - self._ttl, self._pushed.get(name, 0.0))
         return listing.asked > since and name not in self._pushing
 
-    async def _list(self, key: Key, remote: Remote, request: Request) -> _Listing:
-        """Requests that come while one is out share the next: that one could miss their push."""
-        if running := self._running.get(key):
-            await asyncio.wait([running], timeout=1)
-        task = self._running[key] = self._next.pop(key)
-        try:
-            asked, body = time.monotonic(), bytearray()
-            async with remote.host.relays, aclosing(remote.command(request)) as chunks:
-                async for chunk in chunks:
-                    body += chunk
-                    if len(body) > _MAX_LISTING:
-                        raise PassThrough("the listing is too large to hold")
-            with remote.blaming_host():
-                LinesReader().feed(bytes(body[:65536]))  # raises an ERR packet's words
-            if body != pktline.FLUSH and not body.endswith(b"\n" + pktline.FLUSH):
-                raise PassThrough("the listing ends strangely")
-            repository = Repository(f"{remote.host.url}/{remote.path}", request.object_format)
-            return _Listing(repository, bytes(body), asked, asked)
-        finally:
-            if self._running.get(key) is task:
-                del self._running[key]
+    def _start(self, key: Key, remote: Remote, request: Request, begun: Paused | None) -> Listing:
+        listing = self._next[key] = Listing(self._store, remote, request)
+        listing.task = self._tasks.spawn(self._list(key, listing, remote, begun))
+        return listing
 
-    def _hold(self, key: Key, listing: _Listing) -> None:
-        if old := self._held.pop(key, None):
-            self._held_bytes -= len(old.body) + _OVERHEAD
-            if old.asked > listing.asked:
-                old.served, listing = listing.served, old
+    def _stop(self, key: Key, listing: Listing) -> None:
+        if self._next.get(key) is listing:
+            del self._next[key]
+        assert listing.task
+        cancel(listing.task)
+
+    async def _list(self, key: Key, listing: Listing, remote: Remote, begun: Paused | None) -> None:
+        """Nobody joins it once it has been asked for: it could miss their push."""
+        held = False
+        self._running[key] += 1
+        try:
+            if self._running[key] > 1 and not begun:
+                await asyncio.sleep(_GATHER)
+            if self._next.get(key) is listing:
+                del self._next[key]
+            await listing.download(begun, partial(self._learn, remote, listing))
+            held = self._hold(key, listing)
+        except CacheproxyError as error:
+            listing.spool.finish(error)
+        finally:
+            listing.spool.finish(CacheproxyError("the cache stopped listing refs; try again"))
+            listing.task = None
+            self._running[key] -= 1
+            if not self._running[key]:
+                del self._running[key]
+            if not held:
+                await listing.close()
+
+    def _learn(self, remote: Remote, listing: Listing) -> None:
+        self.tips.learn(listing.repository.url, listing.first)
+        if listing.tags:
+            self.tags.note(remote.fingerprint, listing.repository, listing.tags, listing.asked)
+        else:
+            self.tags.note_other_listing(remote.fingerprint)
+
+    def _hold(self, key: Key, listing: Listing) -> bool:
+        old = self._held.get(key)
+        if (
+            not (self._ttl or self._in_outage)
+            or listing.lost
+            or (old and old.asked > listing.asked)
+        ):
+            return False
+        if old:
+            self._release(key)
         self._held[key] = listing
-        self._held_bytes += len(listing.body) + _OVERHEAD
-        while self._held_bytes > _MAX_HELD:
-            self._held_bytes -= len(self._held.popitem(last=False)[1].body) + _OVERHEAD
+        self._held_memory += listing.memory + _OVERHEAD
+        self._held_disk += listing.size
+        while self._held_memory > _MAX_HELD or self._held_disk > self._store.max_size // 10:
+            self._release(next(iter(self._held)))
+        return True
+
+    def _release(self, key: Key) -> None:
+        listing = self._held.pop(key)
+        self._held_memory -= listing.memory + _OVERHEAD
+        self._held_disk -= listing.size
+        self._tasks.spawn(listing.close())
 
 
 def _name(remote: Remote) -> str:

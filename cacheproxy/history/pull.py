@@ -1,93 +1,113 @@
 """Brings commits and trees into a history, through the parents, with a caller's credentials."""
 
 import asyncio
-import re
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import aclosing, suppress
 
 from cacheproxy.errors import (
     BadReply,
     CacheproxyError,
+    Dropped,
     GitFailed,
     NotKept,
     Oversized,
+    ShallowOrigin,
     TooManyObjects,
+    Uncached,
 )
+from cacheproxy.history.intake import Intake
+from cacheproxy.history.lending import save, stored_pack
 from cacheproxy.history.selection import Walker, hex_lines
 from cacheproxy.history.shape import Shape
+from cacheproxy.history.turns import Turn
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
-from cacheproxy.protocol.response import PackfileReader
+from cacheproxy.protocol.response import PackfileReader, shallow_info
 from cacheproxy.store.history import Notes
+from cacheproxy.store.scan import delta_bases
 from cacheproxy.store.store import Store
 from cacheproxy.store.tenants import Tenant
+from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
 _MAX_HAVES = 96
 _MAX_NESTING = 8
 _INDEX_BYTES = 44  # for each object
+# Thin, unlike a segment: the bases are here, and a shallow server needs it to leave out the trees
+# that we have.
+_ARGUMENTS = (b"thin-pack", b"ofs-delta", b"no-progress", b"done")
 
 
 class Puller:
-    def __init__(self, store: Store, walker: Walker, route: Route) -> None:
+    def __init__(self, store: Store, walker: Walker, route: Route, turn: Turn | None) -> None:
+        self.turn = turn
+        # Where the origin cannot leave blobs out, or will not give them by id later.
+        self.with_blobs = not route.remote.server.filters
         self.objects = self.size = 0
         self._store, self._walker, self._route = store, walker, route
         self._history = walker.history
 
-    async def whole(self, wants: list[bytes], shape: Shape) -> None:
-        """Everything that `wants` reach."""
-        notes = await asyncio.to_thread(self._history.notes)
-        tips = whole_tips(notes, shape)
+    async def whole(self, wants: list[bytes], shape: Shape, haves: Sequence[bytes] = ()) -> None:
+        """Everything that `wants` reach. `haves` are further commits that are whole here."""
+        tips = whole_tips(await asyncio.to_thread(self._history.notes), shape)
         known = set(tips)
-        wants = [want for want in dict.fromkeys(wants) if want.hex() not in known]
-        if wants and tips:
-            commits = [
-                o for o, type_ in (await self._walker.types(wants)).items() if type_ == b"commit"
-            ]
-            with suppress(GitFailed):  # a hole above the tips
-                below = (
-                    set(commits) - await self._walker.beyond(_oids(tips), commits)
-                    if commits
-                    else ()
-                )
-                wants = [want for want in wants if want not in below]
+        wants = [want for want in dict.fromkeys(wants) if want not in known]
+        present = await self._walker.types(wants) if wants and tips else {}
+        if present and await self._walker.reached(list(present), tips, [], shape) is not None:
+            wants = [want for want in wants if want not in present]
         if wants:
-            request = self._request(wants, shape, await self._haves(tips))
+            request = self._request(wants, shape, [*haves, *await self._haves(tips)])
             await self._note(request, shape, await self._pull(request))
 
-    async def shallow(self, asked: Request, shape: Shape, *, afresh: bool = False) -> None:
-        """Only as deep as the client asked, or down to the boundary that is here."""
-        notes = Notes() if afresh else await asyncio.to_thread(self._history.notes)
-        haves = [*_oids(notes.shallow[::-1]), *(await self._haves(notes.whole))[:16]]
-        request = self._request(asked.wants, shape, haves)
+    async def shallow(self, asked: Request, shape: Shape, haves: Sequence[bytes] = ()) -> None:
+        """Only as deep as the client asked, or down to the boundary that is here.
+
+        `haves` are commits of the client's that are here, the first down to its boundary.
+        """
+        notes = await asyncio.to_thread(self._history.notes)
+        whole, boundary = whole_tips(notes, shape), {*_oids(notes.boundary), *asked.shallows}
+        newest = (await self._haves(whole))[:16]
+        types = await self._walker.types(asked.wants)
+        present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
+        ours = _oids(notes.shallow[::-1])
+        # A have promises all below it, down to a shallow line. Notes may be out of date on that.
+        roots, below = list[bytes](), set[bytes]()
+        for choice in dict.fromkeys([(*haves, *ours, *present), (*haves, *ours), (*haves[:1],)]):
+            if (
+                choice
+                and (found := await self._walker.reached([*choice], whole, boundary, shape))
+                is not None
+            ):
+                roots, below = [*choice], found
+                break
+        request = self._request(asked.wants, shape, [*roots, *newest])
         request.arguments += (each for each in asked.arguments if each.startswith(b"deepen"))
-        request.shallows = _oids(notes.boundary)
+        request.shallows = sorted(boundary & below)
         await self._note(request, shape, await self._pull(request))
 
-    async def tags(self, tags: list[bytes]) -> None:
-        """Tags whose targets are here already."""
-        request = Request("fetch", self._history.repository.object_format, wants=tags)
-        request.arguments = [b"ofs-delta", b"no-progress", b"filter tree:0", b"deepen 1", b"done"]
+    async def tags(self, targets: Mapping[bytes, bytes]) -> None:
+        """Tags, given with what they point at, which is here already."""
+        object_format, haves = self._history.repository.object_format, list({*targets.values()})
+        request = Request("fetch", object_format, wants=list(targets), haves=haves)
+        request.arguments += _ARGUMENTS
         await self._pull(request)
-        await self.note(tags, Notes(), set())
+        await self.note(request.wants, Notes(), set())
 
     def _request(self, wants: list[bytes], shape: Shape, haves: list[bytes]) -> Request:
-        # Thin, unlike a segment: the bases are here, and a shallow server needs it to leave out
-        # the trees that we have.
-        arguments = [b"thin-pack", b"ofs-delta", b"no-progress", b"done"]
-        arguments.append(b"filter " + shape.history_filter.encode())
-        object_format = self._history.repository.object_format
-        return Request("fetch", object_format, wants=wants, haves=haves, arguments=arguments)
+        request = Request("fetch", self._history.repository.object_format, wants=wants)
+        request.haves = list(dict.fromkeys(haves))
+        request.arguments += _ARGUMENTS
+        if not self.with_blobs:
+            request.arguments.append(b"filter " + shape.history_filter.encode())
+        return request
 
-    async def _haves(self, tips: list[str]) -> list[bytes]:
+    async def _haves(self, tips: list[bytes]) -> list[bytes]:
         """One round must do: the newest tips, and ancestors in case those were rewritten."""
         if not tips:
             return []
         listing = ("rev-list", "--stdin", "--max-count=1024")
-        newest = (
-            await self._walker.git(*listing, "--no-walk", stdin=hex_lines(_oids(tips)))
-        ).split()
+        newest = (await self._walker.git(*listing, "--no-walk", stdin=hex_lines(tips))).split()
         recent = (
             (await self._walker.git(*listing, stdin=b"\n".join(newest[:8]))).split()
             if newest
@@ -95,11 +115,11 @@ class Puller:
         )
         spaced = [recent[(1 << n) - 1] for n in range(len(recent).bit_length())]
         haves = [oid.decode() for oid in newest[:_MAX_HAVES] + spaced]
-        return _oids(list(dict.fromkeys(tips[-8:] + haves)))
+        return list(dict.fromkeys(tips[-8:] + _oids(haves)))
 
     async def _pull(self, request: Request) -> bytes:
         """Returns the response's preamble."""
-        async for parent in self._route.suppliers():
+        async for parent in self._route.suppliers(request):
             try:
                 return await self._pull_from(parent, request)
             except NotKept:
@@ -110,22 +130,19 @@ class Puller:
 
     async def _pull_from(self, remote: Remote, request: Request) -> bytes:
         reader, history = PackfileReader(), self._history
+        filtered = remote.server.filters and bool(request.values(b"filter"))
         try:
-            # Not straight into the history: git leaves the file of a pack that it refuses.
-            async with remote.host.fills, self._store.workspace(history.repository) as work:
-                file = work.path / "pulled.pack"
-                await self._walker.children.run(
-                    history.path,
-                    *("index-pack", "--stdin", "--fix-thin", str(file)),
-                    stdin=self._metered(remote, remote.pack(request, reader), work),
-                    lane="download",
-                )
-                await self._store.writer.run(history.adopt, file)
+            async with remote.host.fills.take(history.repository):
+                pieces = self._metered(remote, remote.pack(request, reader))
+                await (self._index(pieces) if filtered else self._sort(remote, request, pieces))
         except GitFailed as error:
             if history.gone:
-                raise NotKept("the history was dropped meanwhile") from error
+                raise Dropped from error
             if local := self._store.writer.local_fault(str(error)):
                 raise local from error
+            if not filtered and "unresolved delta" in str(error):
+                why = "the files that its deltas rest on are not here"
+                raise NotKept(Uncached.NO_HISTORY, why) from error
             raise remote.host.fault(
                 BadReply(f"{remote.host.title} sent a bad pack: {error}")
             ) from error
@@ -136,24 +153,58 @@ class Puller:
             raise remote.host.fault(BadReply(f"{remote.host.title} sent other objects"))
         return bytes(reader.preamble)
 
+    async def _index(self, pieces: AsyncGenerator[bytes]) -> None:
+        """For a pack that belongs to the history as it is."""
+        store, history = self._store, self._history
+
+        async def with_room(work: Tenant) -> AsyncGenerator[bytes]:
+            counted = self.objects
+            async with aclosing(pieces):
+                async for piece in pieces:
+                    await store.grow(work, len(piece) + (self.objects - counted) * _INDEX_BYTES)
+                    counted = self.objects
+                    yield piece
+
+        # Not straight into the history: git leaves the file of a pack that it refuses.
+        async with store.workspace(history.repository) as work:
+            file = work.path / "pulled.pack"
+            command = ("index-pack", "--stdin", "--fix-thin", str(file))
+            await self._walker.children.run(
+                history.path, *command, stdin=with_room(work), lane="download"
+            )
+            await store.writer.run_on_files(history.adopt, file)
+
+    async def _sort(self, remote: Remote, request: Request, pieces: AsyncGenerator[bytes]) -> None:
+        """For a pack that may have blobs in it."""
+        store = self._store
+        async with store.workspace(self._history.repository) as work:
+            file, intake = work.path / "pulled.pack", Intake(store, self._walker, work, "intake")
+            await save(store, work, pieces, file)
+            try:
+                with remote.blaming_host():
+                    bases = await in_bulk_thread(delta_bases, file, request.object_format)
+                await intake.verify(file, bases)
+                await intake.keep(request.wants)
+            except OSError as error:
+                raise Dropped if work.gone else store.writer.disk_fault(error) from error
+
     async def _metered(
-        self, remote: Remote, pieces: AsyncGenerator[bytes], work: Tenant
+        self, remote: Remote, pieces: AsyncGenerator[bytes]
     ) -> AsyncGenerator[bytes]:
-        store, head = self._store, b""
+        store, head, count, size = self._store, b"", 0, 0
         async with aclosing(pieces):
             async for piece in pieces:
-                room = len(piece)
                 if len(head) < pack.HEADER_SIZE <= len(head := head + piece[: pack.HEADER_SIZE]):
                     with remote.blaming_host():
                         count = pack.parse_header(head)
                     if count > store.settings.max_clone_objects:
                         raise TooManyObjects
                     self.objects += count
-                    room += count * _INDEX_BYTES
-                head = head[: pack.HEADER_SIZE]
-                if self._history.size + work.size + room > store.max_segment:
+                head, size = head[: pack.HEADER_SIZE], size + len(piece)
+                if self._history.size + size + count * _INDEX_BYTES > store.max_segment:
                     raise Oversized
-                await store.grow(work, room)
+                if self.turn:
+                    self.turn.measure(count, size)
                 self.size += len(piece)
                 yield piece
 
@@ -172,31 +223,36 @@ class Puller:
             types = await self._walker.tagged(tags)
             others += (oid for oid, type_ in types.items() if type_ in (b"blob", b"tree"))
         present = await self._walker.types(others) if others else {}
-        if absent := [oid for oid in others if oid not in present]:
-            await self._pull(lazy_fetch(absent, self._history.repository.object_format))
-        await self._store.writer.run(self._history.add_notes, notes, unshallowed)
+        absent, repository = [oid for oid in others if oid not in present], self._history.repository
+        if stored := await self._store.find(repository, absent) if absent else {}:
+            await self._index(stored_pack(self._store, repository, list(stored)))
+        if absent := [oid for oid in absent if oid not in stored]:
+            await self._pull(lazy_fetch(absent, repository.object_format))
+        await self._store.writer.run_on_files(self._history.add_notes, notes, unshallowed)
         await self._store.remeasure(self._history)
 
 
-def shallow_lines(preamble: bytes, word: str = "shallow") -> list[str]:
-    return re.findall(rf"[0-9a-f]{{4}}{word} ([0-9a-f]{{40,64}})", preamble.decode("latin-1"))
+def boundary_after(request: Request, preamble: bytes) -> list[bytes]:
+    """The shallow commits of whoever sent `request`, once they have its answer."""
+    shallow, unshallow = shallow_info(preamble, request.object_format)
+    if shallow and not (request.deepens or request.shallows):
+        raise ShallowOrigin
+    return sorted({*request.shallows, *shallow} - {*unshallow})
 
 
 def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes, set[str]]:
     """What a history holds once it has taken in the answer to `request`."""
-    boundary = shallow_lines(preamble)
-    tips = [want.hex() for want in request.wants]
-    if request.deepens or request.shallows:
-        if not shape.trees:
-            return Notes(), set()
-        return Notes(shallow=tips, boundary=boundary), set(shallow_lines(preamble, "unshallow"))
+    tips, boundary = [want.hex() for want in request.wants], boundary_after(request, preamble)
+    unshallowed = {oid.hex() for oid in {*request.shallows} - {*boundary}}
+    if not shape.trees:
+        return Notes(treeless=[] if boundary else tips), set()
     if boundary:
-        raise NotKept("the origin's own repository is shallow", lasting=True)
-    return Notes(whole=tips) if shape.trees else Notes(treeless=tips), set()
+        return Notes(shallow=tips, boundary=[oid.hex() for oid in boundary]), unshallowed
+    return Notes(whole=tips), unshallowed
 
 
-def whole_tips(notes: Notes, shape: Shape) -> list[str]:
-    return notes.whole if shape.trees else notes.whole + notes.treeless
+def whole_tips(notes: Notes, shape: Shape) -> list[bytes]:
+    return _oids(notes.whole if shape.trees else notes.whole + notes.treeless)
 
 
 def _oids(texts: list[str]) -> list[bytes]:

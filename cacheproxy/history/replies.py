@@ -3,17 +3,20 @@
 import asyncio
 import hashlib
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from cacheproxy.errors import Busy, CacheproxyError
+from cacheproxy.errors import CacheproxyError, PassThrough, Uncached
 from cacheproxy.fetch.fills import Fills
+from cacheproxy.fetch.tips import Tips
 from cacheproxy.history.build import Build
 from cacheproxy.history.histories import Histories
-from cacheproxy.history.reply import Reply, reply_limit
+from cacheproxy.history.reply import Reply
+from cacheproxy.history.spooled import reply_limit
+from cacheproxy.history.tags import Tags
 from cacheproxy.protocol.request import Request
 from cacheproxy.store.entry import Repository
-from cacheproxy.tasks import Tasks, cancel
+from cacheproxy.tasks import Tasks, cancel, in_bulk_thread
 from cacheproxy.upstream.origins import Route
 
 _MAX_BUILDS = 256
@@ -24,11 +27,11 @@ _CHECK_EVERY = 60.0
 
 
 class Replies:
-    def __init__(self, histories: Histories, fills: Fills, tasks: Tasks) -> None:
+    def __init__(self, histories: Histories, fills: Fills, tips: Tips, tasks: Tasks) -> None:
         self._histories, self._store = histories, histories.store
-        self._fills, self._tasks = fills, tasks
+        self._fills, self._tips, self._tasks = fills, tips, tasks
         self._by_request: dict[bytes, Reply] = {}
-        self.building: dict[Reply, asyncio.Task[None]] = {}
+        self.building: dict[Reply, tuple[Build, asyncio.Task[None]]] = {}
 
     @contextmanager
     def sharing(
@@ -36,7 +39,7 @@ class Replies:
         route: Route,
         repository: Repository,
         request: Request,
-        tags: Mapping[bytes, bytes],
+        tags: Tags,
         *,
         alone: bool,
     ) -> Iterator[tuple[Reply, str, object]]:
@@ -45,6 +48,8 @@ class Replies:
         reply = None if alone else self._by_request.get(key)
         if reply and reply.complete and not reply.gone and not reply.untouched():
             self._discard(reply, damage="its file has changed")
+        if reply and reply.expires < time.monotonic():
+            self._discard(reply)
         if not reply or reply.gone or reply.lost or (reply.spool.finished and not reply.complete):
             reply, role = self._start(key, route, repository, request, tags), "own"
         else:
@@ -56,12 +61,13 @@ class Replies:
                 yield reply, role, reader
             finally:
                 reply.spool.detach(reader)
+                self._stop_if_unwanted(key, reply)
                 if role == "repeat" and time.monotonic() - reply.checked > _CHECK_EVERY:
                     reply.checked = time.monotonic()
                     self._tasks.spawn(self._check(reply))
 
     def cancel(self, matches: Callable[[Repository], bool]) -> None:
-        for reply, task in self.building.items():
+        for reply, (_, task) in self.building.items():
             if matches(reply.repository):
                 cancel(task)
 
@@ -76,14 +82,22 @@ class Replies:
         route: Route,
         repository: Repository,
         request: Request,
-        tags: Mapping[bytes, bytes],
+        tags: Tags,
     ) -> Reply:
         if len(self.building) >= _MAX_BUILDS:
-            raise Busy("too many clones are being built; try again")
+            raise PassThrough(Uncached.BUSY, "too many clones are being built")
         reply = self._by_request[key] = Reply(self._store, repository)
-        build = Build(self._histories, self._fills, route, request, tags, reply)
-        self.building[reply] = self._tasks.spawn(self._run(key, build, reply))
+        build = Build(self._histories, self._fills, self._tips, route, request, tags, reply)
+        self.building[reply] = build, self._tasks.spawn(self._run(key, build, reply))
         return reply
+
+    def _stop_if_unwanted(self, key: bytes, reply: Reply) -> None:
+        if reply in self.building and not (reply.spool.has_readers or reply.spool.finished):
+            build, task = self.building[reply]
+            if not build.downloading:
+                if self._by_request.get(key) is reply:
+                    del self._by_request[key]
+                cancel(task)
 
     async def _run(self, key: bytes, build: Build, reply: Reply) -> None:
         keep = False
@@ -104,7 +118,7 @@ class Replies:
 
     async def _check(self, reply: Reply) -> None:
         """After a copy, not before: the client checks too, and this only spares the next one."""
-        if not await asyncio.to_thread(reply.intact):
+        if not await in_bulk_thread(reply.intact):
             self._discard(reply, damage="its CRC is wrong")
 
     def _trim(self) -> None:
@@ -121,11 +135,11 @@ class Replies:
         self._tasks.spawn(self._store.discard(reply, damage))
 
 
-def _key(repository: Repository, request: Request, tags: Mapping[bytes, bytes]) -> bytes:
+def _key(repository: Repository, request: Request, tags: Tags) -> bytes:
     """Holds no credential: each caller has a verdict, and the reply follows from ids alone."""
     arguments = sorted(set(request.arguments) - {b"no-progress"})
-    parts = (repository, request.version, request.dialect, arguments)
+    parts = (repository, request.version, request.dialect, arguments, tags.digest)
     digest = hashlib.blake2b(repr(parts).encode())
-    for oids in (sorted(request.wants), request.haves, sorted(request.shallows), sorted(tags)):
+    for oids in (sorted(request.wants), request.haves, sorted(request.shallows)):
         digest.update(b"%d:%b" % (len(oids), b"".join(oids)))
     return digest.digest()

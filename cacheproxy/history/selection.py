@@ -2,7 +2,9 @@
 
 import asyncio
 import re
+import secrets
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from cacheproxy.errors import GitFailed, ProtocolError, RemoteError
@@ -11,10 +13,12 @@ from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.children import Children, Lane
 from cacheproxy.store.history import History
+from cacheproxy.tasks import in_bulk_thread
 
-# In place of pack-objects, upload-pack runs `cat`: its "pack" is then the revisions to pack.
+# In place of pack-objects, upload-pack runs a hook whose "pack" is the revisions to pack. It reads
+# them all first: upload-pack takes no output while it writes, so both pipes could fill.
 _UPLOAD_PACK = (
-    *("-c", "uploadpack.packObjectsHook=echo PACK; cat #"),
+    *("-c", r'uploadpack.packObjectsHook=all=$(cat); printf "PACK\n%s\n" "$all" #'),
     *("-c", "uploadpack.allowFilter=true"),
     *("-c", "uploadpack.allowAnySHA1InWant=true"),
     *("upload-pack", "--stateless-rpc", "--strict"),
@@ -39,6 +43,23 @@ def revision_lines(tips: Iterable[bytes], excluded: Iterable[bytes]) -> bytes:
     return hex_lines(tips) + "".join(f"^{oid.hex()}\n" for oid in excluded).encode()
 
 
+def tag_targets(batch: bytes) -> dict[bytes, bytes]:
+    """Reads `cat-file --batch` by its sizes, since a tag's message can say anything."""
+    targets, at = {}, 0
+    while at < len(batch):
+        start = batch.index(b"\n", at) + 1
+        match batch[at:start].split():
+            case [_, _, size]:
+                at = start + int(size) + 1
+            case _:  # missing
+                at = start
+        match batch[start : min(at, start + 200)].split()[:4]:
+            case [b"object", oid, b"type", type_]:
+                with suppress(ValueError):
+                    targets[bytes.fromhex(oid.decode())] = type_
+    return targets
+
+
 class Walker:
     """Raises GitFailed where the history lacks something."""
 
@@ -61,19 +82,23 @@ class Walker:
         pairs = (line.split() for line in lines.splitlines())
         return {bytes.fromhex(oid.decode()): type_ for oid, type_ in pairs if type_ != b"missing"}
 
-    async def beyond(self, tips: list[bytes], commits: list[bytes]) -> set[bytes]:
-        """Those of `commits` that no tip reaches."""
-        revisions = revision_lines(commits, tips)
-        listed = set((await self.git("rev-list", "--stdin", stdin=revisions)).split())
-        return {commit for commit in commits if commit.hex().encode() in listed}
+    async def reached(
+        self, roots: list[bytes], whole: list[bytes], boundary: Iterable[bytes], shape: Shape
+    ) -> set[bytes] | None:
+        """The history from `roots` down to `whole` tips and `boundary`. None if it has a hole."""
+        options = ["--objects", "--no-object-names", "--filter=blob:none"] * shape.trees
+        try:
+            listed = await self._rev_list(
+                options, revision_lines(roots, whole), hex_lines(boundary), None
+            )
+        except GitFailed:
+            return None
+        return await in_bulk_thread(lambda: set(map(bytes.fromhex, listed.decode().split())))
 
     async def tagged(self, tags: list[bytes]) -> dict[bytes, bytes]:
         """What these tags point at, and its type."""
         text = await self.git("cat-file", "--batch", stdin=hex_lines(tags), lane="lookup")
-        pairs = re.findall(
-            rb"^\w+ tag \d+\nobject ([0-9a-f]{40}|[0-9a-f]{64})\ntype (\w+)$", text, re.M
-        )
-        return {bytes.fromhex(oid.decode()): type_ for oid, type_ in pairs}
+        return await in_bulk_thread(tag_targets, text)
 
     async def select(self, request: Request, shape: Shape) -> Selection:
         selection = await self._negotiate(request)
@@ -84,26 +109,34 @@ class Walker:
             if not shape.trees:
                 options.append("--missing=print")  # or git would read the trees that it leaves out
             listing = await self.walk(selection, b"thin-pack" in request.arguments, *options)
-            selection.listing, selection.blobs = await asyncio.to_thread(_split, listing)
+            selection.listing, selection.blobs = await in_bulk_thread(_split, listing)
         return selection
 
     async def walk(
         self, selection: Selection, thin: bool, *options: str, env: Mapping[str, str] | None = None
     ) -> bytes:
         """Lists objects as pack-objects would choose them."""
-        file = self.history.packs / f"tmp_shallow_{id(selection)}"
+        edges = ["--objects-edge" + "-aggressive" * bool(selection.shallows)] * thin
+        revisions, shallows = (
+            b"".join(line + b"\n" for line in lines)
+            for lines in (selection.revisions, selection.shallows)
+        )
+        return await self._rev_list(["--objects", *options, *edges], revisions, shallows, env)
+
+    async def _rev_list(
+        self, options: list[str], revisions: bytes, shallows: bytes, env: Mapping[str, str] | None
+    ) -> bytes:
+        file = self.history.packs / f"tmp_shallow_{secrets.token_hex(8)}"
+        command = ["rev-list", "--stdin", *options]
         try:
-            command = ["rev-list", "--stdin", "--objects", *options]
-            if selection.shallows:
-                await asyncio.to_thread(file.write_bytes, b"\n".join(selection.shallows) + b"\n")
+            if shallows:
+                await asyncio.to_thread(file.write_bytes, shallows)
                 command = ["--shallow-file", str(file), *command]
-            if thin:
-                command.append("--objects-edge" + "-aggressive" * bool(selection.shallows))
-            return await self.git(*command, stdin=b"\n".join(selection.revisions) + b"\n", env=env)
+            return await self.git(*command, stdin=revisions, env=env)
         except OSError as error:
             raise GitFailed(str(error)) from error
         finally:
-            if selection.shallows:
+            if shallows:
                 file.unlink(missing_ok=True)
 
     async def tag_objects(self, tags: list[bytes]) -> bytes:

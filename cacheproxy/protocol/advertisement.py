@@ -7,11 +7,20 @@ from cacheproxy.errors import ProtocolError, RemoteError
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.protocol.pktline import Marker
+from cacheproxy.protocol.request import Request
 
 _MAX_CAPABILITIES = 200
 _NOT_LASTING = (b"session-id", b"symref=")
-# These change the framing of every reply, the cache's own included.
-_HIDDEN_FETCH_FEATURES = {b"sideband-all", b"packfile-uris"}
+# Clients are offered only these. Others change the framing of replies (sideband-all), make them
+# depend on refs (ref-in-want), or send clients past the cache (bundle-uri, packfile-uris).
+_OFFERED = (b"agent", b"ls-refs", b"server-option", b"object-format", b"object-info")
+_OFFERED_FEATURES = {b"shallow", b"filter", b"wait-for-done"}
+# In v2, `shallow` stands for these too.
+_DEEPEN_OPTIONS = {
+    b"deepen-since": "--shallow-since",
+    b"deepen-not": "--shallow-exclude",
+    b"deepen-relative": "--deepen",
+}
 
 
 @dataclass(frozen=True)
@@ -32,18 +41,30 @@ class Advertisement:
         """What a fetch may ask for, such as `filter` and `shallow`."""
         return frozenset(self._value(b"fetch").split() if self.version == 2 else self.capabilities)
 
+    @property
+    def filters(self) -> bool:
+        return b"filter" in self.features
+
+    def lacks(self, request: Request) -> str | None:
+        """The option of git's that `request` uses, and that this server would ignore or die of."""
+        if (request.deepens or request.shallows) and b"shallow" not in self.features:
+            return "shallow clones"
+        for word, option in _DEEPEN_OPTIONS.items():
+            if self.version == 0 and request.values(word) and word not in self.features:
+                return option
+        return "--filter" if request.values(b"filter") and not self.filters else None
+
     @cached_property
     def for_clients(self) -> bytes:
-        """Always v2 and always with `filter`: the cache makes up for what the server lacks."""
+        """Always v2, in which a lazy fetch needs no ref listing."""
         if self.version == 2:
-            lines = [line for line in self.capabilities if line.partition(b"=")[0] != b"fetch"]
-            features = self.features - _HIDDEN_FETCH_FEATURES
+            lines = [line for line in self.capabilities if line.partition(b"=")[0] in _OFFERED]
         else:
             lines = [b"agent=git/cacheproxy", b"ls-refs"]
             lines.append(b"object-format=" + self.object_format.encode())
-            features = self.features & {b"shallow"}
-        fetch = b"fetch=" + b" ".join(sorted(features | {b"filter"}))
-        return pktline.lines([b"version 2", *lines, fetch]) + pktline.FLUSH
+        features = b" ".join(sorted(self.features & _OFFERED_FEATURES))
+        lines.append(b"fetch=" + features if features else b"fetch")
+        return pktline.lines([b"version 2", *lines]) + pktline.FLUSH
 
 
 @lru_cache(maxsize=256)

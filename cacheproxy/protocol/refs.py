@@ -1,23 +1,20 @@
-"""Ref listings: asking for one, and reading it.
+"""Ref listings: asking for one, and reading it."""
 
-Patterns pick out the lines, since a listing may have a million refs and few of them matter.
-"""
+from typing import NamedTuple
 
-import re
-from collections.abc import Iterator
-
+from cacheproxy.errors import ProtocolError, RemoteError
+from cacheproxy.protocol import pktline
+from cacheproxy.protocol.objects import parse_oid
+from cacheproxy.protocol.pktline import Marker
 from cacheproxy.protocol.request import Request
 
 HEAD, BRANCHES, TAGS = b"HEAD", b"refs/heads/", b"refs/tags/"
 
-_ID = rb"([0-9a-f]{64}|[0-9a-f]{40})"
-_REF = rb"[0-9a-f]{4}" + _ID + b" "
-_LINE = rb"(?m)^" + _REF
-_NAMED = re.compile(_LINE + rb"(HEAD|refs/(?:heads|tags)/\S+)")
-_BRANCH = re.compile(_LINE + rb"(?:HEAD|refs/heads/)")
-_ANNOTATED = re.compile(_LINE + rb"refs/tags/\S+ peeled:" + _ID)
-# Not only at a line's start: in a v0 advertisement, the first ref follows a flush packet.
-_HISTORY = re.compile(_REF + rb"(?:HEAD|refs/heads/|refs/tags/\S+ peeled:)")
+
+class Ref(NamedTuple):
+    name: bytes
+    oid: bytes
+    peeled: bytes | None = None  # what an annotated tag points at in the end
 
 
 def request(object_format: str, *prefixes: bytes, peel: bool = False) -> Request:
@@ -25,25 +22,53 @@ def request(object_format: str, *prefixes: bytes, peel: bool = False) -> Request
     return Request("ls-refs", object_format, arguments=arguments)
 
 
-def named(listing: bytes) -> Iterator[tuple[bytes, str]]:
-    """The id and the name of HEAD, and of each branch and tag."""
-    return ((_oid(m[1]), m[2].decode(errors="replace")) for m in _NAMED.finditer(listing))
+def advertisement(object_format: str) -> Request:
+    """Stands for the GET with which a protocol v0 client lists all refs."""
+    return Request("ls-refs", object_format, arguments=[b"peel"], version=0)
 
 
-def branch_tips(listing: bytes) -> Iterator[bytes]:
-    """HEAD's too."""
-    return (_oid(match[1]) for match in _BRANCH.finditer(listing))
+def lists_tags(asked: Request) -> bool:
+    prefixes = asked.values(b"ref-prefix") or [b""]
+    return b"peel" in asked.arguments and any(map(TAGS.startswith, prefixes))
 
 
-def annotated_tags(listing: bytes) -> dict[bytes, bytes]:
-    """Each tag and its target, from a peeled listing."""
-    return {_oid(tag): _oid(target) for tag, target in _ANNOTATED.findall(listing)}
+class RefReader:
+    """Picks HEAD, branches and tags out of an answer to `ls-refs`, or a v0 advertisement."""
 
+    def __init__(self, object_format: str) -> None:
+        self.finished = False
+        self._object_format = object_format
+        self._reader = pktline.Reader()
+        self._after_service = False
+        self._held: Ref | None = None  # in v0, a tag's peeled value comes on the next line
 
-def history_tips(listing: bytes) -> Iterator[bytes]:
-    """Branches and annotated tags, since a lightweight tag may name a blob. Reads v0 too."""
-    return map(_oid, _HISTORY.findall(listing))
+    def feed(self, data: bytes) -> list[Ref]:
+        found = []
+        for packet in self._reader.feed(data):
+            ref = None
+            if isinstance(packet, Marker):
+                self.finished, self._after_service = not self._after_service, False
+            elif packet.startswith(b"ERR "):
+                raise RemoteError(packet[4:].decode(errors="replace").strip())
+            elif packet.startswith(b"# service="):
+                self._after_service = True
+            elif (ref := self._parse(packet)) and ref.name.endswith(b"^{}"):
+                self._held = self._held and self._held._replace(peeled=ref.oid)
+                continue
+            if self._held:
+                found.append(self._held)
+            self._held = ref
+        return found
 
+    def _parse(self, line: bytes) -> Ref | None:
+        oid, _, rest = line.partition(b" ")
+        if not rest.startswith((HEAD, BRANCHES, TAGS)) or oid == b"unborn":
+            return None
+        name, *attributes = rest.removesuffix(b"\n").partition(b"\0")[0].split(b" ")
+        peeled = next((each[7:] for each in attributes if each.startswith(b"peeled:")), None)
+        target = None if peeled is None else parse_oid(peeled, self._object_format)
+        return Ref(name, parse_oid(oid, self._object_format), target)
 
-def _oid(text: bytes) -> bytes:
-    return bytes.fromhex(text.decode())
+    def finish(self) -> None:
+        if not self.finished:
+            raise ProtocolError("the ref listing has no end")

@@ -10,8 +10,8 @@ from cacheproxy.protocol.objects import OID_SIZE, parse_oid
 from cacheproxy.protocol.pktline import Marker
 
 BLOBLESS = b"filter blob:none"
-_LAZY_NEEDS = {b"done", b"ofs-delta", BLOBLESS}
-_LAZY_MAY_HAVE = {b"thin-pack", b"no-progress", *_LAZY_NEEDS}
+_LAZY_NEEDS = {b"done", b"ofs-delta"}
+_LAZY_MAY_HAVE = {b"thin-pack", b"no-progress"}
 # A checkout sends thousands of wants alike, so they are decoded a run at a time.
 _WANT_RUN = {
     name: re.compile(rb"(?:%04xwant [0-9a-f]{%d}\n){1,2000}" % (10 + 2 * size, 2 * size))
@@ -35,15 +35,22 @@ class Request:
     raw: bytes = field(default=b"", repr=False)
     agent: str = field(default="", compare=False)
 
-    @property
-    def looks_lazy(self) -> bool:
-        """A blobless clone looks the same: only the type of the wants tells them apart."""
+    def looks_lazy(self, server_filters: bool) -> bool:
+        """A blobless clone looks the same: only the type of the wants tells them apart.
+
+        Git leaves the filter out for a server that offers none.
+        """
+        needs = _LAZY_NEEDS | {BLOBLESS} if server_filters else _LAZY_NEEDS
         return (
             self.command == "fetch"
             and bool(self.wants)
             and not (self.haves or self.server_options)
-            and _LAZY_NEEDS <= set(self.arguments) <= _LAZY_MAY_HAVE
+            and set(self.arguments) - _LAZY_MAY_HAVE == needs
         )
+
+    @property
+    def is_clone(self) -> bool:
+        return not self.haves and not self.shallows
 
     def values(self, word: bytes) -> list[bytes]:
         pairs = (argument.partition(b" ") for argument in self.arguments)

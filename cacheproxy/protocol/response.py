@@ -1,10 +1,14 @@
 """Responses from upload-pack."""
 
+from collections import deque
+
 from cacheproxy.errors import ProtocolError, RemoteError
 from cacheproxy.protocol import pktline
+from cacheproxy.protocol.objects import parse_oid
 from cacheproxy.protocol.pktline import Marker
 
-_MAX_PREAMBLE = 16 * 1024**2
+_MAX_PREAMBLE = 64 * 1024**2
+_MAX_MESSAGES = 256
 PACKFILE = pktline.encode(b"packfile\n")
 
 
@@ -13,11 +17,11 @@ class PackfileReader:
 
     def __init__(self, *, optional: bool = False) -> None:
         self._reader = pktline.Reader()
-        self._optional = optional  # a round of negotiation may end without a pack
+        self.optional = optional  # a round of negotiation may end without a pack
         self.preamble = bytearray()
         self.in_pack = False
         self.finished = False
-        self.progress = b""  # the last message
+        self.progress: deque[bytes] = deque(maxlen=_MAX_MESSAGES)  # for its user to empty
 
     def feed(self, data: bytes) -> bytes:
         parts = []
@@ -27,7 +31,7 @@ class PackfileReader:
             if isinstance(packet, Marker):
                 self.finished = self.in_pack or packet is Marker.FLUSH
                 if not self.in_pack:
-                    if self.finished and not self._optional:
+                    if self.finished and not self.optional:
                         raise ProtocolError("the response holds no pack")
                     self._before_pack(b"%04x" % packet.value)
             elif packet.startswith(b"\x01"):
@@ -35,7 +39,7 @@ class PackfileReader:
                 parts.append(memoryview(packet)[1:])
             elif packet.startswith(b"\x02"):
                 self.in_pack, self.finished = True, False
-                self.progress = packet[1:]
+                self.progress.append(packet[1:])
             elif packet.startswith((b"ERR ", b"\x03")):
                 raise RemoteError(_text(packet[1 if packet[0] == 3 else 4 :]))
             elif self.in_pack:
@@ -63,6 +67,20 @@ class LinesReader:
             if line.startswith(b"ERR "):
                 raise RemoteError(_text(line[4:]))
         return lines
+
+
+def preamble_lines(preamble: bytes) -> list[bytes]:
+    """All but the heading of the shallow lines, which a server may send with none below it."""
+    return [line for line in LinesReader().feed(preamble) if line != b"shallow-info"]
+
+
+def shallow_info(preamble: bytes, object_format: str) -> tuple[list[bytes], list[bytes]]:
+    """The commits that become shallow, and those that no longer are."""
+    found: dict[bytes, list[bytes]] = {b"shallow": [], b"unshallow": []}
+    for word, _, oid in (line.partition(b" ") for line in preamble_lines(preamble)):
+        if word in found:
+            found[word].append(parse_oid(oid, object_format))
+    return found[b"shallow"], found[b"unshallow"]
 
 
 def _text(message: bytes) -> str:

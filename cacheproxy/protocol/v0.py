@@ -69,6 +69,7 @@ def encode_fetch(request: Request, server: Advertisement) -> bytes:
         raise ProtocolError("a protocol v0 server cannot negotiate without a want")
     words = [flag for flag in FLAGS if flag in request.arguments]
     words += (word for word in _WITH_VALUES[1:] if request.values(word))
+    words += [b"no-done"] * _sends_when_ready(server)
     words.append(b"multi_ack_detailed" if b"multi_ack_detailed" in offered else b"multi_ack")
     words.append(b"side-band-64k" if b"side-band-64k" in offered else b"side-band")
     words.append(b"object-format=" + request.object_format.encode())
@@ -83,16 +84,21 @@ def encode_fetch(request: Request, server: Advertisement) -> bytes:
     )
 
 
-class FetchTranslator:
-    """It never says `ready`, so the client ends the negotiation itself, with `done`."""
+def _sends_when_ready(server: Advertisement) -> bool:
+    return {b"multi_ack_detailed", b"no-done"} <= server.features
 
-    def __init__(self, request: Request) -> None:
+
+class FetchTranslator:
+    """In v2 a pack follows `ready`. Where none would, the client goes on until it says `done`."""
+
+    def __init__(self, request: Request, server: Advertisement) -> None:
         self._reader = pktline.Reader()
         self._done = b"done" in request.arguments
         self._deepens = request.deepens
+        self._sends_when_ready = _sends_when_ready(server)
         self._shallow: list[bytes] = []
         self._common: dict[bytes, None] = {}
-        self._in_pack = False
+        self._ready = self._in_pack = False
 
     def feed(self, data: bytes) -> bytes:
         return b"".join(map(self._translate, self._reader.feed(data)))
@@ -105,7 +111,10 @@ class FetchTranslator:
         if packet[:1] in (b"\x01", b"\x02", b"\x03"):
             self._in_pack = True
             info = pktline.lines([b"shallow-info", *self._shallow]) + pktline.DELIM
-            return (info if self._deepens else b"") + PACKFILE + pktline.encode(packet)
+            acks = pktline.lines([b"acknowledgments", *self._common, b"ready"]) + pktline.DELIM
+            return (
+                acks * (not self._done) + info * self._deepens + PACKFILE + pktline.encode(packet)
+            )
         words = packet.split()
         if len(self._shallow) + len(self._common) > MAX_OTHER_LINES:
             raise ProtocolError("too many lines before the pack")
@@ -114,7 +123,9 @@ class FetchTranslator:
                 self._shallow.append(b" ".join(words))
             case [b"ACK", oid, b"common" | b"continue"]:
                 self._common[b"ACK " + oid] = None
-            case [b"NAK"] if not self._done:
+            case [b"ACK", _, b"ready"]:
+                self._ready = self._sends_when_ready
+            case [b"NAK"] if not (self._done or self._ready):
                 lines = [b"acknowledgments", *(self._common or [b"NAK"])]
                 return pktline.lines(lines) + pktline.FLUSH
         return b""

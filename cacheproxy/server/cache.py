@@ -15,7 +15,6 @@ from cacheproxy.ahead.reader import ReadAhead
 from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
-from cacheproxy.fetch.tips import Tips
 from cacheproxy.history.histories import Histories
 from cacheproxy.history.listings import Listings
 from cacheproxy.history.replies import Replies
@@ -45,7 +44,6 @@ class Cache:
     credentials: CredentialReader
     verdicts: Verdicts
     fills: Fills
-    tips: Tips
     histories: Histories
     replies: Replies
     listings: Listings
@@ -85,8 +83,8 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         chores.spawn(timeline.run())
         fills = Fills(store, tasks)
         histories = Histories(store, Children(store.git, settings, metrics), chores)
-        replies = Replies(histories, fills, tasks)
-        listings = Listings(settings, chores)
+        listings = Listings(settings, store, chores)
+        replies = Replies(histories, fills, listings.tips, tasks)
         read_ahead = ReadAhead(histories, listings, metrics, chores)
         chores.spawn(replies.expire())
         metrics.builds.set_function(
@@ -103,7 +101,6 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             CredentialReader(settings.credential_header),
             Verdicts(settings, metrics, chores),
             fills,
-            Tips(),
             histories,
             replies,
             listings,

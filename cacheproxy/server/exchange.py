@@ -31,6 +31,7 @@ class Exchange:
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
         self.response: web.StreamResponse | None = None
+        self.preamble: bytes | None = None  # once a pack's sideband has begun, what led up to it
         self.patience = settings.client_timeout
         self._settings = settings
         self._started = time.monotonic()
@@ -121,6 +122,10 @@ class Exchange:
                     counter.inc(count)
         for source, size in self.tally.bytes.items():
             metrics.served_bytes[source].inc(size)
+        if self.tally.passed_on:
+            metrics.not_cached[self.tally.passed_on].inc()
+        if reason := self.tally.passed_on or self.tally.not_kept:
+            fields["not_cached"] = reason
         if self.error:
             metrics.errors.labels(self.error[0]).inc()
             fields["error"] = self.error[1]

@@ -1,31 +1,37 @@
 """The Git and LFS routes: which requests the cache answers, and which pass through."""
 
 import time
-from contextlib import nullcontext
-from functools import partial
+from contextlib import nullcontext, suppress
 
 from aiohttp import web
 
 from cacheproxy import log
 from cacheproxy.access.verdicts import Grant
-from cacheproxy.errors import CacheproxyError, Denied, NotFound, Refusal, RemoteError, TooLarge
-from cacheproxy.protocol import pktline
+from cacheproxy.errors import (
+    CacheproxyError,
+    Denied,
+    NotFound,
+    Refusal,
+    RemoteError,
+    TooLarge,
+    Uncached,
+)
+from cacheproxy.protocol import pktline, refs
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
+from cacheproxy.protocol.request import Request
 from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import CLIENT_GONE, NO_ACCESS, Exchange
 from cacheproxy.server.passthrough import pass_through, relocate
 from cacheproxy.server.upload_pack import UploadPack, parse
 from cacheproxy.upstream.origins import Origin
-from cacheproxy.upstream.remote import Remote
+from cacheproxy.upstream.remote import REDIRECTS, Remote
 
-_ADVERTISEMENT = (
-    ("Content-Type", "application/x-git-upload-pack-advertisement"),
-    ("Cache-Control", "no-cache"),
-)
 _TEXT = (("Content-Type", "text/plain; charset=utf-8"), ("X-Content-Type-Options", "nosniff"))
 _SERVICE = pktline.lines([b"# service=git-upload-pack"]) + pktline.FLUSH
-_KINDS = {"upload-pack": "info_refs", "receive-pack": "push", "upload-archive": "archive"}
+_SERVICES = {"receive-pack": Uncached.PUSH, "upload-archive": Uncached.ARCHIVE}
+# What an origin answers at a path that its repository has left.
+_MOVED = (*REDIRECTS, 404, 410)
 _PROMPT = 0.05
 
 
@@ -42,13 +48,13 @@ class GitRoutes:
             try:
                 await self._route(exchange)
             except CacheproxyError as error:
-                _report(exchange, error)
+                await _report(exchange, error)
             except ConnectionError:
                 exchange.abort()
                 return web.Response(status=CLIENT_GONE)
             except Exception as error:
                 log.event("bug", error=log.describe(error))
-                _report(exchange, CacheproxyError("internal error; the cache's log has more"))
+                await _report(exchange, CacheproxyError("internal error; the cache's log has more"))
             assert exchange.response is not None
             status = exchange.response.status
             return exchange.response
@@ -69,16 +75,12 @@ class GitRoutes:
         remote = Remote(origin.host, path, cache.credentials(request.headers, request.remote))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:
-            if target.rest == INFO_REFS and v2:
-                exchange.kind = "info_refs"
-                grant = await self._authorise(origin, remote)
-                exchange.answer(200, _ADVERTISEMENT, _SERVICE + grant.advertisement.for_clients)
+            if target.rest == INFO_REFS:
+                await self._info_refs(exchange, origin, remote, v2)
             elif target.rest == UPLOAD_PACK:
                 await self._upload_pack(exchange, origin, remote, v2)
             else:
-                service = target.rest.rpartition("git-")[2]
-                exchange.kind = "lfs" if target.is_lfs else _KINDS[service]
-                await self._pass_through(exchange, origin, remote, target.rest)
+                await self._pass_through(exchange, origin, remote, target)
         except Refusal as refusal:
             # A verdict's own refusal is already on record.
             exchange.refused = bool(exchange.grant) and refusal.status in NO_ACCESS
@@ -90,35 +92,82 @@ class GitRoutes:
                 cache.verdicts.revoke(remote)
 
     async def _pass_through(
-        self, exchange: Exchange, origin: Origin, remote: Remote, rest: str
+        self, exchange: Exchange, origin: Origin, remote: Remote, target: Target
     ) -> None:
-        peek = None
-        if rest == INFO_REFS:
-            peek = partial(self._cache.tips.learn, f"{remote.host.url}/{remote.path}")
+        rest = target.rest
+        reason = Uncached.LFS if target.is_lfs else _SERVICES[rest.rpartition("git-")[2]]
+        exchange.kind, exchange.tally.passed_on = reason.value, reason
         with self._cache.listings.pushing(remote) if rest == "git-receive-pack" else nullcontext():
-            await pass_through(exchange, origin, remote, rest, peek=peek)
+            await pass_through(exchange, origin, remote, rest)
 
-    async def _authorise(self, origin: Origin, remote: Remote) -> Grant:
-        grant = await self._cache.verdicts.authorise(remote)
-        if grant.path != remote.path:
-            origin.admit(grant.path)
-        return grant
+    async def _info_refs(
+        self, exchange: Exchange, origin: Origin, remote: Remote, v2: bool
+    ) -> None:
+        exchange.kind = "info_refs"
+        grant = _admitted(origin, remote, await self._cache.verdicts.open_conversation(remote))
+        if v2:
+            return exchange.answer(
+                200, packfile.ADVERTISEMENT, _SERVICE + grant.advertisement.for_clients
+            )
+        request = refs.advertisement(grant.repository.object_format)
+        await self._answer(exchange, origin, remote, grant, request, b"")
 
     async def _upload_pack(
         self, exchange: Exchange, origin: Origin, remote: Remote, v2: bool
     ) -> None:
         exchange.kind = "fetch"
-        grant = await self._authorise(origin, remote)
-        exchange.grant = grant
+        exchange.grant = grant = await self._authorise(origin, remote)
         asked = time.monotonic()
         with self._cache.limits.body() as take:
             raw, body = await exchange.read(take)
             request = await parse(body, v2, self._cache.settings.max_wants)
         del body
+        if request is None:
+            exchange.kind = "probe"
+            return exchange.answer(200, packfile.RESULT, b"")
         if time.monotonic() - asked > _PROMPT:
             # A body that trickles in must not stretch the verdict.
             grant = await self._authorise(origin, remote)
-        await UploadPack(self._cache, exchange, origin, remote, grant).answer(request, raw)
+        await self._answer(exchange, origin, remote, grant, request, raw)
+
+    async def _answer(
+        self,
+        exchange: Exchange,
+        origin: Origin,
+        remote: Remote,
+        grant: Grant,
+        request: Request,
+        raw: bytes,
+    ) -> None:
+        """Follows a repository that has moved since the verdict was given."""
+        cache, begun = self._cache, None
+        exchange.grant = grant
+        if request.command == "ls-refs":
+            grant, begun = await cache.verdicts.before_listing(remote, grant)
+            exchange.grant = _admitted(origin, remote, grant)
+        try:
+            await UploadPack(cache, exchange, origin, remote, grant).answer(request, raw, begun)
+        except (Refusal, RemoteError) as error:
+            # Under a name that was redirected, another repository may have what this one lacks.
+            moved = (
+                error.status in _MOVED if isinstance(error, Refusal) else grant.path != remote.path
+            )
+            if not moved or exchange.response is not None:
+                raise
+            cache.verdicts.revoke(remote)
+            exchange.grant = fresh = await self._authorise(origin, remote)
+            if fresh.path == grant.path:
+                raise
+            await UploadPack(cache, exchange, origin, remote, fresh).answer(request, raw, None)
+
+    async def _authorise(self, origin: Origin, remote: Remote) -> Grant:
+        return _admitted(origin, remote, await self._cache.verdicts.authorise(remote))
+
+
+def _admitted(origin: Origin, remote: Remote, grant: Grant) -> Grant:
+    if grant.path != remote.path:
+        origin.admit(grant.path)
+    return grant
 
 
 def _methods(target: Target) -> tuple[str, ...]:
@@ -127,16 +176,19 @@ def _methods(target: Target) -> tuple[str, ...]:
     return ("GET",) if target.rest.startswith("info/refs") else ("POST",)
 
 
-def _report(exchange: Exchange, error: CacheproxyError) -> None:
+async def _report(exchange: Exchange, error: CacheproxyError) -> None:
     """Tells the client in the form that git will show to its user."""
-    if not isinstance(error, Refusal | NotFound | Denied):
+    if exchange.response is not None or not isinstance(error, Refusal | NotFound | Denied):
         exchange.error = error.reason, str(error)
-    if exchange.response is not None:
+    if exchange.preamble is not None and exchange.response is not None:
+        with suppress(ConnectionError):
+            await exchange.write(pktline.sideband(f"cacheproxy: {error}\n".encode(), pktline.FATAL))
+    elif exchange.response is not None:
         exchange.abort()
     elif isinstance(error, Refusal):
         exchange.answer(error.status, error.headers, error.body)
     elif isinstance(error, RemoteError) and exchange.kind == "info_refs":
-        exchange.answer(200, _ADVERTISEMENT, _SERVICE + pktline.error(str(error)))
+        exchange.answer(200, packfile.ADVERTISEMENT, _SERVICE + pktline.error(str(error)))
     elif isinstance(error, RemoteError):
         exchange.answer(200, packfile.RESULT, pktline.error(str(error)))
     elif _needs_packet(exchange, error):

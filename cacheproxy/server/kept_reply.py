@@ -26,7 +26,7 @@ _TURN, _TURN_WAIT_MS = 32 * 1024**2, 5
 async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) -> None:
     transport = exchange.request.transport
     if not transport or transport.get_extra_info("sslcontext") or exchange.response is not None:
-        return await packfile.send(exchange, _read(path), preamble)
+        return await packfile.send(exchange, _read(path), lambda: preamble)
     fd = _open(path)
     try:
         peer = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))

@@ -5,12 +5,17 @@ import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 
-from cacheproxy.errors import CacheproxyError, IsHistory, Refusal
+from cacheproxy.errors import BadReply
 from cacheproxy.protocol import pktline
-from cacheproxy.server.exchange import NO_ACCESS, Exchange
+from cacheproxy.protocol.response import preamble_lines
+from cacheproxy.server.exchange import Exchange
 
 RESULT = (
     ("Content-Type", "application/x-git-upload-pack-result"),
+    ("Cache-Control", "no-cache"),
+)
+ADVERTISEMENT = (
+    ("Content-Type", "application/x-git-upload-pack-advertisement"),
     ("Cache-Control", "no-cache"),
 )
 # Until the first one, a failure can still be told as an HTTP status.
@@ -20,18 +25,23 @@ _KEEPALIVE = 1.0
 async def send(
     exchange: Exchange,
     pack: AsyncGenerator[bytes],
-    preamble: bytes,
+    preamble: Callable[[], bytes],
     sign_of_life: Callable[[], bytes] = lambda: pktline.KEEPALIVE,
+    progress: Callable[[], bytes] = bytes,
 ) -> None:
+    """If this fails before the pack's first byte, another `send` can take over."""
     lock = asyncio.Lock()
     last = time.monotonic()
 
     async def write(data: bytes) -> None:
         nonlocal last
         async with lock:
+            if text := progress():
+                data = pktline.sideband(text, pktline.PROGRESS) + data
             if exchange.response is None:
+                exchange.preamble = preamble()
                 await exchange.begin(200, RESULT)
-                data = preamble + data
+                data = exchange.preamble + data
             await exchange.write(data)
             last = time.monotonic()
 
@@ -40,20 +50,24 @@ async def send(
             while True:
                 await asyncio.sleep(max(0.05, last + _KEEPALIVE - time.monotonic()))
                 if time.monotonic() >= last + _KEEPALIVE and not lock.locked():
-                    await write(sign_of_life())
+                    await write(pktline.sideband(progress(), pktline.PROGRESS) + sign_of_life())
 
-    ticker = asyncio.create_task(keep_alive())
+    ticker, checked = asyncio.create_task(keep_alive()), False
     try:
         async with aclosing(pack):
             async for piece in pack:
-                if piece:
-                    await write(pktline.sideband(piece))
+                if not piece:
+                    continue
+                if not checked:
+                    _check(exchange.preamble, preamble())
+                    checked = True
+                await write(pktline.sideband(piece))
         await write(pktline.FLUSH)
-    except CacheproxyError as error:
-        if exchange.response is None or isinstance(error, IsHistory):
-            raise
-        exchange.refused = isinstance(error, Refusal) and error.status in NO_ACCESS
-        exchange.error = error.reason, str(error)
-        await write(pktline.sideband(f"cacheproxy: {error}\n".encode(), pktline.FATAL))
     finally:
         ticker.cancel()
+
+
+def _check(told: bytes | None, due: bytes) -> None:
+    """Signs of life follow the preamble, which the pack's source may see differently."""
+    if told is not None and told != due and {*preamble_lines(told)} != {*preamble_lines(due)}:
+        raise BadReply("the upstreams disagree about this fetch; try again")

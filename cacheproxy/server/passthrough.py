@@ -1,9 +1,10 @@
 """Relays a request to the origin and its answer back, both streamed."""
 
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
 from contextlib import aclosing
 from urllib.parse import urljoin
 
+from cacheproxy.errors import RemoteError
 from cacheproxy.protocol.paths import UPLOAD_PACK
 from cacheproxy.protocol.request import Request
 from cacheproxy.server.exchange import NO_ACCESS, Exchange
@@ -11,64 +12,43 @@ from cacheproxy.server.packfile import RESULT
 from cacheproxy.upstream.headers import Headers, going_down, going_up
 from cacheproxy.upstream.host import Body
 from cacheproxy.upstream.origins import Origin
-from cacheproxy.upstream.remote import Remote
-
-# Is shown the start of an answer.
-Peek = Callable[[bytes], None] | None
+from cacheproxy.upstream.remote import REDIRECTS, Remote
 
 
 async def pass_through(
-    exchange: Exchange,
-    origin: Origin,
-    remote: Remote,
-    rest: str,
-    body: bytes | None = None,
-    peek: Peek = None,
+    exchange: Exchange, origin: Origin, remote: Remote, rest: str, body: bytes | None = None
 ) -> None:
     """`body` is for a request that has been read already."""
     request, host = exchange.request, remote.host
     target, headers = f"{remote.path}/{rest}", going_up(request.headers)
-    if peek:
-        headers = [(name, value) for name, value in headers if name.lower() != "accept-encoding"]
     data: Body = body
     if body is None and request.body_exists:
         data = exchange.chunks()
-    async with (
-        host.relays,
-        host.request(request.method, target, remote.credentials, headers, data) as response,
-    ):
-        if response.status >= 500 and rest == UPLOAD_PACK:
+    async with host.request(request.method, target, remote.credentials, headers, data) as response:
+        if rest == UPLOAD_PACK and (response.status >= 500 or response.status in REDIRECTS):
             await host.check(response)
         exchange.refused = response.status in NO_ACCESS and bool(
             exchange.grant or remote.credentials
         )
         answer = relocate(going_down(response.headers), origin, target)
         await exchange.begin(response.status, answer, response.content_length)
-        await _copy(host.chunks(response), exchange, peek)
+        await _copy(host.chunks(response), exchange)
 
 
 async def pass_command(
-    exchange: Exchange,
-    origin: Origin,
-    remote: Remote,
-    request: Request,
-    raw: bytes,
+    exchange: Exchange, origin: Origin, remote: Remote, request: Request, raw: bytes
 ) -> None:
-    """A v2 command: as the client sent it, or translated if the origin could not take that."""
-    if remote.understands(request):
+    """As the client sent it, or translated if the origin could not take that."""
+    if request.version <= remote.server.version:
         return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw)
-    async with remote.host.relays, aclosing(remote.command(request)) as chunks:
-        await _copy(chunks, exchange, None)
+    async with aclosing(remote.command(request)) as chunks:
+        await _copy(chunks, exchange)
     if exchange.response is None:
-        raise remote.host.down("its reply was cut off")
+        raise RemoteError(f"cacheproxy: {remote.host.title} ended its reply without a pack")
 
 
-async def _copy(chunks: AsyncIterator[bytes], exchange: Exchange, peek: Peek) -> None:
-    start = b""
+async def _copy(chunks: AsyncIterator[bytes], exchange: Exchange) -> None:
     async for chunk in chunks:
-        if peek and len(start) < 65536:
-            start += chunk
-            peek(start)
         if chunk:
             if exchange.response is None:
                 await exchange.begin(200, RESULT)

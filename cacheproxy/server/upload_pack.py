@@ -1,34 +1,38 @@
-"""One authorised POST to upload-pack: a ref listing, a lazy fetch, or a clone or fetch."""
+"""One authorised request to upload-pack: a ref listing, a lazy fetch, or a clone or fetch."""
 
 import asyncio
+import time
 from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from functools import partial
 
 from cacheproxy.access.verdicts import Grant
 from cacheproxy.errors import (
-    Busy,
+    CacheproxyError,
     IsHistory,
     PassThrough,
     ProtocolError,
-    Refusal,
     RemoteError,
+    SharedDownloadFailed,
     TooLarge,
+    Uncached,
 )
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.history.reply import Reply
 from cacheproxy.history.shape import depends_on_ids_alone
+from cacheproxy.history.tags import NO_TAGS
 from cacheproxy.protocol import pktline, v0
 from cacheproxy.protocol import request as requests
-from cacheproxy.protocol.paths import UPLOAD_PACK
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import Exchange
 from cacheproxy.server.kept_reply import send_file
-from cacheproxy.server.passthrough import pass_command, pass_through
+from cacheproxy.server.passthrough import pass_command
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.origins import Origin, Route
+from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
 
 _INLINE_PARSE = 64 * 1024
@@ -50,7 +54,7 @@ class UploadPack:
         self, cache: Cache, exchange: Exchange, origin: Origin, remote: Remote, grant: Grant
     ) -> None:
         self._cache, self._exchange, self._repository = cache, exchange, grant.repository
-        self._origin = origin
+        self._origin, self._caller = origin, remote
         self._remote = Remote(remote.host, grant.path, remote.credentials, grant.advertisement)
         headers = exchange.request.headers
         self._via = peers.parse_ids(headers[peers.VIA]) if peers.VIA in headers else ()
@@ -60,48 +64,63 @@ class UploadPack:
             or cache.origins.id in self._via
             or len(self._via) >= peers.MAX_HOPS
         )
+        self._started = time.monotonic()
+        self._pack_sent = 0
+        self._tells_progress = False  # its own, while no upstream's is there
 
-    async def answer(self, request: Request | None, raw: bytes) -> None:
+    async def answer(self, request: Request, raw: bytes, begun: Paused | None) -> None:
         exchange = self._exchange
-        if request is None:
-            exchange.kind = "probe"
-            return exchange.answer(200, packfile.RESULT, b"")
         try:
             if request.command == "ls-refs" and not request.server_options:
-                return await self._list_refs(request)
-            if self._cache.settings.cache_clones or request.looks_lazy:
-                return await self._fetch(request)
-        except PassThrough:
+                return await self._list_refs(request, begun)
+            return await self._fetch(self._as_meant(request))
+        except PassThrough as why:
             if exchange.response is not None:
                 raise
-        if request.version == 2:
-            await pass_command(exchange, self._origin, self._remote, request, raw)
-        else:
-            await pass_through(exchange, self._origin, self._remote, UPLOAD_PACK, raw)
+            exchange.tally.passed_on = why.uncached
+        await pass_command(exchange, self._origin, self._remote, request, raw)
 
-    async def _list_refs(self, request: Request) -> None:
-        self._exchange.kind = "ls_refs"
-        listing, source = await self._cache.listings.get(self._remote, request)
-        self._cache.tips.learn(self._repository.url, listing)
-        self._exchange.tally.bytes[source] += len(listing)
-        await self._exchange.send(packfile.RESULT, listing)
+    def _as_meant(self, request: Request) -> Request:
+        server = self._remote.server
+        if not server.filters:
+            request = request.without(b"filter")  # as git does by itself
+        if option := server.lacks(request):
+            raise RemoteError(f"cacheproxy: the origin does not support {option}")
+        # Git reads offset deltas, but in v0 says so only to a server that offers them.
+        is_git = self._exchange.request.headers.get("User-Agent", "").startswith("git/")
+        unoffered = request.version == server.version == 0 and b"ofs-delta" not in server.features
+        if is_git and unoffered and b"ofs-delta" not in request.arguments:
+            request.arguments.append(b"ofs-delta")
+        return request
+
+    async def _list_refs(self, request: Request, begun: Paused | None) -> None:
+        exchange, headers = self._exchange, packfile.ADVERTISEMENT
+        if request.version == 2:
+            exchange.kind, headers = "ls_refs", packfile.RESULT
+        pieces = self._cache.listings.stream(self._remote, request, exchange.tally, begun)
+        async with aclosing(pieces):
+            async for piece in pieces:
+                if exchange.response is None:
+                    await exchange.begin(200, headers)
+                await exchange.write(piece)
 
     async def _fetch(self, request: Request) -> None:
         cache, exchange = self._cache, self._exchange
-        lazy = request.looks_lazy
+        lazy = request.looks_lazy(self._remote.server.filters)
         if not lazy and not depends_on_ids_alone(request):
-            raise PassThrough("only the origin can answer this")
+            raise PassThrough(Uncached.ORIGIN_ONLY, "only the origin can answer this")
         if request.object_format != self._repository.object_format:
             raise ProtocolError(f"this repository uses {self._repository.object_format} ids")
+        self._tells_progress = b"no-progress" not in request.arguments
         if lazy and peers.HISTORY[0] not in exchange.request.headers:
             try:
-                if not cache.tips.any_in(self._repository.url, request.wants):
+                if not cache.listings.tips.any_in(self._repository.url, request.wants):
                     return await self._lazy_fetch(request)
             except IsHistory:
                 pass
         exchange.kind = "fetch" if request.haves else "clone"
         if not cache.settings.cache_clones and exchange.response is None:
-            raise PassThrough("cache_clones is off")
+            raise PassThrough(Uncached.DISABLED, "cache_clones is off")
         if self._hits_only:
             raise RemoteError("cacheproxy: this cache is asked in a circle")
         await self._clone(request)
@@ -109,6 +128,8 @@ class UploadPack:
     async def _lazy_fetch(self, request: Request) -> None:
         cache, exchange = self._cache, self._exchange
         exchange.kind = "lazy_fetch"
+        if self._remote.server.version == 0:
+            cache.verdicts.renew(self._caller)
         fetch = LazyFetch(
             cache.store,
             cache.fills,
@@ -129,55 +150,69 @@ class UploadPack:
         )
         if guess:
             pieces = cache.read_ahead.pack(fetch, self._route, self._repository, guess)
-            await packfile.send(exchange, pieces, preamble)
+            await packfile.send(exchange, pieces, lambda: preamble)
         elif pack := fetch.small_hit():
             exchange.answer(200, packfile.RESULT, preamble + pktline.sideband(pack) + pktline.FLUSH)
         else:
             pieces = fetch.hits() if self._hits_only else fetch.pack()
-            await packfile.send(exchange, pieces, preamble, self._sign_of_life)
+            await packfile.send(exchange, pieces, lambda: preamble, self._sign_of_life)
 
     async def _clone(self, request: Request) -> None:
-        cache, tags = self._cache, dict[bytes, bytes]()
+        cache, tags = self._cache, NO_TAGS
         if b"include-tag" in request.arguments:
-            just_listed = request.version == 2 and not self._via
-            tags = await cache.listings.annotated_tags(
-                self._remote, request.object_format, just_listed=just_listed
-            )
+            digest = self._exchange.request.headers.get(peers.TAGS, "") if self._via else None
+            tags = await cache.listings.annotated_tags(self._remote, self._repository, digest)
         for alone in (False, False, True):
             sharing = cache.replies.sharing(
                 self._route, self._repository, request, tags, alone=alone
             )
             with sharing as (reply, role, reader):
-                await reply.begun.wait()
-                if not reply.error:
-                    return await self._send(reply, role, reader)
-                # Another caller's credentials may be all that was wrong.
-                if role == "own" or not isinstance(reply.error, Refusal | RemoteError | Busy):
-                    raise reply.error
+                try:
+                    return await self._send(request, reply, role, reader)
+                except CacheproxyError as error:
+                    # What went wrong for the caller who began the reply is not this one's.
+                    if role != "shared":
+                        raise
+                    if self._pack_sent:
+                        raise SharedDownloadFailed from error
 
-    async def _send(self, reply: Reply, role: str, reader: object) -> None:
-        exchange, sent = self._exchange, 0
-        assert reply.preamble is not None
+    async def _send(self, request: Request, reply: Reply, role: str, reader: object) -> None:
+        exchange = self._exchange
 
         async def follow() -> AsyncGenerator[bytes]:
-            nonlocal sent
             async for piece in reply.spool.read(reader):
-                sent += len(piece)
+                self._pack_sent += len(piece)
+                self._tells_progress = False
                 yield piece
 
+        def progress() -> bytes:
+            if role != "own" or b"no-progress" in request.arguments or not reply.progress:
+                return b""
+            self._tells_progress = False
+            return b"".join(reply.progress.popleft() for _ in range(len(reply.progress)))
+
         try:
+            await reply.begun.wait()
+            if reply.error:
+                raise reply.error
+            assert reply.preamble is not None
             if not reply.has_pack:
                 await exchange.send(packfile.RESULT, reply.preamble)
             elif role == "repeat":
                 await send_file(exchange, reply.preamble, reply.path, reply.spool.size)
-                sent = reply.spool.size
+                self._pack_sent = reply.spool.size
             else:
-                await packfile.send(exchange, follow(), reply.preamble, self._sign_of_life)
+                await packfile.send(
+                    exchange, follow(), lambda: reply.preamble or b"", self._sign_of_life, progress
+                )
         finally:
-            reply.account(exchange.tally, sent, role)
+            reply.account(exchange.tally, self._pack_sent, role)
 
     def _sign_of_life(self) -> bytes:
-        if not self._via:
+        if self._via:
+            message = peers.CHAIN_MESSAGE + self._cache.origins.chain().encode() + b"\n"
+        elif self._tells_progress and not self._exchange.tally.bytes:
+            message = b"Preparing the pack: %d s\r" % (time.monotonic() - self._started)
+        else:
             return pktline.KEEPALIVE
-        message = peers.CHAIN_MESSAGE + self._cache.origins.chain().encode()
-        return pktline.sideband(message + b"\n", pktline.PROGRESS)
+        return pktline.sideband(message, pktline.PROGRESS)

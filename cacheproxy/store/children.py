@@ -3,6 +3,7 @@
 import asyncio
 import os
 import resource
+import signal
 from collections.abc import AsyncGenerator, Mapping
 from contextlib import aclosing, nullcontext, suppress
 from pathlib import Path
@@ -10,7 +11,7 @@ from subprocess import PIPE
 from typing import Literal
 
 from cacheproxy.config import Settings
-from cacheproxy.errors import GitFailed, NotKept, TooManyObjects
+from cacheproxy.errors import GitFailed, NotKept, TooManyObjects, Uncached
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.git import Git
 from cacheproxy.tasks import Slots
@@ -18,7 +19,10 @@ from cacheproxy.tasks import Slots
 Input = bytes | AsyncGenerator[bytes]
 # Separate queues, so that a look-up never waits for a clone, nor a clone for background work.
 # A download is capped by its upstream instead.
-Lane = Literal["reply", "lookup", "background", "download"]
+Lane = Literal["reply", "lookup", "intake", "large intake", "background", "download"]
+_NICE = ("large intake", "background")
+# A child whose output nobody takes for this long uses no processor, and makes room for another.
+_STALLED = 1.0
 _TIMEOUT = 3600
 _QUEUE = 64
 _READ = 256 * 1024
@@ -31,9 +35,11 @@ class Children:
         self._memory = settings.git_memory
         self._max_output = settings.max_clone_objects * _BYTES_PER_LINE + 1024**2
         self._lanes = {
-            "reply": Slots(settings.git_processes, 60, "git", _QUEUE),
-            "lookup": Slots(2, 5, "git", _QUEUE),
-            "background": Slots(1, 600, "git", _QUEUE),
+            "reply": Slots(settings.git_processes, 4 * settings.git_processes, 10, "git", _QUEUE),
+            "lookup": Slots(2, 8, 5, "git", _QUEUE),
+            "intake": Slots(4, 4, 60, "git", _QUEUE),
+            "large intake": Slots(1, 2, 600, "git", _QUEUE),
+            "background": Slots(1, 2, 600, "git", _QUEUE),
         }
         metrics.git_queue.set_function(lambda: sum(lane.waiting for lane in self._lanes.values()))
 
@@ -61,7 +67,8 @@ class Children:
         lane: Lane = "reply",
         env: Mapping[str, str] | None = None,
     ) -> AsyncGenerator[bytes]:
-        async with self._lanes.get(lane) or nullcontext():
+        slots, loop = self._lanes.get(lane), asyncio.get_running_loop()
+        async with slots.take(git_dir) if slots else nullcontext(lambda: None) as step_aside:
             try:
                 process = await asyncio.create_subprocess_exec(
                     *(self._git.program, f"--git-dir={git_dir}", *args),
@@ -70,15 +77,16 @@ class Children:
                     stdout=PIPE,
                     stderr=PIPE,
                     limit=_READ,
+                    start_new_session=True,  # one signal then reaches git's own children too
                 )
             except OSError as error:
-                raise NotKept(f"cannot run git: {error.strerror}") from error
+                raise NotKept(Uncached.GIT_FAILED, f"cannot run git: {error.strerror}") from error
             assert process.stdin and process.stdout and process.stderr
             self._limit(process.pid, lane)
             feeding = asyncio.create_task(_feed(process.stdin, stdin))
             words = asyncio.create_task(_tail(process.stderr))
             self._metrics.git_processes.inc()
-            deadline = asyncio.get_running_loop().time() + _TIMEOUT
+            deadline = loop.time() + _TIMEOUT
             try:
                 while True:
                     async with asyncio.timeout_at(deadline):
@@ -86,16 +94,18 @@ class Children:
                             code = await process.wait()
                             await feeding  # the input's failure explains git's
                             break
+                    stalled = loop.call_later(_STALLED, step_aside)
                     yield piece
+                    stalled.cancel()
                 if code:
                     raise GitFailed((await words).decode(errors="replace").strip())
             except TimeoutError:
-                raise NotKept("git took too long") from None
+                raise NotKept(Uncached.GIT_FAILED, "git took too long") from None
             finally:
                 self._metrics.git_processes.dec()
-                with suppress(ProcessLookupError):
+                with suppress(ProcessLookupError, PermissionError):
                     if process.returncode is None:
-                        process.kill()
+                        os.killpg(process.pid, signal.SIGKILL)
                 feeding.cancel()
                 # Reading to the end is what closes the pipes.
                 rest = [feeding, words, _tail(process.stdout), process.wait()]
@@ -105,7 +115,7 @@ class Children:
         with suppress(OSError):  # it may have ended already
             if hasattr(resource, "prlimit"):
                 resource.prlimit(pid, resource.RLIMIT_DATA, (self._memory, self._memory))
-            if lane == "background":
+            if lane in _NICE:
                 os.setpriority(os.PRIO_PROCESS, pid, 19)
 
 

@@ -30,11 +30,12 @@ class Git:
             raise UsageError("git is not on PATH: install it, the cache verifies objects with it")
         self.program = program
         self._scratch = scratch
+        self._global = self._empty("sha1") / "global-config"
         self.env = {
             "PATH": os.environ.get("PATH", os.defpath),
             "LC_ALL": "C",
             "GIT_CONFIG_NOSYSTEM": "1",
-            "GIT_CONFIG_GLOBAL": os.devnull,
+            "GIT_CONFIG_GLOBAL": str(self._global),
             "GIT_ALLOC_LIMIT": str(alloc_limit),
             "GIT_CONFIG_COUNT": str(len(_CONFIG)),
         }
@@ -48,6 +49,9 @@ class Git:
             empty = self._empty(object_format)
             if not all((empty / name).exists() for name in ("HEAD", "config", "objects", "refs")):
                 init_bare(empty, object_format)
+        if not self._global.exists() or not self._global.stat().st_size:
+            # A moved volume may belong to another user. Older git reads this only from a file.
+            self._global.write_text("[safe]\ndirectory = *\n")
 
     def _empty(self, object_format: str) -> Path:
         return self._scratch / f"{object_format}.git"

@@ -13,13 +13,13 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from cacheproxy.errors import NotKept
+from cacheproxy.errors import Dropped
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.git import init_bare
 from cacheproxy.store.tenants import Tenant
 
 _NAME, _NOTES = "cacheproxy-repository", "cacheproxy-notes.json"
-_MAX_TIPS, _MAX_SHALLOW_TIPS, _MAX_BOUNDARY, _MAX_LARGE = 5000, 16, 128, 100_000
+_MAX_TIPS, _MAX_SHALLOW_TIPS, _MAX_BOUNDARY, _MAX_LARGE = 5000, 16, 5000, 100_000
 
 
 @dataclass
@@ -85,7 +85,7 @@ class History(Tenant):
         """Moves in a verified pack and the index beside it."""
         target = self.packs / f"pack-{secrets.token_hex(20)}"
         if self.gone or not self.packs.is_dir():
-            raise NotKept("the history was dropped meanwhile")
+            raise Dropped
         for suffix in (".pack", ".idx"):  # git sees a pack once its index is there
             os.replace(pack.with_suffix(suffix), target.with_suffix(suffix))
 
@@ -109,20 +109,17 @@ class History(Tenant):
 
     def add_notes(self, new: Notes, unshallowed: set[str]) -> None:
         if self.gone:
-            raise NotKept("the history was dropped meanwhile")
+            raise Dropped
         old = self.notes()
         boundary = [oid for oid in old.boundary if oid not in unshallowed]
         notes = Notes(
-            _last(old.whole + new.whole, _MAX_TIPS),
-            _last(old.treeless + new.treeless, _MAX_TIPS),
+            _joined(old.whole, new.whole, _MAX_TIPS),
+            _joined(old.treeless, new.treeless, _MAX_TIPS),
             _last(old.shallow + new.shallow, _MAX_SHALLOW_TIPS),
-            _last(boundary + new.boundary, _MAX_BOUNDARY),
+            _joined(boundary, new.boundary, _MAX_BOUNDARY),
             dict(list((old.large | new.large).items())[-_MAX_LARGE:]),
         )
         self._replace(_NOTES, json.dumps(asdict(notes)))
-        # `--deepen` moves only the boundaries that git can reach from a ref.
-        tips = sorted({*notes.whole, *notes.treeless})
-        self._replace("packed-refs", "".join(f"{oid} refs/tips/{oid}\n" for oid in tips))
 
     def _replace(self, name: str, text: str) -> None:
         new = self.path / "new"
@@ -131,6 +128,11 @@ class History(Tenant):
             os.replace(new, self.path / name)
         finally:
             new.unlink(missing_ok=True)
+
+
+def _joined(old: list[str], new: list[str], limit: int) -> list[str]:
+    """All that one request brought fits, however many refs the repository has."""
+    return _last(old + new, max(len(old), len(new) + limit))
 
 
 def _last(oids: list[str], limit: int) -> list[str]:

@@ -9,12 +9,13 @@ from typing import TypeVar
 
 import aiofiles.os
 
-from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError
+from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError, Uncached
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.scan import check_depth, scan
 from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_bulk_thread
 
 _ROW_BYTES = 110
 _LONG_JOB = 20_000
@@ -63,7 +64,7 @@ class Incoming:
 
     async def _read(self, work: Callable[[], T]) -> T:
         try:
-            return await asyncio.to_thread(work)
+            return await in_bulk_thread(work)
         except OSError as error:
             raise self._store.writer.disk_fault(error) from error
 
@@ -128,7 +129,7 @@ class Incoming:
                 *command, env=git.env, stdin=PIPE, stdout=DEVNULL, stderr=PIPE
             )
         except OSError as error:
-            raise NotKept(f"cannot run git: {error.strerror}") from error
+            raise NotKept(Uncached.GIT_FAILED, f"cannot run git: {error.strerror}") from error
         if self._count > _LONG_JOB:  # small hits should not wait behind it for a processor
             with suppress(OSError):
                 os.setpriority(os.PRIO_PROCESS, process.pid, 5)
@@ -145,8 +146,10 @@ class Incoming:
                 words = (await process.stderr.read()).decode(errors="replace").strip()
                 code = await process.wait()
         except TimeoutError:
-            return NotKept("git index-pack took too long")
+            return NotKept(Uncached.GIT_FAILED, "git index-pack took too long")
         if code == 0:
             return None
-        local = NotKept("git was killed") if code < 0 else self._store.writer.local_fault(words)
+        if code < 0:
+            return NotKept(Uncached.GIT_FAILED, "git was killed")
+        local = self._store.writer.local_fault(words)
         return local or ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))

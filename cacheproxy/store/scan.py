@@ -1,4 +1,4 @@
-"""Turns a pack and the `.idx` that git made for it into index entries."""
+"""Reads a pack's entries: for the index, or to see which bases a thin pack needs."""
 
 import os
 import zlib
@@ -37,6 +37,34 @@ def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
     if len(entries) != len(rows):
         raise ProtocolError("the pack holds an object twice")
     return [entry if entry.type else _typed(entry, entries) for entry in entries.values()]
+
+
+def delta_bases(pack_path: Path, object_format: str) -> list[bytes]:
+    """The ids that ref deltas name. Raises unless every entry inflates to its stated size."""
+    oid_size, bases = OID_SIZE[object_format], dict[bytes, None]()
+    with open(pack_path, "rb") as file:
+        for _ in range(pack.parse_header(file.read(pack.HEADER_SIZE))):
+            data = file.read(_HEAD)
+            header, inflater, size = (
+                pack.parse_entry_header(data, oid_size),
+                zlib.decompressobj(),
+                0,
+            )
+            data = data[header.length :]
+            while not inflater.eof:
+                if not (data := data or file.read(16 * _HEAD)):
+                    raise ProtocolError("the pack is truncated")
+                try:
+                    size += len(inflater.decompress(data, 1024**2))
+                except zlib.error:
+                    raise ProtocolError("an entry of the pack does not inflate") from None
+                data = inflater.unconsumed_tail
+            if size != header.size:
+                raise ProtocolError("an entry of the pack has the wrong size")
+            file.seek(-len(inflater.unused_data), os.SEEK_CUR)
+            if header.base:
+                bases[header.base] = None
+    return list(bases)
 
 
 def check_depth(entries: list[Entry], limit: int) -> None:

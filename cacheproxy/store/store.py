@@ -8,8 +8,9 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
+from cacheproxy import log
 from cacheproxy.config import Settings
-from cacheproxy.errors import NotKept
+from cacheproxy.errors import CacheproxyError, NotKept, Uncached
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.catalogue import Catalogue
 from cacheproxy.store.directory import Directory
@@ -22,6 +23,13 @@ from cacheproxy.store.reader import Reader
 from cacheproxy.store.segments import BLOCK
 from cacheproxy.store.tenants import Tenant, Tenants
 from cacheproxy.store.writer import Writer
+from cacheproxy.tasks import in_bulk_thread
+
+# An eviction can be queued behind a long write. After this many seconds nobody waits for it,
+# unless the directory is over its limit by more than this share.
+_EVICTION_WAIT, _OVERDRAFT = 0.25, 0.05
+# Looking up more ids than this can take long.
+MANY = 5000
 
 
 class Store:
@@ -38,8 +46,10 @@ class Store:
         self._metrics = metrics
         self._lock = threading.Lock()
         self._reserved = 0
+        self._evicting: tuple[float, asyncio.Task[bool]] | None = None
         self._undeleted: list[Tenant] = []
         self._recorded = time.time()
+        self._histories_loaded = threading.Event()
         self.writer.submit(self._load_histories)
         self.catalogue.when_whole = self.evict
         self.catalogue.start()
@@ -59,7 +69,13 @@ class Store:
     async def find(self, repository: Repository, oids: list[bytes]) -> dict[bytes, Entry]:
         """Those that are stored now. Only a `reader` keeps them from being evicted."""
         with self.reader(repository) as reader:
+            if len(oids) > MANY:
+                return await in_bulk_thread(reader.find, oids)
             return await asyncio.to_thread(reader.find, oids)
+
+    def note_not_kept(self, repository: Repository, why: CacheproxyError) -> None:
+        self._metrics.not_cached[why.uncached].inc()
+        log.event("not_kept", repository=repository.url, reason=why.uncached, why=str(why))
 
     def usage(self) -> dict[str, tuple[int, int]]:
         """Bytes and objects by repository URL. For any thread but the event loop's."""
@@ -73,14 +89,28 @@ class Store:
     async def reserve(self, size: int) -> None:
         """Makes room for bytes that are about to be written."""
         if self.writer.refusing:
-            raise NotKept("the disk is refusing writes")
+            raise NotKept(Uncached.DISK, "the disk is refusing writes")
         self.release(-size)
         try:
-            if self.size > self.max_size and not await self.writer.run(self.evict):
-                raise NotKept("all the room is taken by packs in use")
+            if not await self._make_room():
+                raise NotKept(Uncached.NO_ROOM, "all the room is taken by packs in use")
         except BaseException:
             self.release(size)
             raise
+
+    async def _make_room(self) -> bool:
+        while self.size > self.max_size:
+            if not self._evicting or self._evicting[1].done():
+                task = asyncio.create_task(self.writer.run(self.evict))
+                task.add_done_callback(lambda done: done.cancelled() or done.exception())
+                self._evicting = time.monotonic() + _EVICTION_WAIT, task
+            deadline, task = self._evicting
+            await asyncio.wait([task], timeout=max(0, deadline - time.monotonic()))
+            if not task.done() and self.size <= self.max_size * (1 + _OVERDRAFT):
+                break
+            if not await asyncio.shield(task):
+                return False
+        return True
 
     def release(self, size: int) -> None:
         with self._lock:
@@ -95,7 +125,7 @@ class Store:
         if self.tenants.condemn(tenant, even_if_used=True):
             if damage:
                 self.writer.note_damage(tenant.path.name, damage)
-            await asyncio.shield(self.writer.run(self._delete, tenant))
+            await asyncio.shield(self.writer.run_on_files(self._delete, tenant))
 
     @asynccontextmanager
     async def workspace(self, repository: Repository) -> AsyncIterator[Tenant]:
@@ -103,7 +133,7 @@ class Store:
         work = Tenant(repository, self.directory.scratch(".git"))
         try:
             with self.tenants.using(work):
-                await self.writer.run(init_bare, work.path, repository.object_format)
+                await self.writer.run_on_files(init_bare, work.path, repository.object_format)
                 yield work
         finally:
             await self.discard(work)
@@ -124,11 +154,12 @@ class Store:
 
     async def history(self, repository: Repository) -> History:
         """An empty one if need be."""
-        return await self.writer.run(self._history, repository)
+        return await self.writer.run_on_files(self._history, repository)
 
     async def remeasure(self, history: History) -> None:
         """Counts its size anew after a change, and makes room for it."""
-        await self.writer.run(self._remeasure, history)
+        self.tenants.resize(history, await self.writer.run_on_files(history.disk_usage))
+        await self._make_room()
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. Unlike eviction, this breaks the replies that are reading."""
@@ -141,7 +172,7 @@ class Store:
         self.catalogue.index.close()
         self.directory.close(consistent=whole)
 
-    # The rest is for the writer's thread.
+    # The rest is for the writer's threads.
 
     def _purge(self, matches: Callable[[Repository], bool]) -> int:
         purged = 0
@@ -155,11 +186,12 @@ class Store:
         self._delete(Tenant(repository, path))
 
     def _history(self, repository: Repository) -> History:
+        self._histories_loaded.wait()
         history = self.histories.get(repository)
         if not history or history.gone:
-            history = self.histories[repository] = History.create(
-                self.directory.history, repository
-            )
+            history = History.create(self.directory.history, repository)
+            with self._lock:
+                self.histories[repository] = history
             self.tenants.resize(history, history.disk_usage())
         return history
 
@@ -174,19 +206,19 @@ class Store:
                 self._delete(tenant)
         self.catalogue.mend()
 
-    def _remeasure(self, history: History) -> None:
-        self.tenants.resize(history, history.disk_usage())
-        self.evict()
-
     def _load_histories(self) -> None:
-        for path in self.directory.history.iterdir():
-            if history := History.load(path):
-                self.histories[history.repository] = history
-                self.tenants.resize(history, history.disk_usage())
+        try:
+            for path in self.directory.history.iterdir():
+                if history := History.load(path):
+                    self.histories[history.repository] = history
+                    self.tenants.resize(history, history.disk_usage())
+        finally:
+            self._histories_loaded.set()
 
     def _delete(self, tenant: Tenant) -> None:
-        if self.histories.get(tenant.repository) is tenant:
-            del self.histories[tenant.repository]
+        with self._lock:
+            if self.histories.get(tenant.repository) is tenant:
+                del self.histories[tenant.repository]
         tenant.delete()
         self.tenants.deleted(tenant)
         if os.path.lexists(tenant.path):  # a read-only disk refuses this too
@@ -194,7 +226,7 @@ class Store:
 
     def record_uses(self) -> None:
         since, self._recorded = self._recorded, time.time()
-        for history in self.histories.values():
+        for history in list(self.histories.values()):
             if history.used >= since:
                 history.record_use()
         if used := self.pins.take_uses():

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from cacheproxy.errors import NotKept
+from cacheproxy.errors import Dropped
 from cacheproxy.store.entry import Repository
 
 
@@ -53,7 +53,7 @@ class Tenants:
     def using(self, tenant: Tenant) -> Iterator[None]:
         with self._lock:
             if tenant.gone:
-                raise NotKept("it has been evicted")
+                raise Dropped
             self._all.add(tenant)
             tenant.users += 1
         try:

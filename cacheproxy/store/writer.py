@@ -1,4 +1,4 @@
-"""The one thread that changes the store, and what it makes of a disk that refuses."""
+"""The threads that change the store, and what they make of a disk that refuses."""
 
 import asyncio
 import re
@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from cacheproxy import log
-from cacheproxy.errors import CacheproxyError, NotKept, OverLimit
+from cacheproxy.errors import CacheproxyError, NotKept, OverLimit, Uncached
 from cacheproxy.metrics import Metrics
 
 T = TypeVar("T")
@@ -27,6 +27,7 @@ class Writer:
         self.on_corruption: Callable[[str], None] = lambda _: None
         self._metrics = metrics
         self._thread = ThreadPoolExecutor(1, "store")
+        self._files_thread = ThreadPoolExecutor(1, "store-files")
         self.succeeded()
 
     @property
@@ -35,6 +36,10 @@ class Writer:
 
     async def run(self, job: Callable[..., T], *args: object) -> T:
         return await asyncio.wrap_future(self._thread.submit(self._guarded, job, *args))
+
+    async def run_on_files(self, job: Callable[..., T], *args: object) -> T:
+        """For a short job that touches no database, and so need not wait for a long one."""
+        return await asyncio.wrap_future(self._files_thread.submit(self._guarded, job, *args))
 
     def run_now(self, job: Callable[[], T]) -> T:
         return self._thread.submit(job).result()
@@ -48,6 +53,7 @@ class Writer:
         return True
 
     def close(self) -> None:
+        self._files_thread.shutdown()
         self._thread.shutdown()
 
     def succeeded(self) -> None:
@@ -58,7 +64,7 @@ class Writer:
         self._metrics.store_writable.set(0)
         self._metrics.errors.labels("disk").inc()
         log.event("disk_fault", error=str(cause))
-        return NotKept("the disk is refusing writes")
+        return NotKept(Uncached.DISK, "the disk is refusing writes")
 
     def local_fault(self, words: str) -> CacheproxyError | None:
         """Why git failed, unless it found the pack malformed."""
@@ -67,7 +73,7 @@ class Writer:
         if "over limit" in words:
             return OverLimit("the upstream's pack inflates to more than max_inflated_size")
         if "ut of memory" in words:
-            return NotKept("it needs too much memory to verify", lasting=True)
+            return NotKept(Uncached.TOO_LARGE, "it needs too much memory to verify", lasting=True)
         return None
 
     def note_damage(self, what: str, why: str) -> None:
@@ -81,4 +87,4 @@ class Writer:
             raise self.disk_fault(error) from error
         except sqlite3.DatabaseError as error:
             self.on_corruption(str(error))
-            raise NotKept("the index is being rebuilt") from error
+            raise NotKept(Uncached.DISK, "the index is being rebuilt") from error

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+import zlib
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
@@ -18,9 +19,9 @@ import aiohttp
 from yarl import URL
 
 from cacheproxy.config import Settings, values
-from cacheproxy.errors import CacheproxyError, Loop, Refusal, UpstreamDown
+from cacheproxy.errors import BadReply, CacheproxyError, Loop, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
-from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
+from cacheproxy.protocol.paths import INFO_REFS, LFS_ROOTS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.tasks import Slots, Tasks
 from cacheproxy.upstream import peers
@@ -39,6 +40,8 @@ _MAX_PAUSE = 10.0
 _SECOND_CHANCE = 3.0
 # An origin that answers neither a request nor a probe in this time is down.
 _SILENCE = 15.0
+_INFLATE = 256 * 1024
+_READ = "read"
 _PROBE = lazy_fetch([bytes(20)], "sha1").encode()
 
 
@@ -59,23 +62,23 @@ class Host:
         self.chain: tuple[str, ...] = ()  # empty unless it is a cacheproxy
         self.batch = settings.upstream_batch
         self.patience = settings.upstream_timeout if self.is_origin else settings.parent_timeout
-        # Separate pools, so that long transfers never keep a hit waiting for its verdict.
+        # Only fetches into the store queue. Any other request is bounded by its client's
+        # connection, and would not have waited at the origin.
         cap, wait = settings.upstream_concurrency, settings.upstream_timeout
-        self.fills = Slots(cap, 5 * wait if self.is_origin else wait, self.title)
-        self.checks = Slots(cap, wait, self.title)
-        self.relays = Slots(8 * cap, wait, self.title)
+        self.fills = Slots(cap, 4 * cap, 5 * wait if self.is_origin else wait, self.title)
+        self.tasks = tasks
         self._session, self._settings, self._metrics = session, settings, metrics
         self._proxy = proxy_for(url, settings)
         self._probe_path = "probe.git"
-        self._tasks = tasks
         self._logins = Logins(settings.max_failed_logins)
         self._checking: asyncio.Task[bool] | None = None
+        self._confirming: asyncio.Task[None] | None = None
         self._bytes = metrics.upstream_bytes.labels(url)
         self._latency = metrics.upstream_latency.labels(url)
         metrics.upstream_up.labels(url, role).set_function(lambda: not self.health.error)
 
     def available_to(self, credentials: Credentials) -> bool:
-        return not self.health.error and not self.health.paused(hash(credentials))[0]
+        return not self.health.error and not self.health.paused(_who(credentials, _READ))[0]
 
     def target_of(self, location: str, asked: str) -> str | None:
         """Where a redirect leads, relative to the base; None if it leaves the base."""
@@ -102,7 +105,7 @@ class Host:
         `waiter` is this cache's id, if it must not wait for a parent that may wait for it.
         """
         headers = [*headers, *credentials.headers]
-        who, what = hash(credentials), hash((credentials, target))
+        who, what = _who(credentials, _access(target)), hash((credentials, target))
         repeatable = isinstance(body, bytes) or body is None
         for tries_left in (2, 1, 0):
             await self._wait_for_turn(who, what)
@@ -135,6 +138,20 @@ class Host:
             if len(chunk) < _GATHER_BELOW < content.total_bytes and not content.is_eof():
                 await asyncio.sleep(_GATHER)
 
+    async def inflated(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+        """The body of an answer to a request that accepted gzip."""
+        inflater = zlib.decompressobj(zlib.MAX_WBITS | 16) if _is_gzip(response) else None
+        async for chunk in self.chunks(response):
+            if not inflater:
+                yield chunk
+                continue
+            try:
+                while piece := inflater.decompress(chunk, _INFLATE):
+                    chunk = inflater.unconsumed_tail
+                    yield piece
+            except zlib.error:
+                raise self.fault(BadReply(f"{self.title} sent bad gzip")) from None
+
     async def check(self, response: aiohttp.ClientResponse) -> None:
         """Raises unless the answer is 200."""
         if response.status == 200:
@@ -143,13 +160,16 @@ class Host:
             raise UpstreamDown(f"{self.title} is down: it answers HTTP {response.status}")
         body = b""
         try:
-            async for chunk in self.chunks(response):
+            async for chunk in self.inflated(response):
                 body += chunk
                 if len(body) > _MAX_REFUSAL:
                     break
-        except UpstreamDown:
+        except (UpstreamDown, BadReply):
             pass  # a refusal that is cut off is still a refusal, not an outage
-        raise Refusal(response.status, going_down(response.headers), body[:_MAX_REFUSAL])
+        headers = going_down(response.headers)
+        if _is_gzip(response):
+            headers = [each for each in headers if each[0].lower() != "content-encoding"]
+        raise Refusal(response.status, headers, body[:_MAX_REFUSAL])
 
     def fault(self, error: CacheproxyError) -> CacheproxyError:
         self._metrics.upstream_errors.labels(self.url, error.reason).inc()
@@ -182,11 +202,25 @@ class Host:
             self._metrics.upstream_errors.labels(self.url, "rate_limited").inc()
         # A cache that says 502 is reporting on its origin, not on itself.
         if status >= 500 and not (self.chain and status == 502 and not self.is_origin):
-            self.down(f"it answers HTTP {status}")
+            self._failing(status, target)
         elif self.is_origin:
             self.health.recovered()
         if target.endswith(INFO_REFS) and status == 200:
             self._probe_path = target.removesuffix(f"/{INFO_REFS}")
+
+    def _failing(self, status: int, target: str) -> None:
+        """One request can make a sound host fail, so a probe decides unless a gateway spoke."""
+        why = f"it answers HTTP {status}"
+
+        async def confirm() -> None:
+            if not await self._probe():
+                self.health.failed(why)
+
+        if status > 501 and _access(target) == _READ:
+            self.health.failed(why)
+        elif not self._confirming or self._confirming.done():
+            self._confirming = self.tasks.spawn(confirm())
+        self.fault(UpstreamDown(why))
 
     async def _wait_for_turn(self, who: int, what: int) -> None:
         if self.health.error and not self.is_origin:  # it died while this request was queued
@@ -215,7 +249,7 @@ class Host:
                     if self.health.silent:
                         raise TimeoutError
                     if not self._checking or self._checking.done():
-                        self._checking = self._tasks.spawn(self._shows_life(step))
+                        self._checking = self.tasks.spawn(self._shows_life(step))
                     alive = self._checking
                     both: list[asyncio.Future[Any]] = [sending, alive]
                     await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
@@ -301,3 +335,18 @@ class Host:
             if isinstance(error.__cause__, CacheproxyError):
                 raise error.__cause__ from None  # the client's upload failed, not the host
             raise self.down(explain(error), silent=isinstance(error, TimeoutError)) from error
+
+
+def _access(target: str) -> str:
+    if any(f"/{root}" in target for root in LFS_ROOTS):
+        return "lfs"
+    return _READ if target.endswith(UPLOAD_PACK) else "other"
+
+
+def _who(credentials: Credentials, access: str) -> int:
+    """Hosts limit the rates of reads, pushes and LFS apart."""
+    return hash((credentials, access))
+
+
+def _is_gzip(response: aiohttp.ClientResponse) -> bool:
+    return response.headers.get("Content-Encoding", "").lower() in ("gzip", "x-gzip")

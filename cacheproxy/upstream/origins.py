@@ -12,12 +12,14 @@ from urllib.parse import unquote
 from cacheproxy import log
 from cacheproxy.config import OriginSettings, Settings
 from cacheproxy.config.values import bare_name
-from cacheproxy.errors import BadReply, CacheproxyError, Denied, NotFound
+from cacheproxy.errors import BadReply, CacheproxyError, Denied, LoginPage, NotFound
 from cacheproxy.protocol.advertisement import Advertisement
 from cacheproxy.protocol.paths import readings
 from cacheproxy.protocol.request import Request
+from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.recent import remember
 from cacheproxy.upstream.host import Host
+from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
 
 _DISCOVERY_TTL = 60.0
@@ -81,9 +83,10 @@ class Route:
     origin: Origin
     remote: Remote  # at the origin, discovered
     via: tuple[str, ...]
+    # The origin's answers to lazy fetches that turned out to be clones, with their wants.
+    paused: list[tuple[list[bytes], PackfileReader, Paused]] = field(default_factory=list)
 
     async def parents(self) -> AsyncIterator[Remote]:
-        assert self.remote.advertisement
         for host in self.origin.parents:
             if not host.available_to(self.remote.credentials):
                 continue
@@ -92,19 +95,18 @@ class Route:
             except CacheproxyError as error:
                 self.pass_over(host, error)
                 continue
-            assert parent.advertisement
-            if parent.advertisement.object_format == self.remote.advertisement.object_format:
+            if parent.server.object_format == self.remote.server.object_format:
                 yield replace(parent, hits_only=host.role == "sibling" or parent.in_loop)
 
-    async def suppliers(self) -> AsyncIterator[Remote]:
+    async def suppliers(self, request: Request) -> AsyncIterator[Remote]:
         """The parents to ask for commits and trees, which come all together or not at all."""
         async for parent in self.parents():
-            if not parent.hits_only:
+            if not parent.hits_only and not parent.server.lacks(request):
                 yield replace(parent, wants_history=True)
 
     def pass_over(self, host: Host, error: CacheproxyError) -> None:
         self.origin.discoveries.pop((host, self.remote.path), None)
-        if isinstance(error, BadReply):
+        if isinstance(error, BadReply) and not isinstance(error, LoginPage):
             host.health.failed("it sends bad replies")
         log.event("passed_over", upstream=host.url, path=self.remote.path, error=str(error))
 
@@ -113,7 +115,7 @@ class Route:
         async for parent in self.parents():
             if parent.hits_only:
                 continue
-            async with parent.host.relays, aclosing(parent.pack(request)) as pieces:
+            async with aclosing(parent.pack(request)) as pieces:
                 try:
                     first = await anext(pieces, b"")
                 except CacheproxyError as error:
@@ -123,7 +125,7 @@ class Route:
                 async for piece in pieces:
                     yield piece
                 return
-        async with self.remote.host.relays, aclosing(self.remote.pack(request)) as pieces:
+        async with aclosing(self.remote.pack(request)) as pieces:
             async for piece in pieces:
                 yield piece
 

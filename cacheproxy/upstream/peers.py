@@ -12,6 +12,8 @@ CHAIN = "Cacheproxy-Chain"
 HITS_ONLY = ("Cache-Control", "only-if-cached")
 # Says that the wants are commits, which the request of a blobless clone does not show.
 HISTORY = ("Cacheproxy-Wants", "history")
+# The digest of the tags that the client was shown. A parent that knows it need not list them.
+TAGS = "Cacheproxy-Tags"
 CHAIN_MESSAGE = b"cacheproxy-chain "
 MAX_HOPS = 16
 _MAX_IDS = 64

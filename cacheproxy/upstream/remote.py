@@ -4,14 +4,14 @@ import asyncio
 import gzip
 import hashlib
 import os
-from collections.abc import AsyncGenerator, Iterator
-from contextlib import aclosing, contextmanager
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import AsyncExitStack, aclosing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
 import aiohttp
 
-from cacheproxy.errors import BadReply, Loop, ProtocolError, Refusal, RemoteError
+from cacheproxy.errors import BadReply, LoginPage, Loop, ProtocolError, Refusal, RemoteError
 from cacheproxy.protocol import refs, v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
 from cacheproxy.protocol.objects import parse_oid
@@ -21,10 +21,15 @@ from cacheproxy.protocol.response import LinesReader, PackfileReader
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials
 from cacheproxy.upstream.host import Host
+from cacheproxy.upstream.paused import Paused
 
 _SECRET = os.urandom(32)
 _MAX_REDIRECTS = 5
 _NO_CACHE = ("Pragma", "no-cache")
+# As git asks. Ref listings shrink to a third where the host compresses them.
+_GZIP = ("Accept-Encoding", "gzip")
+_SHORT = 16 * 1024
+REDIRECTS = (301, 302, 303, 307, 308)
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +41,7 @@ class Remote:
     via: tuple[str, ...] = ()  # for a parent: the caches that the request has passed, ours last
     hits_only: bool = False
     wants_history: bool = False
+    tags: str = ""  # for a parent: the digest of the tags that the client was shown
 
     @property
     def fingerprint(self) -> bytes:
@@ -46,57 +52,43 @@ class Remote:
     def digest(value: object) -> bytes:
         return hashlib.blake2b(repr(value).encode(), key=_SECRET, digest_size=20).digest()
 
-    async def discover(self) -> "Remote":
-        """With the repository's own path and its capabilities, if this caller may read it."""
+    @property
+    def server(self) -> Advertisement:
+        assert self.advertisement
+        return self.advertisement
+
+    async def discover(self, keep: Callable[[Paused], None] | None = None) -> "Remote":
+        """With the repository's own path and its capabilities, if this caller may read it.
+
+        A v0 server's answer goes on with all its refs. `keep` is given that answer.
+        """
         remote = self
-        async with self.host.checks:
-            for _ in range(_MAX_REDIRECTS):
-                try:
-                    return replace(remote, advertisement=await remote._advertisement())
-                except Refusal as refusal:
-                    remote = replace(remote, path=remote._redirected(refusal))
+        for _ in range(_MAX_REDIRECTS):
+            try:
+                return replace(remote, advertisement=await remote._advertisement(keep))
+            except Refusal as refusal:
+                remote = replace(remote, path=remote._redirected(refusal))
         raise self.host.fault(BadReply(f"{self.host.title} redirects in a circle"))
 
-    def understands(self, request: Request) -> bool:
-        """Whether the client's own bytes will do."""
-        assert self.advertisement
-        filters = b"filter" in self.advertisement.features
-        return self.advertisement.version == 2 and (filters or not request.values(b"filter"))
+    async def command(self, request: Request, begun: Paused | None = None) -> AsyncGenerator[bytes]:
+        """The response as it arrives, in the request's protocol whichever the server speaks.
 
-    async def command(self, request: Request) -> AsyncGenerator[bytes]:
-        """The response as it arrives, in protocol v2 whichever the server speaks."""
-        server, host = self.advertisement, self.host
-        assert server
-        if b"filter" not in server.features:
-            request = request.without(b"filter")  # or the server would hang up
-        headers = [("Accept", "application/x-git-upload-pack-result"), *self._peer_headers()]
-        translate, encode = None, request.encode
-        if server.version == 2:
-            headers.append(V2)
+        `begun` is a v0 advertisement that is fresh enough to answer a listing.
+        """
+        translate: Callable[[bytes], bytes] | None = None
+        server, translating = self.server, self.server.version < request.version
+        if request.command == "ls-refs" and 0 in (server.version, request.version):
+            chunks = (begun and begun.resume()) or self._get_refs([])
+            translate = v0.RefsTranslator(request).feed if translating else None
+        elif not translating:
+            chunks = self._post(request, (lambda: request.raw) if request.raw else request.encode)
         elif request.command == "fetch":
-            translate = v0.FetchTranslator(request).feed
-            encode = partial(v0.encode_fetch, request, server)
-        elif request.command == "ls-refs":
-            translate = v0.RefsTranslator(request).feed
+            chunks = self._post(request, partial(v0.encode_fetch, request, server))
+            translate = v0.FetchTranslator(request, server).feed
         else:
             raise ProtocolError(f"the origin does not know the command {request.command[:40]!r}")
-        if server.version != 2 and request.command == "ls-refs":
-            kind = "advertisement"
-            asking = host.request("GET", f"{self.path}/{INFO_REFS}", self.credentials, [_NO_CACHE])
-        else:
-            kind = "result"
-            headers.append(FETCH_TYPE)
-            if len(request.wants) + len(request.haves) + len(request.arguments) > 24:
-                body = await asyncio.to_thread(lambda: gzip.compress(encode(), 1))
-                headers.append(("Content-Encoding", "gzip"))
-            else:
-                body = encode()
-            target = f"{self.path}/{UPLOAD_PACK}"
-            waiter = self.via[-1] if self.via and not self.hits_only else None
-            asking = host.request("POST", target, self.credentials, headers, body, waiter)
-        async with asking as response:
-            await self._expect(response, kind)
-            async for chunk in host.chunks(response):
+        async with aclosing(chunks):
+            async for chunk in chunks:
                 with self.blaming_host():
                     data = translate(chunk) if translate else chunk
                 yield data
@@ -105,7 +97,10 @@ class Remote:
         self, request: Request, reader: PackfileReader | None = None
     ) -> AsyncGenerator[bytes]:
         """The pack as it arrives. A caller who brings a `reader` gets empty pieces too."""
-        eager, reader, host = bool(reader), reader or PackfileReader(), self.host
+        eager, host = bool(reader), self.host
+        reader = reader or PackfileReader(optional=request.version == 0)
+        if not self.server.filters:
+            request = request.without(b"filter")  # wanted blobs come the same without it
         if not host.is_origin:
             # Git's own keepalives are 5 s apart; its progress shows life sooner.
             request = request.without(b"no-progress")
@@ -113,16 +108,25 @@ class Remote:
             async for chunk in chunks:
                 with self.blaming_host():
                     data = reader.feed(chunk)
-                if reader.progress.startswith(peers.CHAIN_MESSAGE):
-                    host.chain = peers.parse_ids(reader.progress.decode("latin-1"))
-                    reader.progress = b""
-                    if self.in_loop and not self.hits_only:
-                        raise Loop
+                self._note_chain(reader)
                 if data or eager:
                     yield data
-        if not reader.finished:
+        if reader.in_pack and not reader.finished:
             raise host.down("its reply was cut off")
+        ended = reader.finished or (request.version == 0 and reader.preamble)
+        if not reader.in_pack and (b"done" in request.arguments or not ended):
+            # Git just ends the reply when it gives up, as over a date that selects no commit.
+            raise host.fault(
+                RemoteError(f"cacheproxy: {host.title} ended its reply without a pack")
+            )
         host.health.delivered()
+
+    def _note_chain(self, reader: PackfileReader) -> None:
+        for message in [each for each in reader.progress if each.startswith(peers.CHAIN_MESSAGE)]:
+            reader.progress.remove(message)
+            self.host.chain = peers.parse_ids(message.decode("latin-1"))
+            if self.in_loop and not self.hits_only:
+                raise Loop
 
     @property
     def in_loop(self) -> bool:
@@ -130,9 +134,8 @@ class Remote:
 
     async def inventory(self, oids: list[bytes], object_format: str) -> list[bytes]:
         """Which of `oids` a plain Git server has. It acknowledges `have` lines of any type."""
-        assert self.advertisement
         request = Request("fetch", object_format, haves=oids)
-        if b"wait-for-done" in self.advertisement.features:
+        if b"wait-for-done" in self.server.features:
             request.arguments = [b"wait-for-done"]
         else:
             # Older servers negotiate only toward some want.
@@ -145,16 +148,13 @@ class Remote:
 
     async def sizes(self, oids: list[bytes], object_format: str) -> dict[bytes, int]:
         """Empty unless the server has the `object-info` command."""
-        assert self.advertisement
-        if not oids or not any(
-            c.startswith(b"object-info") for c in self.advertisement.capabilities
-        ):
+        if not oids or not any(c.startswith(b"object-info") for c in self.server.capabilities):
             return {}
         request = Request(
             "object-info", object_format, arguments=[b"size", *oid_lines(b"oid", oids)]
         )
         reader, sizes = LinesReader(), dict.fromkeys(oids, 0)
-        async with self.host.relays, aclosing(self.command(request)) as chunks:
+        async with aclosing(self.command(request)) as chunks:
             async for chunk in chunks:
                 with self.blaming_host():
                     for words in map(bytes.split, reader.feed(chunk)):
@@ -190,29 +190,61 @@ class Remote:
 
     def _peer_headers(self) -> list[tuple[str, str]]:
         via = [(peers.VIA, ",".join(self.via))] if self.via else []
-        return via + [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
+        tags = [(peers.TAGS, self.tags)] if self.tags else []
+        return (
+            via + tags + [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
+        )
 
-    async def _advertisement(self) -> Advertisement:
-        reader, host = AdvertisementReader(), self.host
-        target, headers = f"{self.path}/{INFO_REFS}", [V2, _NO_CACHE]
-        async with host.request("GET", target, self.credentials, headers) as response:
+    async def _post(self, request: Request, encode: Callable[[], bytes]) -> AsyncGenerator[bytes]:
+        host, target = self.host, f"{self.path}/{UPLOAD_PACK}"
+        headers = [("Accept", "application/x-git-upload-pack-result"), FETCH_TYPE]
+        headers += self._peer_headers()
+        headers += [V2] * (self.server.version == request.version == 2)
+        headers += [_GZIP] * (request.command == "ls-refs")
+        if sum(map(len, (request.wants, request.haves, request.shallows, request.arguments))) > 24:
+            body = await asyncio.to_thread(lambda: gzip.compress(encode(), 1))
+            headers.append(("Content-Encoding", "gzip"))
+        else:
+            body = encode()
+        waiter = self.via[-1] if self.via and not self.hits_only else None
+        async with host.request(
+            "POST", target, self.credentials, headers, body, waiter
+        ) as response:
+            await self._expect(response, "result")
+            async for chunk in host.inflated(response):
+                yield chunk
+
+    async def _get_refs(self, headers: list[tuple[str, str]]) -> AsyncGenerator[bytes]:
+        target, headers = f"{self.path}/{INFO_REFS}", [*headers, _NO_CACHE, _GZIP]
+        async with self.host.request("GET", target, self.credentials, headers) as response:
             await self._expect(response, "advertisement")
-            found = None
-            async for chunk in host.chunks(response):
+            async for chunk in self.host.inflated(response):
+                yield chunk
+
+    async def _advertisement(self, keep: Callable[[Paused], None] | None) -> Advertisement:
+        reader, start, found = AdvertisementReader(), b"", None
+        async with AsyncExitStack() as closing:
+            chunks = await closing.enter_async_context(aclosing(self._get_refs([V2])))
+            async for chunk in chunks:
+                start += chunk
                 with self.blaming_host():
                     found = found or reader.feed(chunk)
+                if keep and found and found.version == 0:
+                    keep(Paused(start, chunks, self.host.tasks))
+                    closing.pop_all()
+                    break
                 # A short answer is read to its end, which keeps the connection for the fetch.
-                if found and response.content.total_bytes > 65536:
+                if len(start) > (_SHORT if found else 1024**2):
                     break
         if not found:
-            raise host.down("its reply was cut off")
+            raise self.host.down("its reply was cut off")
         return found
 
     async def _expect(self, response: aiohttp.ClientResponse, kind: str) -> None:
         await self.host.check(response)
         if response.content_type != f"application/x-git-upload-pack-{kind}":
             raise self.host.fault(
-                BadReply(
+                LoginPage(
                     f"{self.host.title} answered with {response.content_type[:60]}, not as a "
                     "smart Git server; is it a login page?"
                 )
@@ -221,7 +253,7 @@ class Remote:
     def _redirected(self, refusal: Refusal) -> str:
         """Credentials follow a redirect only to another repository under the same base."""
         location = next((v for n, v in refusal.headers if n.lower() == "location"), None)
-        if location and refusal.status in (301, 302, 303, 307, 308):
+        if location and refusal.status in REDIRECTS:
             target = self.host.target_of(location, f"{self.path}/{INFO_REFS}")
             try:
                 moved = parse_target(f"/{target}") if target else None

@@ -3,7 +3,6 @@
 Invariant: the token's access is never recorded. No verdict is made, and no client sees the listing.
 """
 
-import asyncio
 import base64
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field, replace
@@ -11,18 +10,20 @@ from fnmatch import fnmatchcase
 from weakref import WeakKeyDictionary
 
 from cacheproxy.config import OriginSettings, read_secret
-from cacheproxy.errors import NotKept, Oversized
+from cacheproxy.errors import IsHistory, NotKept, Oversized, Uncached
 from cacheproxy.fetch.fills import Fills, stop_following
-from cacheproxy.history.histories import Histories
+from cacheproxy.history.histories import WHOLE_HISTORY, Histories
 from cacheproxy.history.listings import Listings
 from cacheproxy.history.pull import Puller
 from cacheproxy.history.selection import Walker, revision_lines
 from cacheproxy.history.shape import BLOBLESS
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import refs
+from cacheproxy.protocol.refs import Ref
 from cacheproxy.protocol.request import Request
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.history import History
+from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.origins import Origin, Route
 from cacheproxy.upstream.remote import Remote
@@ -58,32 +59,33 @@ class Job:
         await self._means.give_way(self.target.origin)
         route = await self._route()
         request = refs.request(self.repository.object_format, refs.HEAD, refs.BRANCHES, refs.TAGS)
-        listing, _ = await self._means.listings.get(route.remote, request)
-        every, tips = await asyncio.to_thread(_choose, listing, self.target.branches)
+        listed = await self._means.listings.refs(route.remote, request)
+        every, tips = await in_bulk_thread(_choose, listed, self.target.branches)
         if not every:
             return
-        await self._histories.intake_done(self.repository)
+        await self._histories.turns.intake_done(self.repository)
         async with self._histories.open(self.repository) as walker:
             whole = await self._pull(walker, route, every, tips)
             files = Files()
             for tip in tips:
                 tree = await walker.git(*TREE, tip.hex(), lane="background")
-                await asyncio.to_thread(files.add_tree, tree)
+                await in_bulk_thread(files.add_tree, tree)
             await self._fetch(route, files)
             if self.target.origin.settings.warm_history and whole and tips:
                 await self._fetch(route, await self._versions(walker, tips))
                 self._means.walked[walker.history] = tips
         if not tips:
-            raise NotKept(f"no branch matches {', '.join(self.target.branches)}")
+            raise NotKept(
+                Uncached.NO_HISTORY, f"no branch matches {', '.join(self.target.branches)}"
+            )
 
     async def _route(self) -> Route:
         origin = self.target.origin
-        credentials = await asyncio.to_thread(_credentials, origin.settings)
+        credentials = await in_bulk_thread(_credentials, origin.settings)
         remote = await Remote(origin.host, self.target.path, credentials).discover()
-        assert remote.advertisement
         origin.admit(remote.path)
         self.repository = Repository(
-            f"{origin.host.url}/{remote.path}", remote.advertisement.object_format
+            f"{origin.host.url}/{remote.path}", remote.server.object_format
         )
         if credentials:
             origin = replace(origin, parents=[p for p in origin.parents if p.role == "parent"])
@@ -93,11 +95,11 @@ class Job:
         self, walker: Walker, route: Route, every: list[bytes], tips: list[bytes]
     ) -> bool:
         """A clone wants every branch and tag. False if only the tips' own trees can be kept."""
-        histories, puller = self._histories, Puller(self._store, walker, route)
+        histories, puller = self._histories, Puller(self._store, walker, route, None)
         try:
-            if not histories.declined(self.repository, BLOBLESS):
+            if not histories.declined(self.repository, WHOLE_HISTORY):
                 try:
-                    async with histories.turn(self.repository, shallow=False):
+                    async with histories.turn(self.repository, shallow=False) as puller.turn:
                         await puller.whole(every, BLOBLESS)
                     if puller.objects:
                         histories.grown(walker, BLOBLESS)
@@ -105,10 +107,11 @@ class Job:
                 except NotKept as why:
                     if not why.lasting:
                         raise
-                    histories.decline(self.repository, BLOBLESS, why)
+                    self._store.note_not_kept(self.repository, why)
+                    histories.decline(self.repository, WHOLE_HISTORY, why)
             shape = replace(BLOBLESS, cut=True)
-            async with histories.turn(self.repository, shallow=True):
-                held = (await asyncio.to_thread(walker.history.notes)).shallow
+            async with histories.turn(self.repository, shallow=True) as puller.turn:
+                held = (await in_bulk_thread(walker.history.notes)).shallow
                 if wants := [tip for tip in tips if tip.hex() not in held]:
                     await puller.shallow(
                         Request("fetch", wants=wants, arguments=[b"deepen 1"]), shape
@@ -125,11 +128,11 @@ class Job:
         files = Files()
         if commits := await walker.git("rev-list", "--stdin", stdin=revisions, lane="background"):
             changes = await walker.git(*CHANGES, stdin=commits, lane="background")
-            await asyncio.to_thread(files.add_changes, changes)
+            await in_bulk_thread(files.add_changes, changes)
         return files
 
     async def _fetch(self, route: Route, files: Files) -> None:
-        missing = await self._missing(await asyncio.to_thread(files.blobs))
+        missing = await self._missing(await in_bulk_thread(files.blobs))
         for start in range(0, len(missing), _BATCH):
             if self.size > self._store.max_segment:  # it would begin to evict itself
                 raise Oversized
@@ -148,8 +151,7 @@ class Job:
                     fill = share.fill
                     await fill.settled.wait()
                     if share.own and not fill.stored:
-                        unkept = Oversized() if fill.too_large else NotKept("a pack was not kept")
-                        raise fill.error or unkept
+                        raise fill.error or fill.not_kept or IsHistory()
                     if share.own:
                         self._count(len(fill.wants), fill.size)
             if all(share.fill.stored for share in shares):
@@ -162,7 +164,7 @@ class Job:
                 found = reader.find(blobs)
                 return [oid for oid in blobs if oid not in found]
 
-            return await asyncio.to_thread(look_up)
+            return await in_bulk_thread(look_up)
 
     def _count(self, objects: int, size: int) -> None:
         self.objects += objects
@@ -180,11 +182,11 @@ def _credentials(settings: OriginSettings) -> Credentials:
     return Credentials([("authorization", f"Basic {base64.b64encode(login.encode()).decode()}")])
 
 
-def _choose(listing: bytes, branches: list[str]) -> tuple[list[bytes], list[bytes]]:
+def _choose(listed: list[Ref], branches: list[str]) -> tuple[list[bytes], list[bytes]]:
     """The ids of all refs, and of the branches that match."""
-    every, tips = {}, {}
-    for oid, ref in refs.named(listing):
-        every[oid] = ref
+    every, tips = dict[bytes, str](), dict[bytes, str]()
+    for name, oid, _ in listed:
+        ref = every[oid] = name.decode(errors="replace")
         if ref == "HEAD":
             chosen = ref in branches
         else:

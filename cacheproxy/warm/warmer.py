@@ -56,7 +56,9 @@ class Warmer:
         self._metrics, self._chores = metrics, chores
         self._targets = Targets(settings, origins)
         # Apart from the clients' listings, and never an old one.
-        listings = Listings(replace(settings, refs_ttl=0, outage_refs=False), chores)
+        listings = Listings(
+            replace(settings, refs_ttl=0, outage_refs=False), histories.store, chores
+        )
         self._means = Means(histories, fills, listings, metrics, origins.id, self._give_way)
         self._queue: dict[Target, _Order] = {}
         self._running: dict[Target, tuple[Job, asyncio.Task[None]]] = {}

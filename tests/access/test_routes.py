@@ -66,7 +66,7 @@ def git_rows(head="", parent="", blob="", older=("", "")):
     batch = json.dumps({"operation": "download", "objects": [{"oid": "1"}]}).encode()
     return {
         "capabilities": Row(refs + "upload-pack", b"version 2", True, headers=V2),
-        "v0 refs": Row(refs + "upload-pack", head.encode()),
+        "v0 refs": Row(refs + "upload-pack", head.encode(), True),
         "refs": post(command("ls-refs"), head.encode()),
         "lazy fetch": post(lazy),
         "v0 lazy fetch": post(v0(blob, "filter blob:none"), headers={}),

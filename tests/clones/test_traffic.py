@@ -64,8 +64,8 @@ async def test_a_first_clone_moves_once_and_the_next_only_what_is_new(
 async def test_each_deeper_clone_moves_only_the_blobs_that_it_adds(origin, cache, git):
     await origin.add("repo.git", *({"file": noise(100 * KIB, n)} for n in range(4)))
     url = f"{cache.url}/repo.git"
-    work = await git.clone(url, "--depth=1")
-    await git.clone(url, "--depth=2")
+    await git.clone(url, "--depth=1")
+    work = await git.clone(url, "--depth=2")
     await git("fetch", "--unshallow", cwd=work)
     await git.clone(url)
     await settle(cache)

@@ -85,21 +85,26 @@ def advertisement(data):
 )
 def reply(data):
     asked = request.Request("fetch", arguments=[b"deepen 1"])
+    server = Advertisement(0, (b"multi_ack_detailed", b"no-done"))
+    with suppress(ProtocolError, RemoteError):
+        assert all(len(oid) == 20 for oids in response.shallow_info(data, "sha1") for oid in oids)
     same_in_pieces(pktline.Reader, data)
     same_in_pieces(response.LinesReader, data)
     same_in_pieces(lambda: response.PackfileReader(optional=True), data)
-    same_in_pieces(lambda: v0.FetchTranslator(asked), data)
+    same_in_pieces(lambda: v0.FetchTranslator(asked, server), data)
     with suppress(ProtocolError):
         v0.clone_preamble(data, asked)
 
 
-@target(lines(f"{A} HEAD", f"{A} refs/heads/m", f"{B} refs/tags/t peeled:{A}", ""))
+@target(
+    lines(f"{A} HEAD", f"{A} refs/heads/m", f"{B} refs/tags/t peeled:{A}", ""),
+    lines("# service=s", "", f"{A} HEAD\0shallow", f"{B} refs/tags/t", f"{A} refs/tags/t^{{}}", ""),
+)
 def ref_listing(data):
-    tags = refs.annotated_tags(data)
-    named = {oid for oid, _ in refs.named(data)}
-    assert named >= tags.keys()
-    ids = {*named, *tags.values(), *refs.branch_tips(data), *refs.history_tips(data)}
-    assert {len(oid) for oid in ids} <= set(objects.OID_SIZE.values())
+    same_in_pieces(lambda: refs.RefReader("sha1"), data)
+    with suppress(ProtocolError, RemoteError):
+        for ref in refs.RefReader("sha1").feed(data):
+            assert len(ref.oid) == len(ref.peeled or ref.oid) == 20
 
 
 _INDEX = b"\xfftOc\0\0\0\2" + b"\0\0\0\1" * 256 + bytes(28)

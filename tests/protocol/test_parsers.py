@@ -51,9 +51,9 @@ def test_a_mangled_request_is_refused_or_has_whole_ids(at, junk, cut):
 @pytest.mark.parametrize("extra", [b"deepen 1", b"include-tag", b"want-ref HEAD", b"novel"])
 def test_only_the_plain_form_looks_lazy(extra):
     fetch = request.lazy_fetch([b"a" * 20], "sha1")
-    assert fetch.looks_lazy
+    assert fetch.looks_lazy(server_filters=True)
     fetch.arguments.append(extra)
-    assert not fetch.looks_lazy
+    assert not fetch.looks_lazy(server_filters=True)
 
 
 @given(st.binary(max_size=300), steps)

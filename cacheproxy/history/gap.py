@@ -1,0 +1,71 @@
+"""Fills the gap between a history and a request, where that costs no more than the request."""
+
+import asyncio
+from dataclasses import replace
+
+from cacheproxy.errors import GitFailed
+from cacheproxy.history.pull import Puller, whole_tips
+from cacheproxy.history.selection import Walker
+from cacheproxy.history.shape import Shape
+from cacheproxy.protocol.request import Request
+
+
+async def known_commits(walker: Walker, request: Request) -> set[bytes]:
+    """Those of the client's haves and shallow commits that are here."""
+    if request.is_clone:
+        return set()
+    types = await walker.types([*request.haves, *request.shallows])
+    return {oid for oid, type_ in types.items() if type_ == b"commit"}
+
+
+def can_try(request: Request, shape: Shape, known: set[bytes], *, ahead: bool) -> bool:
+    """Git passes over commits that it does not know, and would send too little or too much.
+
+    A client is `ahead` if it has a tip of the origin's that is not here.
+    """
+    if shape.from_boundary and not known.issuperset(request.shallows):
+        return False
+    return request.is_clone or (bool(known) and not ahead)
+
+
+async def pull_for_clone(
+    walker: Walker, puller: Puller, request: Request, shape: Shape, *, holds_blobs: bool
+) -> bool:
+    """False if nothing here would make the download smaller than the clone."""
+    notes = await asyncio.to_thread(walker.history.notes)
+    whole = bool(whole_tips(notes, shape))
+    # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
+    if request.values(b"deepen-since"):
+        if whole:
+            await puller.whole(request.wants, shape)
+        return whole
+    if not (whole or (shape.cut and notes.shallow) or (holds_blobs and not puller.with_blobs)):
+        return False
+    await (puller.shallow(request, shape) if shape.cut else puller.whole(request.wants, shape))
+    return True
+
+
+async def pull_for_fetch(
+    walker: Walker, puller: Puller, request: Request, shape: Shape, known: set[bytes]
+) -> bool:
+    """False unless only the new commits are missing: the rest would cost more than the fetch."""
+    if not (haves := [have for have in request.haves if have in known]):
+        return False
+    by_depth = shape.cut and not request.values(b"deepen-since")
+    tips = whole_tips(await asyncio.to_thread(walker.history.notes), shape)
+    if not by_depth and tips and await walker.reached(haves[:1], tips, [], shape) is not None:
+        await puller.whole(request.wants + request.shallows * shape.from_boundary, shape, haves[:1])
+        return True
+    if not by_depth and (request.deepens or not request.shallows):
+        return False
+    if not known.issuperset(request.shallows):  # the client's history goes deeper than ours
+        return False
+    # Could the same request be answered for the commit that the client has?
+    depth = [argument for argument in request.arguments if argument.startswith(b"deepen")]
+    same = replace(request, wants=haves[:1], haves=haves[:1], version=2, raw=b"")
+    try:
+        await walker.select(replace(same, arguments=[*depth, b"done"]), shape)
+    except GitFailed:
+        return False
+    await puller.shallow(request, shape, haves)
+    return True
