@@ -1,6 +1,9 @@
 import asyncio
 
-from cacheproxy.tasks import Tasks, cancel
+import pytest
+
+from cacheproxy.errors import Busy
+from cacheproxy.tasks import Slots, Tasks, cancel
 
 
 async def test_a_task_cancelled_at_once_still_cleans_up():
@@ -16,3 +19,17 @@ async def test_a_task_cancelled_at_once_still_cleans_up():
     cancel(task)
     await asyncio.wait([task])
     assert task.cancelled() and cleaned.is_set()
+
+
+async def test_slots_let_other_owners_past_up_to_the_ceiling():
+    slots = Slots(1, 3, 0.05, "work")
+    async with slots.take("a"), slots.take("b"):
+        with pytest.raises(Busy):
+            await slots.take("a").__aenter__()
+        async with slots.take("c"):
+            with pytest.raises(Busy):
+                await slots.take("d").__aenter__()
+    async with slots.take("a") as step_aside:
+        step_aside()
+        async with slots.take("a"):
+            assert slots.waiting == 0
