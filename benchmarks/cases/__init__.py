@@ -11,6 +11,7 @@ from benchmarks.cases import (
     scale,
     static,
     tiers,
+    tokens,
     walks,
     warming,
 )
@@ -33,5 +34,6 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "memory": memory.big_blob,
     "scale": scale.stores,
     "crowd": crowd.busy,
+    "tokens": tokens.new_tokens,
     "static": static.beside_nginx,
 }

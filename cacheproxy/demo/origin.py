@@ -92,7 +92,7 @@ async def _serve(root: Path, link: Link, port: int) -> None:
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
-        await web.TCPSite(runner, "127.0.0.1", 0).start()
+        await web.TCPSite(runner, "127.0.0.1", 0, backlog=1024).start()
         near = runner.addresses[0][1]
         async with Relay(
             near, rtt=link.rtt, bits_per_second=link.bits_per_second, port=port
