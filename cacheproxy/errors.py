@@ -151,6 +151,11 @@ class GitFailed(CacheproxyError):
 class OverBudget(CacheproxyError):
     """Objects fetched on a guess turned out too large to be worth it."""
 
+    uncached = Uncached.TOO_LARGE
+
+    def __init__(self) -> None:
+        super().__init__("a download ran over its budget, such as twice read_ahead_size")
+
 
 class Loop(CacheproxyError):
     """A parent may be waiting for this very cache."""

@@ -20,6 +20,16 @@ async def in_bulk_thread(work: Callable[[*Arguments], T], *arguments: *Arguments
     return await asyncio.get_running_loop().run_in_executor(_BULK, work, *arguments)
 
 
+async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
+    """If the caller is cancelled meanwhile, that takes effect once `work` has ended."""
+    running = asyncio.ensure_future(work)
+    try:
+        return await asyncio.shield(running)
+    except asyncio.CancelledError:
+        await asyncio.gather(running, return_exceptions=True)
+        raise
+
+
 def cancel(task: asyncio.Task[Any]) -> None:
     """After its first step: a task cancelled before that skips its own `finally`."""
     task.get_loop().call_soon(task.cancel)

@@ -74,7 +74,7 @@ class Verdicts:
                 ttl = min(self._ttl, _REFUSAL_TTL)
                 renewal = ttl * _REFUSAL_RENEWAL
             else:
-                # A v0 origin answers with all its refs, which only `renew` finds worth it.
+                # A v0 origin answers with all its refs, so only lazy fetches renew there.
                 ttl = self._ttl
                 renewal = ttl / 2 if verdict.answer.advertisement.version == 2 else ttl
             if age < ttl:

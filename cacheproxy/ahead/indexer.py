@@ -15,7 +15,7 @@ from cacheproxy.history.histories import Histories
 from cacheproxy.history.selection import Walker
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.history import History
-from cacheproxy.tasks import Tasks, in_bulk_thread
+from cacheproxy.tasks import Tasks, in_bulk_thread, to_the_end
 
 T = TypeVar("T")
 _MAX_WAITING = 256
@@ -70,7 +70,7 @@ class Indexer:
             try:
                 await self._extend(walker, index, tips)
             finally:
-                await _to_the_end(index.close)
+                await _in_thread(index.close)
         except sqlite3.OperationalError as error:
             raise NotKept(Uncached.DISK, str(error)) from error
         except sqlite3.Error as error:
@@ -80,27 +80,22 @@ class Indexer:
 
     async def _extend(self, walker: Walker, index: PathIndex, tips: set[str]) -> None:
         history, reader = walker.history, LogReader()
-        done = await _to_the_end(index.tips)
+        done = await _in_thread(index.tips)
         if tips <= done:
             return
         revisions = "".join([*(f"{t}\n" for t in tips - done), *(f"^{t}\n" for t in done)]).encode()
         log_ = walker.children.stream(history.path, *LOG, stdin=revisions, lane="background")
         async with aclosing(log_) as pieces:
             async for piece in pieces:
-                rows = await _to_the_end(partial(index.add, reader.feed(piece)))
+                rows = await _in_thread(partial(index.add, reader.feed(piece)))
                 if history.size + rows * _ROW_BYTES > self._store.max_segment:
                     history.unindexable = True
                     raise Oversized
                 await self._store.grow(history, rows * _ROW_BYTES)
-        await _to_the_end(partial(index.add, reader.feed(b"")))
-        await _to_the_end(partial(index.finish, tips))
+        await _in_thread(partial(index.add, reader.feed(b"")))
+        await _in_thread(partial(index.finish, tips))
 
 
-async def _to_the_end(work: Callable[[], T]) -> T:
+async def _in_thread(work: Callable[[], T]) -> T:
     """In a thread that is waited for even if cancelled: the next step uses the same connection."""
-    running = asyncio.ensure_future(in_bulk_thread(work))
-    try:
-        return await asyncio.shield(running)
-    except asyncio.CancelledError:
-        await asyncio.wait([running])
-        raise
+    return await to_the_end(in_bulk_thread(work))

@@ -6,7 +6,15 @@ import math
 import zlib
 from contextlib import AsyncExitStack, aclosing, suppress
 
-from cacheproxy.errors import CacheproxyError, IsHistory, NotKept, Oversized, ProtocolError, Refusal
+from cacheproxy.errors import (
+    CacheproxyError,
+    IsHistory,
+    NotKept,
+    OverBudget,
+    Oversized,
+    ProtocolError,
+    Refusal,
+)
 from cacheproxy.fetch.parents import Gathering, halve_batch
 from cacheproxy.fetch.spool import Spool
 from cacheproxy.protocol import pack
@@ -67,6 +75,8 @@ class Fill:
             if not self.settled.is_set():
                 await self._give_up_keeping(why)
         except CacheproxyError as error:
+            if isinstance(error, OverBudget):
+                self._store.note_not_kept(self.repository, error)
             self._fail(error)
         finally:
             self._fail(CacheproxyError("the cache stopped fetching; try again"))
@@ -155,6 +165,7 @@ class Fill:
             entries = await self._incoming.entries()
             if any(entry.type in (COMMIT, TAG) for entry in entries):
                 self.spool.finish()
+                self._store.note_not_kept(self.repository, IsHistory())
                 return await self._turn_out_history()
             timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)
             try:

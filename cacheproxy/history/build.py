@@ -3,19 +3,17 @@
 import asyncio
 import re
 import time
-from contextlib import aclosing, suppress
+from contextlib import aclosing
+from functools import partial
 
 from cacheproxy import log
 from cacheproxy.errors import (
-    BadReply,
-    Busy,
     CacheproxyError,
     Damaged,
     Dropped,
     GitFailed,
     NotKept,
     PassThrough,
-    ProtocolError,
     Refusal,
     RemoteError,
     ShallowOrigin,
@@ -27,9 +25,9 @@ from cacheproxy.fetch.tips import Tips
 from cacheproxy.history import gap
 from cacheproxy.history.assemble import Assembler
 from cacheproxy.history.forward import Forward
+from cacheproxy.history.forwarded import Forwarded, check_entries
 from cacheproxy.history.histories import BLOBS_BY_ID, Histories
-from cacheproxy.history.intake import Intake
-from cacheproxy.history.pull import Puller, boundary_after, notes_after, whole_tips
+from cacheproxy.history.pull import Puller
 from cacheproxy.history.reply import Reply
 from cacheproxy.history.selection import Selection, Walker
 from cacheproxy.history.shape import EVERY_BLOB, Shape, kind_of
@@ -37,8 +35,6 @@ from cacheproxy.history.tags import Tags
 from cacheproxy.history.turns import Turn
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PACKFILE
-from cacheproxy.store.history import Notes
-from cacheproxy.store.scan import delta_bases
 from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import REDIRECTS
@@ -50,6 +46,8 @@ _CORRUPT = re.compile(
 _ABSENT = re.compile(
     r"not our ref|bad (tree )?object|Could not read|unable to (parse|read)|missing"
 )
+# What git, JGit and Gerrit say to a want that they do not allow.
+_REFUSED_WANT = re.compile(r"not our ref|not valid|unadvertised")
 # The client's own request would be refused alike.
 _FINAL = (401, 429, *REDIRECTS)
 # An upstream's answer that git could not check against the history is repeated only this long.
@@ -95,16 +93,18 @@ class Build:
             async with self._histories.open(self._repository) as walker:
                 return await self._answer(walker, shape)
         except CacheproxyError as error:
-            if isinstance(error, NotKept) and error.lasting:
-                self._histories.decline(self._repository, kind, error)
-                self._store.note_not_kept(self._repository, error)
-            elif reply.spool.finished:
-                self._store.note_not_kept(self._repository, error)
-            if reply.forwarded or not reply.can_restart:
+            # Once a download has lost its file, that is why it is not kept, however it ends.
+            cause = reply.lost if reply.lost and reply.forwarded else error
+            if isinstance(cause, NotKept) and cause.lasting and not reply.passed_on:
+                self._histories.decline(self._repository, kind, cause)
+            if reply.forwarded and not reply.passed_on and (reply.lost or reply.spool.finished):
+                self._store.note_not_kept(self._repository, cause)
+            if reply.forwarded or not reply.can_restart or not reply.spool.has_readers:
                 raise
             if isinstance(error, Refusal) and error.status in _FINAL:
                 raise
             self._pass_on(error.uncached, str(error))
+        reply.may_evict = False  # its file only spares slow readers
         await Forward(self._route, self._request, self._tags, reply, None).run()
         return False
 
@@ -138,6 +138,10 @@ class Build:
         self._histories.grown(walker, shape)
         if not reply.spool.has_readers:
             return False
+        if why := self._histories.declined(
+            self._repository, too_large := ("reply", kind_of(request))
+        ):
+            reply.lose_file(why)
         if _ends_in_a_pack(request):
             reply.begin(selection.preamble)  # so that keepalives can flow while blobs are fetched
         try:
@@ -149,7 +153,7 @@ class Build:
         except (RemoteError, Refusal, UpstreamDown) as error:
             if reply.spool.size or (isinstance(error, Refusal) and error.status in _FINAL):
                 raise
-            if isinstance(error, RemoteError):
+            if isinstance(error, RemoteError) and _REFUSED_WANT.search(str(error)):
                 why = NotKept(Uncached.UPSTREAM_ERROR, "the origin refuses wants for blobs")
                 self._histories.decline(self._repository, BLOBS_BY_ID, why)
             raise _NotHere from error
@@ -160,21 +164,28 @@ class Build:
         await reply.finish()
         if reply.lost:
             self._store.note_not_kept(self._repository, reply.lost)
+            if reply.lost.lasting:
+                self._histories.decline(self._repository, too_large, reply.lost)
         return True
 
     async def _select(self, walker: Walker, puller: Puller, shape: Shape) -> Selection:
         """Tries what is here; pulls what it lacks; tries again."""
         request, turns = self._request, self._histories.turns
-        if selection := await self._try(walker, shape):
-            return selection
-        if _ends_in_a_pack(request) and request.is_clone and not request.deepens:
-            self._reply.begin(PACKFILE)  # so that the client sees progress during a long pull
         shallow = self._is_shallow(shape)
-        if not (turn := turns.take_now(self._repository, shallow=shallow)):
-            turn = self._turn = await turns.take(self._repository, shallow=shallow, for_client=True)
+        for may_wait in (True, True, False):
             if selection := await self._try(walker, shape):
                 return selection
-        puller.turn = self._turn = turn
+            if not (request.is_clone or self._known):
+                raise _NotHere
+            # Another request's download may bring what is missing.
+            if not (
+                may_wait and await turns.wait(self._repository, shallow=shallow, for_client=True)
+            ):
+                break
+        puller.turn = self._take_turn(shape)
+        if _ends_in_a_pack(request) and request.is_clone and not request.deepens:
+            # So that the client sees progress during a long pull.
+            puller.when_begun = partial(self._reply.begin, PACKFILE)
         if not await self._pull(walker, puller, shape):
             raise _NotHere
         try:
@@ -227,6 +238,11 @@ class Build:
     def _is_shallow(self, shape: Shape) -> bool:
         return shape.cut or (bool(self._request.shallows) and not shape.from_boundary)
 
+    def _take_turn(self, shape: Shape) -> Turn:
+        turns = self._histories.turns
+        self._turn = turns.take_now(self._repository, shallow=self._is_shallow(shape))
+        return self._turn
+
     def _end_turn(self) -> None:
         if self._turn:
             self._turn.end()
@@ -272,77 +288,31 @@ class Build:
         return [oid for oid, entry in found.items() if entry.size < shape.blob_limit]
 
     async def _forward_and_take_in(self, walker: Walker, shape: Shape) -> bool:
-        reply, request, turns = self._reply, self._request, self._histories.turns
-        related = request.is_clone or bool(self._known)
-        if not related:
-            self._end_turn()
+        store, reply, request, turn = self._store, self._reply, self._request, None
+        if not (request.is_clone or self._known):
             self._pass_on(Uncached.NO_HISTORY, "the history that it adds to is not here")
-        elif not self.downloading:
-            self._turn = turns.take_now(self._repository, shallow=self._is_shallow(shape))
-            if not self._turn:
-                raise Busy("another download of this repository's history is under way")
+        else:
+            turn = self._turn if self.downloading else self._take_turn(shape)
         # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
         reply.when_lost = self._end_turn
-        preamble = await Forward(self._route, request, self._tags, reply, self._turn).run()
-        if reply.lost and related:
+        preamble = await Forward(self._route, request, self._tags, reply, turn).run()
+        if reply.lost and turn:
             raise reply.lost
-        if not reply.complete:
-            return False
-        try:
-            if reply.has_pack and request.is_clone:
-                await self._take_in(walker, shape, preamble, [])
-                return True
+        if not (reply.has_pack and request.is_clone):
             reply.expires = time.monotonic() + _UNCHECKED_FOR
-            if reply.has_pack:
-                await self._take_in_fetch(walker, shape, preamble)
+        try:
+            if reply.complete and reply.has_pack and turn:
+                await Forwarded(store, walker, self._route, request, shape, reply, turn).take_in(
+                    preamble
+                )
+                self._histories.grown(walker, shape)
+            elif reply.complete and reply.has_pack:
+                await check_entries(reply)
         except OSError as error:
-            raise (
-                Dropped
-                if walker.history.gone or reply.gone
-                else self._store.writer.disk_fault(error)
-            ) from error
+            if walker.history.gone or reply.gone:
+                raise Dropped from error
+            raise store.writer.disk_fault(error) from error
         return True
-
-    async def _take_in_fetch(self, walker: Walker, shape: Shape, preamble: bytes) -> None:
-        """Its pack rests on what the client has, which may not all be here."""
-        if self._turn:
-            self._turn.taking_in_blobs = True
-        try:
-            bases = await in_bulk_thread(delta_bases, self._reply.path, self._request.object_format)
-        except ProtocolError as error:
-            raise BadReply(f"an upstream sent a bad pack: {error}") from error
-        try:
-            if self._known:
-                await self._take_in(walker, shape, preamble, bases)
-        except (GitFailed, BadReply, RemoteError) as error:
-            why = self._store.writer.local_fault(str(error))
-            lacking = NotKept(Uncached.NO_HISTORY, "not all that it adds to is here")
-            self._store.note_not_kept(self._repository, why or lacking)
-
-    async def _take_in(
-        self, walker: Walker, shape: Shape, preamble: bytes, bases: list[bytes]
-    ) -> None:
-        request, store, turn = self._request, self._store, self._turn
-        assert turn
-        turn.taking_in_blobs = bool(shape.blob_limit)
-        boundary = boundary_after(request, preamble)
-        notes = None if request.is_clone else await asyncio.to_thread(walker.history.notes)
-        async with store.workspace(self._repository) as work:
-            intake = Intake(store, walker, work, "large intake" if turn.large else "intake")
-            await intake.verify(self._reply.path, bases)
-            await intake.check_whole(
-                request.wants, shape, boundary, whole_tips(notes, shape) if notes else None
-            )
-            blobs = await intake.keep(request.wants)
-        await store.remeasure(walker.history)
-        puller = Puller(store, walker, self._route, turn)
-        await puller.note(request.wants, *notes_after(request, shape, preamble))
-        if request.is_clone and 0 < shape.blob_limit < EVERY_BLOB:
-            with suppress(GitFailed):
-                listed = (await walker.select(request, shape)).blobs
-                large = {oid.hex(): shape.blob_limit for oid in listed if oid not in blobs}
-                await puller.note([], Notes(large=large), set())
-        self._histories.grown(walker, shape)
 
 
 def _ends_in_a_pack(request: Request) -> bool:

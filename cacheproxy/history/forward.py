@@ -82,5 +82,6 @@ class Forward:
                 unwrapper.finish()
             begin()
         await reply.finish()
-        begin()  # not sooner without a pack: its client would be gone before it is kept
+        # A reply without a pack is shown only now. Its client leaves at once, which ends a build.
+        begin()
         return bytes(reader.preamble)

@@ -33,7 +33,7 @@ async def pull_for_clone(
 ) -> bool:
     """False if nothing here would make the download smaller than the clone."""
     notes = await asyncio.to_thread(walker.history.notes)
-    whole = bool(whole_tips(notes, shape))
+    whole = bool(await whole_tips(walker.history, shape))
     # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
     if request.values(b"deepen-since"):
         if whole:
@@ -52,7 +52,7 @@ async def pull_for_fetch(
     if not (haves := [have for have in request.haves if have in known]):
         return False
     by_depth = shape.cut and not request.values(b"deepen-since")
-    tips = whole_tips(await asyncio.to_thread(walker.history.notes), shape)
+    tips = await whole_tips(walker.history, shape)
     if not by_depth and tips and await walker.reached(haves[:1], tips, [], shape) is not None:
         await puller.whole(request.wants + request.shallows * shape.from_boundary, shape, haves[:1])
         return True

@@ -58,7 +58,8 @@ class Histories:
     @asynccontextmanager
     async def turn(self, repository: Repository, *, shallow: bool) -> AsyncIterator[Turn]:
         """For background work, which waits as long as it takes."""
-        turn = await self.turns.take(repository, shallow=shallow, for_client=False)
+        await self.turns.wait(repository, shallow=shallow, for_client=False)
+        turn = self.turns.take_now(repository, shallow=shallow)
         try:
             yield turn
         finally:
@@ -75,7 +76,7 @@ class Histories:
 
     async def recall(self, repository: Repository, missing: list[bytes]) -> bool:
         """For a lazy fetch: true if clones have brought any of its misses since it looked."""
-        waited = await self.turns.intake_done(repository)
+        waited = await self.turns.intake_done(repository, for_blobs=True)
         if len(missing) > _MAX_RECALL or not self.holds(repository):
             return waited
         types: dict[bytes, bytes] = {}
@@ -136,7 +137,7 @@ class Histories:
                             merge = ("repack", "-d", "-n", "--quiet", "--geometric=2")
                             await walker.git(*merge, lane="background")
                         finally:
-                            self.store.writer.submit(history.clear_after_repack)
+                            await self.store.writer.run_on_files(history.clear_after_repack)
                             await self.store.remeasure(history)
             finally:
                 self._background.discard(history)

@@ -45,7 +45,7 @@ class Listing(SpooledFile):
         """Calls `learn` before any reader gets the end, since that client's fetch follows it."""
         remote, request, last = self._remote, self._request, b""
         reader, targets = RefReader(request.object_format), dict[bytes, bytes]()
-        self.asked = time.monotonic()
+        self.asked = begun.asked if begun else time.monotonic()
         async with aclosing(remote.command(request, begun)) as chunks:
             async for chunk in chunks:
                 with remote.blaming_host():

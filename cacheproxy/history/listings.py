@@ -137,7 +137,9 @@ class Listings:
         return listing.asked > since and name not in self._pushing
 
     def _start(self, key: Key, remote: Remote, request: Request, begun: Paused | None) -> Listing:
-        listing = self._next[key] = Listing(self._store, remote, request)
+        listing = Listing(self._store, remote, request)
+        if not begun:  # that one was asked for already
+            self._next[key] = listing
         listing.task = self._tasks.spawn(self._list(key, listing, remote, begun))
         return listing
 

@@ -1,7 +1,7 @@
 """Brings commits and trees into a history, through the parents, with a caller's credentials."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
 
 from cacheproxy.errors import (
@@ -22,8 +22,8 @@ from cacheproxy.history.shape import Shape
 from cacheproxy.history.turns import Turn
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
-from cacheproxy.protocol.response import PackfileReader, shallow_info
-from cacheproxy.store.history import Notes
+from cacheproxy.protocol.response import PACKFILE, PackfileReader, shallow_info
+from cacheproxy.store.history import History, Notes
 from cacheproxy.store.scan import delta_bases
 from cacheproxy.store.store import Store
 from cacheproxy.store.tenants import Tenant
@@ -44,13 +44,14 @@ class Puller:
         self.turn = turn
         # Where the origin cannot leave blobs out, or will not give them by id later.
         self.with_blobs = not route.remote.server.filters
+        self.when_begun: Callable[[], None] = lambda: None  # a pack with no shallow lines
         self.objects = self.size = 0
         self._store, self._walker, self._route = store, walker, route
         self._history = walker.history
 
     async def whole(self, wants: list[bytes], shape: Shape, haves: Sequence[bytes] = ()) -> None:
         """Everything that `wants` reach. `haves` are further commits that are whole here."""
-        tips = whole_tips(await asyncio.to_thread(self._history.notes), shape)
+        tips = await whole_tips(self._history, shape)
         known = set(tips)
         wants = [want for want in dict.fromkeys(wants) if want not in known]
         present = await self._walker.types(wants) if wants and tips else {}
@@ -66,7 +67,10 @@ class Puller:
         `haves` are commits of the client's that are here, the first down to its boundary.
         """
         notes = await asyncio.to_thread(self._history.notes)
-        whole, boundary = whole_tips(notes, shape), {*_oids(notes.boundary), *asked.shallows}
+        whole, boundary = (
+            await whole_tips(self._history, shape),
+            {*_oids(notes.boundary), *asked.shallows},
+        )
         newest = (await self._haves(whole))[:16]
         types = await self._walker.types(asked.wants)
         present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
@@ -107,7 +111,11 @@ class Puller:
         if not tips:
             return []
         listing = ("rev-list", "--stdin", "--max-count=1024")
-        newest = (await self._walker.git(*listing, "--no-walk", stdin=hex_lines(tips))).split()
+        newest = (
+            await self._walker.git(
+                *listing, "--no-walk", stdin=await asyncio.to_thread(hex_lines, tips)
+            )
+        ).split()
         recent = (
             (await self._walker.git(*listing, stdin=b"\n".join(newest[:8]))).split()
             if newest
@@ -133,7 +141,7 @@ class Puller:
         filtered = remote.server.filters and bool(request.values(b"filter"))
         try:
             async with remote.host.fills.take(history.repository):
-                pieces = self._metered(remote, remote.pack(request, reader))
+                pieces = self._metered(remote, request, reader)
                 await (self._index(pieces) if filtered else self._sort(remote, request, pieces))
         except GitFailed as error:
             if history.gone:
@@ -178,22 +186,26 @@ class Puller:
         """For a pack that may have blobs in it."""
         store = self._store
         async with store.workspace(self._history.repository) as work:
-            file, intake = work.path / "pulled.pack", Intake(store, self._walker, work, "intake")
+            file, intake = work.path / "pulled.pack", Intake(store, self._walker, work, "download")
             await save(store, work, pieces, file)
             try:
-                with remote.blaming_host():
-                    bases = await in_bulk_thread(delta_bases, file, request.object_format)
+                bases = []
+                if request.haves:
+                    with remote.blaming_host():
+                        bases = await in_bulk_thread(delta_bases, file, request.object_format)
                 await intake.verify(file, bases)
                 await intake.keep(request.wants)
             except OSError as error:
                 raise Dropped if work.gone else store.writer.disk_fault(error) from error
 
     async def _metered(
-        self, remote: Remote, pieces: AsyncGenerator[bytes]
+        self, remote: Remote, request: Request, reader: PackfileReader
     ) -> AsyncGenerator[bytes]:
         store, head, count, size = self._store, b"", 0, 0
-        async with aclosing(pieces):
+        async with aclosing(remote.pack(request, reader)) as pieces:
             async for piece in pieces:
+                if not size and reader.preamble == PACKFILE:
+                    self.when_begun()
                 if len(head) < pack.HEADER_SIZE <= len(head := head + piece[: pack.HEADER_SIZE]):
                     with remote.blaming_host():
                         count = pack.parse_header(head)
@@ -251,8 +263,12 @@ def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes,
     return Notes(whole=tips), unshallowed
 
 
-def whole_tips(notes: Notes, shape: Shape) -> list[bytes]:
-    return _oids(notes.whole if shape.trees else notes.whole + notes.treeless)
+async def whole_tips(history: History, shape: Shape) -> list[bytes]:
+    def read() -> list[bytes]:
+        notes = history.notes()
+        return _oids(notes.whole if shape.trees else notes.whole + notes.treeless)
+
+    return await asyncio.to_thread(read)
 
 
 def _oids(texts: list[str]) -> list[bytes]:

@@ -87,10 +87,9 @@ class Walker:
     ) -> set[bytes] | None:
         """The history from `roots` down to `whole` tips and `boundary`. None if it has a hole."""
         options = ["--objects", "--no-object-names", "--filter=blob:none"] * shape.trees
+        revisions = await asyncio.to_thread(revision_lines, roots, whole)
         try:
-            listed = await self._rev_list(
-                options, revision_lines(roots, whole), hex_lines(boundary), None
-            )
+            listed = await self._rev_list(options, revisions, hex_lines(boundary), None)
         except GitFailed:
             return None
         return await in_bulk_thread(lambda: set(map(bytes.fromhex, listed.decode().split())))

@@ -6,7 +6,7 @@ import aiofiles
 from aiofiles.threadpool.binary import AsyncFileIO
 
 from cacheproxy.config import Settings
-from cacheproxy.errors import Dropped, NotKept, Oversized
+from cacheproxy.errors import Dropped, NotKept, Oversized, Uncached
 from cacheproxy.fetch.spool import Spool
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
@@ -28,6 +28,7 @@ class SpooledFile(Tenant):
         self.spool = Spool(store.settings.client_timeout)
         self.lost: NotKept | None = None  # why the file does not hold it all
         self.when_lost: Callable[[], None] = lambda: None
+        self.may_evict = True
         self._store = store
         self._file: AsyncFileIO | None = None
         self._unwritten = bytearray()
@@ -58,6 +59,8 @@ class SpooledFile(Tenant):
                 raise Dropped
             if self.size + len(data) > reply_limit(self._store.settings):
                 raise Oversized
+            if not self.may_evict and self._store.size + len(data) > self._store.max_size:
+                raise NotKept(Uncached.NO_ROOM, "it is not worth evicting for")
             await self._store.grow(self, len(data))
             if not self._file:
                 # Not in a thread, which could outlast a cancelled build's clean-up.

@@ -12,7 +12,8 @@ from cacheproxy.store.entry import Repository
 _MAX_CALLERS, _MAX_SETS, _MAX_TAGS = 10_000, 1024, 200_000
 # How long after a listing the fetch that it was for may come: one with the tags, and one without.
 _AFTER_TAGS, _AFTER_OTHER = 60.0, 10.0
-_STILL_NEWEST = 600.0
+# For so long, a listing without tags does not replace one with them, whose client may be slow.
+_KEEP_TAGS = 600.0
 
 
 class Tags(NamedTuple):
@@ -31,6 +32,7 @@ class _Shown(NamedTuple):
     digest: str
     asked: float
     usable_until: float
+    kept_until: float
 
 
 class ShownTags:
@@ -41,9 +43,10 @@ class ShownTags:
         self._sets: OrderedDict[tuple[Repository, str], Tags] = OrderedDict()
 
     def note(self, caller: bytes, repository: Repository, tags: Tags, asked: float) -> None:
-        shown = _Shown(tags.digest, asked, time.monotonic() + _AFTER_TAGS)
+        now = time.monotonic()
+        shown = _Shown(tags.digest, asked, now + _AFTER_TAGS, now + _KEEP_TAGS)
         if (old := self._callers.get(caller)) and old.asked > asked:
-            shown = old._replace(usable_until=shown.usable_until)
+            shown = shown._replace(digest=old.digest, asked=old.asked)
         remember(self._callers, caller, shown, _MAX_CALLERS)
         remember(self._sets, (repository, tags.digest), tags, _MAX_SETS)
         excess = sum(len(each.targets) for each in self._sets.values()) - _MAX_TAGS
@@ -53,8 +56,8 @@ class ShownTags:
     def note_other_listing(self, caller: bytes) -> None:
         """That client needs no tags, but another with the same credentials may."""
         now, shown = time.monotonic(), self._callers.get(caller)
-        if not shown or now - shown.asked > _STILL_NEWEST:
-            shown = _Shown(NO_TAGS.digest, -_STILL_NEWEST, 0.0)
+        if not shown or shown.kept_until < now:
+            shown = _Shown(NO_TAGS.digest, 0.0, 0.0, 0.0)
         shown = shown._replace(usable_until=max(shown.usable_until, now + _AFTER_OTHER))
         remember(self._callers, caller, shown, _MAX_CALLERS)
 

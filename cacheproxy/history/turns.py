@@ -4,6 +4,7 @@ A client waits only for a small download. Behind a large one, asking upstream is
 """
 
 import asyncio
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -14,12 +15,15 @@ from cacheproxy.tasks import Signal
 # Up to these, a pack is taken in within about a second.
 LARGE_OBJECTS, LARGE_BYTES = 10_000, 8 * 1024**2
 _CLIENT_WAIT, _BACKGROUND_WAIT = 5.0, 600.0
+# A download that has had its turn for this long is not small, though its size is not known yet.
+_SMALL_FOR = 3.0
 
 
 class Turn:
     def __init__(self, changed: Signal) -> None:
         self.large = False
-        self.taking_in_blobs = False
+        self.taken = time.monotonic()
+        self.taking_in = self.brings_blobs = False
         self.over = False
         self.when_over: Callable[[], object] = lambda: None
         self._changed = changed
@@ -46,27 +50,28 @@ class Turns:
     def under_way(self, repository: Repository) -> list[Turn]:
         return [turn for each in (False, True) if (turn := self._held.get((repository, each)))]
 
-    def take_now(self, repository: Repository, *, shallow: bool) -> Turn | None:
+    def take_now(self, repository: Repository, *, shallow: bool) -> Turn:
         if (key := (repository, shallow)) in self._held:
-            return None
+            raise Busy("another download of this repository's history is under way")
         turn = self._held[key] = Turn(self._changed)
         turn.when_over = lambda: self._held.pop(key)
         return turn
 
-    async def take(self, repository: Repository, *, shallow: bool, for_client: bool) -> Turn:
+    async def wait(self, repository: Repository, *, shallow: bool, for_client: bool) -> bool:
+        """Until the turn is free, or not worth waiting for. False if it is free already."""
+        key, waited = (repository, shallow), False
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT if for_client else _BACKGROUND_WAIT):
-                while not (turn := self.take_now(repository, shallow=shallow)):
-                    if for_client and self._held[repository, shallow].large:
-                        break
-                    await self._changed.wait()
-                else:
-                    return turn
-        raise Busy("another download of this repository's history is under way")
+                while (turn := self._held.get(key)) and not (for_client and turn.large):
+                    waited, left = True, turn.taken + _SMALL_FOR - time.monotonic()
+                    async with asyncio.timeout(left if for_client and not turn.taking_in else None):
+                        await self._changed.wait()
+        return waited
 
-    async def intake_done(self, repository: Repository) -> bool:
-        """Waits for blobs that a small clone has brought, and that git is still verifying."""
-        turns = [t for t in self.under_way(repository) if t.taking_in_blobs and not t.large]
+    async def intake_done(self, repository: Repository, *, for_blobs: bool = False) -> bool:
+        """Waits for small packs that have arrived, and that git is still verifying."""
+        turns = [t for t in self.under_way(repository) if t.taking_in and not t.large]
+        turns = [turn for turn in turns if turn.brings_blobs or not for_blobs]
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT):
                 while not all(turn.over for turn in turns):

@@ -18,6 +18,7 @@ from cacheproxy.protocol.response import PACKFILE
 FLAGS = (b"thin-pack", b"ofs-delta", b"no-progress", b"include-tag", b"deepen-relative")
 _WITH_VALUES = (b"deepen", b"deepen-since", b"deepen-not", b"filter")
 _DIALECT = (b"multi_ack", b"multi_ack_detailed", b"no-done")
+_MAX_SHALLOW = 10_000
 NAK = pktline.lines([b"NAK"])
 
 
@@ -91,12 +92,13 @@ def _sends_when_ready(server: Advertisement) -> bool:
 class FetchTranslator:
     """In v2 a pack follows `ready`. Where none would, the client goes on until it says `done`."""
 
-    def __init__(self, request: Request, server: Advertisement) -> None:
+    def __init__(self, request: Request, server: Advertisement, shallow: list[bytes]) -> None:
+        """`shallow` is from the server's last ref listing. In v2 those lines come with the pack."""
         self._reader = pktline.Reader()
         self._done = b"done" in request.arguments
-        self._deepens = request.deepens
+        self._has_info = request.deepens or bool(shallow)
         self._sends_when_ready = _sends_when_ready(server)
-        self._shallow: list[bytes] = []
+        self._shallow = [] if request.deepens else list(shallow)
         self._common: dict[bytes, None] = {}
         self._ready = self._in_pack = False
 
@@ -113,7 +115,7 @@ class FetchTranslator:
             info = pktline.lines([b"shallow-info", *self._shallow]) + pktline.DELIM
             acks = pktline.lines([b"acknowledgments", *self._common, b"ready"]) + pktline.DELIM
             return (
-                acks * (not self._done) + info * self._deepens + PACKFILE + pktline.encode(packet)
+                acks * (not self._done) + info * self._has_info + PACKFILE + pktline.encode(packet)
             )
         words = packet.split()
         if len(self._shallow) + len(self._common) > MAX_OTHER_LINES:
@@ -135,6 +137,8 @@ class RefsTranslator:
     """Makes the answer to `ls-refs` from an advertisement."""
 
     def __init__(self, request: Request) -> None:
+        self.shallow: list[bytes] = []  # the lines for where the server's own history ends
+        self.finished = False
         self._reader = pktline.Reader()
         self._prefixes = tuple(request.values(b"ref-prefix")) or (b"",)
         self._peel = b"peel" in request.arguments
@@ -148,9 +152,12 @@ class RefsTranslator:
 
     def _translate(self, packet: pktline.Packet) -> bytes:
         if isinstance(packet, Marker):
+            self.finished = self._begun
             return self._release() + pktline.FLUSH if self._begun else b""
         if packet.startswith(b"ERR "):
             return pktline.encode(packet)
+        if packet.startswith(b"shallow ") and len(self.shallow) < _MAX_SHALLOW:
+            self.shallow.append(packet[:72].rstrip())
         if packet.startswith((b"# service=", b"version ", b"shallow ")):
             return b""
         self._begun = True

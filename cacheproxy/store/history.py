@@ -14,6 +14,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from cacheproxy.errors import Dropped
+from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.git import init_bare
 from cacheproxy.store.tenants import Tenant
@@ -102,6 +103,9 @@ class History(Tenant):
     def notes(self) -> Notes:
         try:
             notes = Notes(**json.loads((self.path / _NOTES).read_bytes()))
+            # Earlier releases wrote some of these with further digits at their end.
+            digits = 2 * OID_SIZE[self.repository.object_format]
+            notes.boundary = [oid[:digits] for oid in notes.boundary]
             bytes.fromhex("".join([*notes.whole, *notes.treeless, *notes.shallow, *notes.boundary]))
             return notes
         except (OSError, ValueError, TypeError):
@@ -131,7 +135,7 @@ class History(Tenant):
 
 
 def _joined(old: list[str], new: list[str], limit: int) -> list[str]:
-    """All that one request brought fits, however many refs the repository has."""
+    """The limit rises so that all that one request brought fits, and it never falls again."""
     return _last(old + new, max(len(old), len(new) + limit))
 
 

@@ -35,7 +35,6 @@ class Incoming:
         self.path = store.directory.scratch(".pack")
         self._index = self.path.with_suffix(".idx")
         self._process: asyncio.subprocess.Process | None = None
-        self._adding: asyncio.Task[None] | None = None
         self._written = 0
         self._reserved = 0
 
@@ -70,10 +69,7 @@ class Incoming:
 
     async def commit(self, entries: list[Entry]) -> None:
         reserved, self._reserved = self._reserved, 0
-        self._adding = asyncio.create_task(
-            self._store.add(self._repository, self.path, entries, reserved)
-        )
-        await asyncio.shield(self._adding)
+        await self._store.add(self._repository, self.path, entries, reserved)
 
     async def stop(self) -> None:
         """Ends git. The file stays until `close`, since readers may still be behind."""
@@ -86,8 +82,6 @@ class Incoming:
         self._store.release(self._reserved)
         self._reserved = 0
         await self.stop()
-        if self._adding:  # after a cancellation, the writer may be about to move the file
-            await asyncio.gather(self._adding, return_exceptions=True)
         for path in (self.path, self._index):
             try:
                 await aiofiles.os.remove(path)

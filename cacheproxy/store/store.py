@@ -23,7 +23,7 @@ from cacheproxy.store.reader import Reader
 from cacheproxy.store.segments import BLOCK
 from cacheproxy.store.tenants import Tenant, Tenants
 from cacheproxy.store.writer import Writer
-from cacheproxy.tasks import in_bulk_thread
+from cacheproxy.tasks import in_bulk_thread, to_the_end
 
 # An eviction can be queued behind a long write. After this many seconds nobody waits for it,
 # unless the directory is over its limit by more than this share.
@@ -150,7 +150,8 @@ class Store:
                 self.release(reserved)
             self.evict()
 
-        await asyncio.shield(self.writer.run(add))
+        # Or the caller's clean-up would delete the pack under the job.
+        await to_the_end(self.writer.run(add))
 
     async def history(self, repository: Repository) -> History:
         """An empty one if need be."""

@@ -13,19 +13,27 @@ from cacheproxy.tasks import Tasks
 
 _MAX_BACKOFF = 30.0
 _MAX_PAUSE = 3600.0
+# The origin's 429 is waited out up to this long; a longer one goes to the client.
+SHORT_PAUSE = 10.0
+# A pause that refuses a caller is checked this often, since the origin may have lifted it.
+_REFUSE_FOR = 4.0
 _MAX_PAUSES = 10_000
 EVERYONE = 0
 
 
 class Health:
-    def __init__(self, url: str, probe: Callable[[], Awaitable[bool]], tasks: Tasks) -> None:
+    def __init__(
+        self, url: str, probe: Callable[[], Awaitable[bool]], tasks: Tasks, *, refuses: bool
+    ) -> None:
+        """`refuses` is for the origin, whose pause ends a request. A parent is only passed over."""
+        self._refuses = refuses
         self.error: str | None = None  # why it is down
         self.silent = False  # down by saying nothing, which is slow to find out again
         self.answered_at = 0.0
         self._url, self._probe, self._tasks = url, probe, tasks
         self._prober: asyncio.Task[None] | None = None
         self._backoff = 1.0
-        self._pauses: OrderedDict[int, tuple[float, int]] = OrderedDict()
+        self._pauses: OrderedDict[int, tuple[float, int, float]] = OrderedDict()
 
     def answered(self, until: float = 0) -> None:
         """`until` is for a wait that the host itself asked for, which is no silence."""
@@ -49,12 +57,15 @@ class Health:
             self._prober = self._tasks.spawn(self._probe_until_up())
 
     def pause(self, who: int, status: int, retry_after: str | None) -> None:
-        remember(self._pauses, who, (time.monotonic() + _seconds(retry_after), status), _MAX_PAUSES)
+        now, seconds = time.monotonic(), _seconds(retry_after)
+        refusing = self._refuses and (status != 429 or seconds > SHORT_PAUSE)
+        ends = now + min(seconds, _REFUSE_FOR if refusing else _MAX_PAUSE)
+        remember(self._pauses, who, (now + seconds, status, ends), _MAX_PAUSES)
 
     def paused(self, *who: int) -> tuple[float, int]:
         """Seconds that this caller has yet to wait, and the status that said so."""
-        until, status = max(self._pauses.get(key, (0.0, 0)) for key in (*who, EVERYONE))
-        return max(0.0, until - time.monotonic()), status
+        now, pauses = time.monotonic(), map(self._pauses.get, (*who, EVERYONE))
+        return max(((p[0] - now, p[1]) for p in pauses if p and p[2] > now), default=(0.0, 0))
 
     async def _probe_until_up(self) -> None:
         """In the background, so that no request pays for finding out."""

@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 import zlib
+from collections import OrderedDict
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
@@ -23,10 +24,11 @@ from cacheproxy.errors import BadReply, CacheproxyError, Loop, Refusal, Upstream
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.paths import INFO_REFS, LFS_ROOTS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
+from cacheproxy.recent import remember
 from cacheproxy.tasks import Slots, Tasks
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials, going_down
-from cacheproxy.upstream.health import EVERYONE, Health
+from cacheproxy.upstream.health import EVERYONE, SHORT_PAUSE, Health
 from cacheproxy.upstream.logins import Logins
 from cacheproxy.upstream.session import explain, proxy_for
 
@@ -34,13 +36,12 @@ Body = bytes | AsyncIterable[bytes] | None
 # A long reply that comes in small pieces gets a moment to gather: each piece costs the same.
 _GATHER, _GATHER_BELOW = 0.005, 64 * 1024
 _MAX_REFUSAL = 16 * 1024
-# A Retry-After up to this long is waited out; a longer one goes to the client.
-_MAX_PAUSE = 10.0
 # How long an origin that has already timed out gets to show that it is back.
 _SECOND_CHANCE = 3.0
 # An origin that answers neither a request nor a probe in this time is down.
 _SILENCE = 15.0
 _INFLATE = 256 * 1024
+_MAX_SHALLOW_REPOSITORIES = 128
 _READ = "read"
 _PROBE = lazy_fetch([bytes(20)], "sha1").encode()
 
@@ -58,8 +59,9 @@ class Host:
         self.url, self.role = url, role
         self.title = f"the {role} {url}"
         self.is_origin = role == "origin"
-        self.health = Health(url, self._probe, tasks)
+        self.health = Health(url, self._probe, tasks, refuses=self.is_origin)
         self.chain: tuple[str, ...] = ()  # empty unless it is a cacheproxy
+        self.shallow: OrderedDict[str, list[bytes]] = OrderedDict()  # by path, from v0 listings
         self.batch = settings.upstream_batch
         self.patience = settings.upstream_timeout if self.is_origin else settings.parent_timeout
         # Only fetches into the store queue. Any other request is bounded by its client's
@@ -79,6 +81,11 @@ class Host:
 
     def available_to(self, credentials: Credentials) -> bool:
         return not self.health.error and not self.health.paused(_who(credentials, _READ))[0]
+
+    def note_shallow(self, path: str, lines: list[bytes]) -> None:
+        self.shallow.pop(path, None)
+        if lines:
+            remember(self.shallow, path, lines, _MAX_SHALLOW_REPOSITORIES)
 
     def target_of(self, location: str, asked: str) -> str | None:
         """Where a redirect leads, relative to the base; None if it leaves the base."""
@@ -106,6 +113,9 @@ class Host:
         """
         headers = [*headers, *credentials.headers]
         who, what = _who(credentials, _access(target)), hash((credentials, target))
+        if self.is_origin and not credentials:
+            # Git's first request is anonymous for everyone, so this pause holds for little.
+            who = what
         repeatable = isinstance(body, bytes) or body is None
         for tries_left in (2, 1, 0):
             await self._wait_for_turn(who, what)
@@ -119,7 +129,7 @@ class Host:
             self._note(response, target, who, what)
             if response.status != 429 or not (tries_left and repeatable and self.is_origin):
                 break
-            if self.health.paused(who)[0] > _MAX_PAUSE:
+            if self.health.paused(who)[0] > SHORT_PAUSE:
                 break
             response.release()
         async with response:
@@ -230,7 +240,7 @@ class Host:
             return
         if status != 429:
             raise UpstreamDown(f"{self.title} is down: it asks for {seconds:.0f} s of rest")
-        if seconds > _MAX_PAUSE or not self.is_origin:
+        if seconds > SHORT_PAUSE or not self.is_origin:
             wait = str(math.ceil(seconds))
             text = f"cacheproxy: {self.title} limits your requests; retry in {wait} s\n"
             headers = [("Retry-After", wait), ("Content-Type", "text/plain")]

@@ -12,18 +12,21 @@ _WAIT = 2.0
 class Paused:
     """It stays open for a moment. Asking again would move what is under way a second time."""
 
-    def __init__(self, start: bytes, rest: AsyncGenerator[bytes], tasks: Tasks) -> None:
+    def __init__(
+        self, start: bytes, rest: AsyncGenerator[bytes], tasks: Tasks, asked: float = 0
+    ) -> None:
+        self.asked = asked
         self._start, self._rest, self._taken = start, rest, False
         tasks.spawn(self._expire())
 
     def resume(self) -> AsyncGenerator[bytes] | None:
         """All of it, for the first who asks in time."""
-        taken, self._taken = self._taken, True
-        return None if taken else self._pieces()
+        start, taken, self._start, self._taken = self._start, self._taken, b"", True
+        return None if taken else self._pieces(start)
 
-    async def _pieces(self) -> AsyncGenerator[bytes]:
+    async def _pieces(self, start: bytes) -> AsyncGenerator[bytes]:
         async with aclosing(self._rest):
-            yield self._start
+            yield start
             async for piece in self._rest:
                 yield piece
 

@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import hashlib
 import os
+import time
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager
 from dataclasses import dataclass, replace
@@ -76,21 +77,27 @@ class Remote:
         `begun` is a v0 advertisement that is fresh enough to answer a listing.
         """
         translate: Callable[[bytes], bytes] | None = None
+        listing: v0.RefsTranslator | None = None
         server, translating = self.server, self.server.version < request.version
         if request.command == "ls-refs" and 0 in (server.version, request.version):
             chunks = (begun and begun.resume()) or self._get_refs([])
-            translate = v0.RefsTranslator(request).feed if translating else None
+            if translating:
+                translate = (listing := v0.RefsTranslator(request)).feed
         elif not translating:
             chunks = self._post(request, (lambda: request.raw) if request.raw else request.encode)
         elif request.command == "fetch":
             chunks = self._post(request, partial(v0.encode_fetch, request, server))
-            translate = v0.FetchTranslator(request, server).feed
+            translate = v0.FetchTranslator(
+                request, server, self.host.shallow.get(self.path, [])
+            ).feed
         else:
             raise ProtocolError(f"the origin does not know the command {request.command[:40]!r}")
         async with aclosing(chunks):
             async for chunk in chunks:
                 with self.blaming_host():
                     data = translate(chunk) if translate else chunk
+                if listing and listing.finished:
+                    self.host.note_shallow(self.path, listing.shallow)
                 yield data
 
     async def pack(
@@ -222,7 +229,7 @@ class Remote:
                 yield chunk
 
     async def _advertisement(self, keep: Callable[[Paused], None] | None) -> Advertisement:
-        reader, start, found = AdvertisementReader(), b"", None
+        reader, start, found, asked = AdvertisementReader(), b"", None, time.monotonic()
         async with AsyncExitStack() as closing:
             chunks = await closing.enter_async_context(aclosing(self._get_refs([V2])))
             async for chunk in chunks:
@@ -230,7 +237,7 @@ class Remote:
                 with self.blaming_host():
                     found = found or reader.feed(chunk)
                 if keep and found and found.version == 0:
-                    keep(Paused(start, chunks, self.host.tasks))
+                    keep(Paused(start, chunks, self.host.tasks, asked))
                     closing.pop_all()
                     break
                 # A short answer is read to its end, which keeps the connection for the fetch.

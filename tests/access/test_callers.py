@@ -167,3 +167,17 @@ async def test_a_limit_on_lfs_pauses_no_read(origin, repo, url, client):
         assert response.status == 429
     assert len(origin.log) == 1
     await client.fetch(url, repo.blobs, ALICE)
+
+
+async def test_an_anonymous_callers_429_keeps_nobody_else_out(origin, repo, cache, url, client):
+    await origin.add("other.git")
+    origin.intercept(refusal(429), is_info_refs)
+    assert (await client.info_refs(url)).status == 429
+    assert (await client.info_refs(f"{cache.url}/other.git")).status == 200
+
+
+async def test_a_429_that_the_origin_lifts_early_ends_here_too(origin, url, client):
+    origin.intercept(refusal(429), is_info_refs)
+    assert (await client.info_refs(url, ALICE)).status == 429
+    await sleep_until(time.monotonic() + 5)
+    assert (await client.info_refs(url, ALICE)).status == 200

@@ -1,6 +1,7 @@
 """A ref listing crosses the WAN once, however large, and no refs are listed besides."""
 
 import asyncio
+from functools import partial
 
 import pytest
 
@@ -132,3 +133,23 @@ async def test_listings_that_come_at_once_share_a_request(origin, repo, url, cli
     gate.open()
     assert len({await response.read() for response in (await first, *others)}) == 1
     assert sum(b"ls-refs" in seen.body for seen in origin.log) < 20
+
+
+@pytest.mark.parametrize("ttl", ["0", "1h"])
+async def test_a_v0_listing_that_was_out_during_a_push_is_not_given_out_after_it(
+    origin, repo, start_cache, git, client, ttl
+):
+    origin.v0_only = True
+    cache = await start_cache(origin.url, "--refs-ttl", ttl)
+    url, work = f"{cache.url}/repo.git", await git.clone(f"{origin.url}/repo.git")
+    gate = origin.intercept(Gate(), is_listing)
+    list_refs = partial(client.request, "GET", f"{url}/info/refs?service=git-upload-pack")
+    early = asyncio.create_task(list_refs())
+    await gate.reached()
+    new = await git.commit(work, {"new": b"new"})
+    await git("push", url, "main", cwd=work)
+    late = asyncio.create_task(list_refs())
+    await cache.reaches("requests_in_flight", 2)
+    gate.open()
+    assert new not in await (await early).text()
+    assert new in await (await late).text() and new in await (await list_refs()).text()

@@ -1,5 +1,6 @@
 """What can be cached is, and what is not says why."""
 
+import json
 import os
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from cacheproxy.errors import Uncached
 from tests.compare.origins import NO_FILTER, offer_bundles
 from tests.support import wire
+from tests.support.cache import NO_WALKS
 from tests.support.clones import BLOBLESS, land, pack_bytes, settle, tip, troubles
 from tests.support.git import checked_out
 from tests.support.repos import KIB, MIB, noise, noise_files
@@ -115,9 +117,11 @@ async def test_a_clone_of_too_many_objects_evicts_nothing(
 ):
     other = await origin.add("other.git", noise_files(6, MIB, "other"))
     await origin.add("repo.git", noise_files(4, 600 * KIB))
-    cache = await start_cache(origin.url, "--max-size", "8MiB", "--max-clone-objects", limit)
+    cache = await start_cache(
+        origin.url, "--max-size", "8MiB", "--max-clone-objects", limit, *NO_WALKS
+    )
     for blob in other.blobs:
-        await client.fetch(f"{cache.url}/other.git", [blob], {"Authorization": blob})
+        await client.fetch(f"{cache.url}/other.git", [blob])
     await git.clone(f"{cache.url}/repo.git", "--bare")
     assert await reasons(cache) == ({} if kept else {"too_many_objects": 1})
     assert bool(await cache.metric("evictions_total")) == kept
@@ -162,3 +166,31 @@ async def test_a_fetch_pulls_no_history_that_its_client_has(origin, heavy, cache
     await settle(cache)
     assert await tip(git, work, "above") == await tip(git, heavy.path, "above")
     assert pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_reply_that_is_passed_on_evicts_nothing(origin, start_cache, git, client):
+    other = await origin.add("other.git", noise_files(6, MIB, "other"))
+    repo = await origin.add("repo.git", noise_files(4, 600 * KIB))
+    cache = await start_cache(origin.url, "--max-size", "8MiB", *NO_WALKS)
+    for blob in other.blobs:
+        await client.fetch(f"{cache.url}/other.git", [blob])
+    assert checked_out(await git.clone(f"{cache.url}/repo.git", "--filter=tree:3")) == repo.files
+    assert await reasons(cache) == {"origin_only": 1}
+    assert await cache.metric("evictions_total") == 0
+
+
+async def test_a_boundary_as_the_first_release_noted_it_is_understood(
+    origin, repo, cache, url, start_cache, git
+):
+    await git.clone(url, "--depth=1")
+    await settle(cache)
+    await cache.stop()
+    (file,) = cache.directory.glob("history/*/cacheproxy-notes.json")
+    notes = json.loads(file.read_text())
+    file.write_text(json.dumps(notes | {"boundary": [f"{notes['boundary'][0]}0001000d"]}))
+    cache = await start_cache(origin.url, directory=cache.directory)
+    origin.log.clear()
+    await git.clone(f"{cache.url}/repo.git", "--depth=2")
+    assert origin.fetches[0].wants == [await tip(git, repo.path)]
+    assert [b"filter blob:none" in seen.body for seen in origin.fetches] == [True, True]
+    assert await reasons(cache) == {}

@@ -8,7 +8,7 @@ import pytest
 from tests.compare.origins import NO_FILTER, like_azure, refuse_blob_wants
 from tests.support import wire
 from tests.support.clones import land, pack_bytes, settle, tip
-from tests.support.faults import Gate, answer, rewrite_pack
+from tests.support.faults import Gate, answer, delay, rewrite_pack
 from tests.support.git import checked_out
 from tests.support.origin import is_fetch, is_info_refs
 from tests.support.repos import KIB, noise, similar_files
@@ -131,7 +131,7 @@ async def test_a_clone_that_waits_for_a_pull_shows_our_progress(
     await git.clone(url, "--bare")
     await settle(cache)
     await land(git, repo, {"new": b"new"})
-    gate = origin.intercept(Gate())
+    gate = origin.intercept(Gate(after=20))
     clone = asyncio.create_task(git("clone", option, url, "shown"))
     await gate.reached()
     await asyncio.sleep(1.5)
@@ -153,3 +153,13 @@ async def test_a_damaged_answer_to_a_fetch_is_not_repeated(origin, repo, cache, 
     await settle(cache)
     await git("fetch", url, "main", cwd=works[1])
     assert await tip(git, works[1], "FETCH_HEAD") == new
+
+
+@PROTOCOLS
+@pytest.mark.parametrize("v0_only", [False, True])
+async def test_a_slow_shallow_origin_is_cloned_as_it_is(origin, repo, url, git, protocol, v0_only):
+    (repo.path / "shallow").write_text(await tip(git, repo.path, "main~1") + "\n")
+    origin.v0_only = v0_only
+    origin.intercept(delay(1.2))  # longer than the first keepalive takes
+    for options in ([], [], ["--depth=5"]):
+        assert await commits(git, await git.clone(url, "-c", protocol, *options)) == 2

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from tests.support.client import V2
-from tests.support.clones import BLOBLESS, begin_clone, settle, tip
+from tests.support.clones import BLOBLESS, begin_clone, land, settle, tip
 from tests.support.faults import Gate
 from tests.support.git import checked_out
 from tests.support.origin import is_fetch, is_info_refs, is_listing
@@ -174,3 +174,15 @@ async def test_a_listing_ends_when_its_client_leaves(origin, cache, url, client)
     assert connections() == 1
     asking.cancel()
     await until(lambda: connections() == 0, "the origin's connection to close")
+
+
+async def test_a_fetch_does_not_wait_for_a_cold_clone(origin, repo, cache, url, git):
+    work = await git.clone(f"{origin.url}/repo.git")
+    await land(git, repo, {"new": b"new"})
+    gate = origin.intercept(Gate())
+    clone = asyncio.create_task(git.clone(url))
+    await gate.reached()
+    await git("fetch", url, "main", cwd=work)
+    assert await cache.metric("not_cached_total", reason="busy") == 0
+    gate.open()
+    await clone

@@ -91,7 +91,7 @@ def reply(data):
     same_in_pieces(pktline.Reader, data)
     same_in_pieces(response.LinesReader, data)
     same_in_pieces(lambda: response.PackfileReader(optional=True), data)
-    same_in_pieces(lambda: v0.FetchTranslator(asked, server), data)
+    same_in_pieces(lambda: v0.FetchTranslator(asked, server, []), data)
     with suppress(ProtocolError):
         v0.clone_preamble(data, asked)
 
