@@ -201,6 +201,9 @@ class Verdicts:
                 del self._checks[key]
         repository = Repository(f"{remote.host.url}/{found.path}", found.server.object_format)
         grant, own = Grant(found.path, repository, found.server), found.fingerprint
+        if not found.server.capabilities:
+            self._drop(key)
+            return grant  # an empty repository's: it will have some after its first push
         verdict = _Verdict(asked, grant, refs=refs[0] if refs else None)
         if own != key:
             self._keep(own, _Verdict(asked, grant))

@@ -182,7 +182,9 @@ class Build:
                 may_wait and await turns.wait(self._repository, shallow=shallow, for_client=True)
             ):
                 break
-        puller.turn = self._take_turn(shape)
+        if not (turn := self._take_turn(shape)):
+            raise _NotHere
+        puller.turn = turn
         if _ends_in_a_pack(request) and request.is_clone and not request.deepens:
             # So that the client sees progress during a long pull.
             puller.when_begun = partial(self._reply.begin, PACKFILE)
@@ -204,7 +206,7 @@ class Build:
             if await asyncio.to_thread(walker.history.pack_sizes):
                 self._known = await gap.known_commits(walker, self._request)
                 if self._can_try(shape):
-                    return await walker.select(self._request, shape)
+                    return await gap.select(walker, self._request, shape)
         except GitFailed as error:
             await self._drop_if(_CORRUPT, walker, error)
         return None
@@ -238,7 +240,7 @@ class Build:
     def _is_shallow(self, shape: Shape) -> bool:
         return shape.cut or (bool(self._request.shallows) and not shape.from_boundary)
 
-    def _take_turn(self, shape: Shape) -> Turn:
+    def _take_turn(self, shape: Shape) -> Turn | None:
         turns = self._histories.turns
         self._turn = turns.take_now(self._repository, shallow=self._is_shallow(shape))
         return self._turn
@@ -290,15 +292,15 @@ class Build:
     async def _forward_and_take_in(self, walker: Walker, shape: Shape) -> bool:
         store, reply, request, turn = self._store, self._reply, self._request, None
         if not (request.is_clone or self._known):
-            self._pass_on(Uncached.NO_HISTORY, "the history that it adds to is not here")
-        else:
-            turn = self._turn if self.downloading else self._take_turn(shape)
+            self._pass_on(Uncached.NO_HISTORY, "none of the commits that the client named is here")
+        elif not (turn := self._turn if self.downloading else self._take_turn(shape)):
+            self._pass_on(Uncached.BUSY, "another download of this history is under way")
         # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
         reply.when_lost = self._end_turn
         preamble = await Forward(self._route, request, self._tags, reply, turn).run()
         if reply.lost and turn:
             raise reply.lost
-        if not (reply.has_pack and request.is_clone):
+        if not (reply.has_pack and request.is_clone and turn):
             reply.expires = time.monotonic() + _UNCHECKED_FOR
         try:
             if reply.complete and reply.has_pack and turn:

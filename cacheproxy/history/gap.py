@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from cacheproxy.errors import GitFailed
 from cacheproxy.history.pull import Puller, whole_tips
-from cacheproxy.history.selection import Walker
+from cacheproxy.history.selection import Selection, Walker
 from cacheproxy.history.shape import Shape
 from cacheproxy.protocol.request import Request
 
@@ -26,6 +26,16 @@ def can_try(request: Request, shape: Shape, known: set[bytes], *, ahead: bool) -
     if shape.from_boundary and not known.issuperset(request.shallows):
         return False
     return request.is_clone or (bool(known) and not ahead)
+
+
+async def select(walker: Walker, request: Request, shape: Shape) -> Selection | None:
+    selection = await walker.select(request, shape)
+    if shape.from_boundary and not selection.revisions:
+        # Git has promised the whole history without walking it. The origin's may be shallow.
+        roots, whole = request.wants + request.shallows, await whole_tips(walker.history, shape)
+        if await walker.reached(roots, whole, [], shape) is None:
+            return None
+    return selection
 
 
 async def pull_for_clone(

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import asynccontextmanager, suppress
 
-from cacheproxy.errors import CacheproxyError, IsHistory, NotKept
+from cacheproxy.errors import Busy, CacheproxyError, IsHistory, NotKept
 from cacheproxy.fetch.parents import Gathering
 from cacheproxy.history.pull import Puller
 from cacheproxy.history.selection import Walker, hex_lines
@@ -59,7 +59,8 @@ class Histories:
     async def turn(self, repository: Repository, *, shallow: bool) -> AsyncIterator[Turn]:
         """For background work, which waits as long as it takes."""
         await self.turns.wait(repository, shallow=shallow, for_client=False)
-        turn = self.turns.take_now(repository, shallow=shallow)
+        if not (turn := self.turns.take_now(repository, shallow=shallow)):
+            raise Busy("waited too long for this repository's history")
         try:
             yield turn
         finally:

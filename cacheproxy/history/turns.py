@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from cacheproxy.errors import Busy
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Signal
 
@@ -50,9 +49,9 @@ class Turns:
     def under_way(self, repository: Repository) -> list[Turn]:
         return [turn for each in (False, True) if (turn := self._held.get((repository, each)))]
 
-    def take_now(self, repository: Repository, *, shallow: bool) -> Turn:
+    def take_now(self, repository: Repository, *, shallow: bool) -> Turn | None:
         if (key := (repository, shallow)) in self._held:
-            raise Busy("another download of this repository's history is under way")
+            return None
         turn = self._held[key] = Turn(self._changed)
         turn.when_over = lambda: self._held.pop(key)
         return turn

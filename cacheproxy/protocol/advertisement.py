@@ -60,7 +60,7 @@ class Advertisement:
         if self.version == 2:
             lines = [line for line in self.capabilities if line.partition(b"=")[0] in _OFFERED]
         else:
-            lines = [b"agent=git/cacheproxy", b"ls-refs"]
+            lines = [b"agent=git/cacheproxy", b"ls-refs", b"server-option"]
             lines.append(b"object-format=" + self.object_format.encode())
         features = b" ".join(sorted(self.features & _OFFERED_FEATURES))
         lines.append(b"fetch=" + features if features else b"fetch")
@@ -81,12 +81,16 @@ class AdvertisementReader:
     def __init__(self) -> None:
         self._reader = pktline.Reader()
         self._capabilities: list[bytes] | None = None
+        self._after_service = False
 
     def feed(self, data: bytes) -> Advertisement | None:
         for packet in self._reader.feed(data):
             if isinstance(packet, Marker):
                 if self._capabilities is not None:
                     return _shared(2, tuple(self._capabilities))
+                if not self._after_service:
+                    return _shared(0, ())  # older git says no more of an empty repository
+                self._after_service = False
                 continue
             line = packet.removesuffix(b"\n")
             if line.startswith(b"ERR "):
@@ -101,6 +105,8 @@ class AdvertisementReader:
             elif b"\0" in line:
                 words = line.partition(b"\0")[2].split()[:_MAX_CAPABILITIES]
                 return _shared(0, tuple(w for w in words if not w.startswith(_NOT_LASTING)))
-            elif not line.startswith((b"# service=", b"version 1")):
+            elif line.startswith(b"# service="):
+                self._after_service = True
+            elif not line.startswith(b"version 1"):
                 raise ProtocolError("not a Git advertisement")
         return None

@@ -144,7 +144,7 @@ class RefsTranslator:
         self._peel = b"peel" in request.arguments
         self._show_symrefs = b"symrefs" in request.arguments
         self._symrefs: dict[bytes, bytes] = {}
-        self._begun = False
+        self._after_service = False
         self._held = b""  # a tag's peeled value comes on the next line
 
     def feed(self, data: bytes) -> bytes:
@@ -152,15 +152,15 @@ class RefsTranslator:
 
     def _translate(self, packet: pktline.Packet) -> bytes:
         if isinstance(packet, Marker):
-            self.finished = self._begun
-            return self._release() + pktline.FLUSH if self._begun else b""
+            self.finished, self._after_service = not self._after_service, False
+            return self._release() + pktline.FLUSH if self.finished else b""
+        self._after_service = packet.startswith(b"# service=")
         if packet.startswith(b"ERR "):
             return pktline.encode(packet)
         if packet.startswith(b"shallow ") and len(self.shallow) < _MAX_SHALLOW:
             self.shallow.append(packet[:72].rstrip())
         if packet.startswith((b"# service=", b"version ", b"shallow ")):
             return b""
-        self._begun = True
         line, _, capabilities = packet.removesuffix(b"\n").partition(b"\0")
         for word in capabilities.split():
             if word.startswith(b"symref=") and self._show_symrefs:

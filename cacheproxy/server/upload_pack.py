@@ -70,6 +70,8 @@ class UploadPack:
 
     async def answer(self, request: Request, raw: bytes, begun: Paused | None) -> None:
         exchange = self._exchange
+        if self._remote.server.version == 0:
+            request.server_options = False  # git drops them too, when it meets such a server
         try:
             if request.command == "ls-refs" and not request.server_options:
                 return await self._list_refs(request, begun)

@@ -81,7 +81,7 @@ class Remote:
         server, translating = self.server, self.server.version < request.version
         if request.command == "ls-refs" and 0 in (server.version, request.version):
             chunks = (begun and begun.resume()) or self._get_refs([])
-            if translating:
+            if server.version == 0:  # also for a v0 client, for the sake of its shallow lines
                 translate = (listing := v0.RefsTranslator(request)).feed
         elif not translating:
             chunks = self._post(request, (lambda: request.raw) if request.raw else request.encode)
@@ -98,7 +98,7 @@ class Remote:
                     data = translate(chunk) if translate else chunk
                 if listing and listing.finished:
                     self.host.note_shallow(self.path, listing.shallow)
-                yield data
+                yield data if translating else chunk
 
     async def pack(
         self, request: Request, reader: PackfileReader | None = None

@@ -7,7 +7,7 @@ import pytest
 
 from tests.compare.origins import NO_FILTER, like_azure, refuse_blob_wants
 from tests.support import wire
-from tests.support.clones import land, pack_bytes, settle, tip
+from tests.support.clones import land, pack_bytes, settle, tip, troubles
 from tests.support.faults import Gate, answer, delay, rewrite_pack
 from tests.support.git import checked_out
 from tests.support.origin import is_fetch, is_info_refs
@@ -157,9 +157,34 @@ async def test_a_damaged_answer_to_a_fetch_is_not_repeated(origin, repo, cache, 
 
 @PROTOCOLS
 @pytest.mark.parametrize("v0_only", [False, True])
-async def test_a_slow_shallow_origin_is_cloned_as_it_is(origin, repo, url, git, protocol, v0_only):
+async def test_a_slow_shallow_origin_is_cloned_as_it_is(
+    origin, repo, cache, url, git, protocol, v0_only
+):
     (repo.path / "shallow").write_text(await tip(git, repo.path, "main~1") + "\n")
     origin.v0_only = v0_only
     origin.intercept(delay(1.2))  # longer than the first keepalive takes
-    for options in ([], [], ["--depth=5"]):
-        assert await commits(git, await git.clone(url, "-c", protocol, *options)) == 2
+    for options in ([], ["--depth=1"], [], ["--depth=5"]):
+        work = await git.clone(url, "-c", protocol, *options)
+        if options == ["--depth=1"]:
+            await git("fetch", "--unshallow", cwd=work)
+        assert (work / ".git/shallow").read_text() == (repo.path / "shallow").read_text()
+        assert await commits(git, work) == 2
+    await settle(cache)
+    assert "damaged" not in [event["event"] for event in await troubles(cache)]
+
+
+@PROTOCOLS
+@pytest.mark.parametrize("v0_only", [False, True])
+async def test_an_empty_repository_is_cloned_and_pushed_to(origin, cache, git, protocol, v0_only):
+    await git("init", "--bare", origin.root / "empty.git")
+    origin.v0_only, url = v0_only, f"{cache.url}/empty.git"
+    work = await git.clone(url, "-c", protocol)
+    await git.commit(work, files := {"first": b"first"})
+    await git("push", "origin", "HEAD:main", cwd=work)
+    assert checked_out(await git.clone(url, "-c", protocol, "--depth=1")) == files
+    assert not cache.events("upstream_down")
+
+
+async def test_a_v0_origin_ignores_server_options(origin, repo, url, git):
+    origin.v0_only = True
+    assert checked_out(await git.clone(url, "--server-option=x")) == repo.files

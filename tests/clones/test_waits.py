@@ -77,6 +77,7 @@ async def test_a_clone_waits_only_for_a_small_intake(
         await cache.reaches("builds_in_flight", 2)
         held_git.release()
     await second
+    await git.clone(url, *BLOBLESS)
     await cache.idle()
     assert len(origin.fetches) == (1 if waits else 2)
     assert await cache.metric("not_cached_total", reason="busy") == (0 if waits else 1)
