@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
 from cacheproxy import log
+from cacheproxy.protocol.paths import LFS_ROOTS, UPLOAD_PACK
 from cacheproxy.recent import remember
 from cacheproxy.tasks import Tasks
 
@@ -19,6 +20,14 @@ SHORT_PAUSE = 10.0
 _REFUSE_FOR = 4.0
 _MAX_PAUSES = 10_000
 EVERYONE = 0
+READ = "read"
+
+
+def access_to(target: str) -> str:
+    """Hosts limit and fail reads, pushes and LFS apart."""
+    if any(f"/{root}" in target for root in LFS_ROOTS):
+        return "lfs"
+    return READ if target.endswith(UPLOAD_PACK) else "other"
 
 
 class Health:

@@ -22,13 +22,14 @@ from yarl import URL
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import BadReply, CacheproxyError, Loop, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
-from cacheproxy.protocol.paths import INFO_REFS, LFS_ROOTS, UPLOAD_PACK, parse_target
+from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.recent import remember
 from cacheproxy.tasks import Slots, Tasks
 from cacheproxy.upstream import peers
+from cacheproxy.upstream.encoding import inflate, is_gzip
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials, going_down
-from cacheproxy.upstream.health import EVERYONE, SHORT_PAUSE, Health
+from cacheproxy.upstream.health import EVERYONE, READ, SHORT_PAUSE, Health, access_to
 from cacheproxy.upstream.logins import Logins
 from cacheproxy.upstream.session import explain, proxy_for
 
@@ -40,9 +41,7 @@ _MAX_REFUSAL = 16 * 1024
 _SECOND_CHANCE = 3.0
 # An origin that answers neither a request nor a probe in this time is down.
 _SILENCE = 15.0
-_INFLATE = 256 * 1024
 _MAX_SHALLOW_REPOSITORIES = 128
-_READ = "read"
 _PROBE = lazy_fetch([bytes(20)], "sha1").encode()
 
 
@@ -80,7 +79,7 @@ class Host:
         metrics.upstream_up.labels(url, role).set_function(lambda: not self.health.error)
 
     def available_to(self, credentials: Credentials) -> bool:
-        return not self.health.error and not self.health.paused(_who(credentials, _READ))[0]
+        return not self.health.error and not self.health.paused(hash((credentials, READ)))[0]
 
     def note_shallow(self, path: str, lines: list[bytes]) -> None:
         self.shallow.pop(path, None)
@@ -112,7 +111,7 @@ class Host:
         `waiter` is this cache's id, if it must not wait for a parent that may wait for it.
         """
         headers = [*headers, *credentials.headers]
-        who, what = _who(credentials, _access(target)), hash((credentials, target))
+        who, what = hash((credentials, access_to(target))), hash((credentials, target))
         if self.is_origin and not credentials:
             # Git's first request is anonymous for everyone, so this pause holds for little.
             who = what
@@ -150,17 +149,12 @@ class Host:
 
     async def inflated(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
         """The body of an answer to a request that accepted gzip."""
-        inflater = zlib.decompressobj(zlib.MAX_WBITS | 16) if _is_gzip(response) else None
-        async for chunk in self.chunks(response):
-            if not inflater:
-                yield chunk
-                continue
-            try:
-                while piece := inflater.decompress(chunk, _INFLATE):
-                    chunk = inflater.unconsumed_tail
-                    yield piece
-            except zlib.error:
-                raise self.fault(BadReply(f"{self.title} sent bad gzip")) from None
+        chunks = self.chunks(response)
+        try:
+            async for piece in inflate(chunks) if is_gzip(response.headers) else chunks:
+                yield piece
+        except zlib.error:
+            raise self.fault(BadReply(f"{self.title} sent bad gzip")) from None
 
     async def check(self, response: aiohttp.ClientResponse) -> None:
         """Raises unless the answer is 200."""
@@ -177,7 +171,7 @@ class Host:
         except (UpstreamDown, BadReply):
             pass  # a refusal that is cut off is still a refusal, not an outage
         headers = going_down(response.headers)
-        if _is_gzip(response):
+        if is_gzip(response.headers):
             headers = [each for each in headers if each[0].lower() != "content-encoding"]
         raise Refusal(response.status, headers, body[:_MAX_REFUSAL])
 
@@ -226,7 +220,7 @@ class Host:
             if not await self._probe():
                 self.health.failed(why)
 
-        if status > 501 and _access(target) == _READ:
+        if status > 501 and access_to(target) == READ:
             self.health.failed(why)
         elif not self._confirming or self._confirming.done():
             self._confirming = self.tasks.spawn(confirm())
@@ -345,18 +339,3 @@ class Host:
             if isinstance(error.__cause__, CacheproxyError):
                 raise error.__cause__ from None  # the client's upload failed, not the host
             raise self.down(explain(error), silent=isinstance(error, TimeoutError)) from error
-
-
-def _access(target: str) -> str:
-    if any(f"/{root}" in target for root in LFS_ROOTS):
-        return "lfs"
-    return _READ if target.endswith(UPLOAD_PACK) else "other"
-
-
-def _who(credentials: Credentials, access: str) -> int:
-    """Hosts limit the rates of reads, pushes and LFS apart."""
-    return hash((credentials, access))
-
-
-def _is_gzip(response: aiohttp.ClientResponse) -> bool:
-    return response.headers.get("Content-Encoding", "").lower() in ("gzip", "x-gzip")

@@ -17,6 +17,7 @@ from cacheproxy.protocol.paths import Target
 from cacheproxy.recent import remember
 from cacheproxy.tasks import Signal
 from cacheproxy.upstream.headers import Credentials
+from cacheproxy.upstream.health import access_to
 
 WINDOW = 180.0
 # With the trip to the origin added, credentials that become valid must work within 5 s.
@@ -47,7 +48,7 @@ class Logins:
     ) -> AsyncIterator[Callable[[int], None]]:
         """Gives a function to call with the origin's status."""
         # A host may let any password read a public repository, which proves nothing for a push.
-        access = "lfs" if target.is_lfs else target.rest.rpartition("git-")[2]
+        access = access_to(f"/{target.rest}")
         where = hash((credentials, target.repository, access))
         attempt = _Try(hash(credentials), where, credentials.address, target.is_lfs)
 
