@@ -23,6 +23,7 @@ _UPLOAD_PACK = (
     *("-c", "uploadpack.allowAnySHA1InWant=true"),
     *("upload-pack", "--stateless-rpc", "--strict"),
 )
+_RECENT = 100
 
 
 @dataclass
@@ -102,6 +103,8 @@ class Walker:
     async def select(self, request: Request, shape: Shape) -> Selection:
         selection = await self._negotiate(request)
         if selection.revisions:
+            if shape.trees:
+                selection.revisions += await self._recent_trees(selection)
             options = [f"--filter={shape.history_filter}"]
             if shape.blob_limit:
                 options.append("--filter-print-omitted")
@@ -111,15 +114,27 @@ class Walker:
             selection.listing, selection.blobs = await in_bulk_thread(_split, listing)
         return selection
 
+    async def _recent_trees(self, selection: Selection) -> list[bytes]:
+        """Excludes the files of the client's newest commits, which a revert brings back.
+
+        An origin with bitmaps leaves out all that the client has. A walk looks only at its edges.
+        """
+        if not (haves := [line[1:] for line in selection.revisions if line.startswith(b"^")]):
+            return []
+        options = [f"--max-count={_RECENT}", "--format=%T"]
+        try:
+            listed = await self._rev_list(options, _lines(haves), _lines(selection.shallows), None)
+        except GitFailed:  # the history ends sooner than the client's
+            return []
+        trees = await self.types(bytes.fromhex(oid.decode()) for oid in listed.splitlines()[1::2])
+        return [b"^" + oid.hex().encode() for oid in trees]
+
     async def walk(
         self, selection: Selection, thin: bool, *options: str, env: Mapping[str, str] | None = None
     ) -> bytes:
         """Lists objects as pack-objects would choose them."""
         edges = ["--objects-edge" + "-aggressive" * bool(selection.shallows)] * thin
-        revisions, shallows = (
-            b"".join(line + b"\n" for line in lines)
-            for lines in (selection.revisions, selection.shallows)
-        )
+        revisions, shallows = _lines(selection.revisions), _lines(selection.shallows)
         return await self._rev_list(["--objects", *options, *edges], revisions, shallows, env)
 
     async def _rev_list(
@@ -140,7 +155,14 @@ class Walker:
 
     async def tag_objects(self, tags: list[bytes]) -> bytes:
         """The lines for these tags, and for the tags that they point through."""
-        options = ("--stdin", "--objects", "--no-object-names", "--no-walk", "--filter=tree:0")
+        options: tuple[str, ...] = (
+            "--stdin",
+            "--objects",
+            "--no-object-names",
+            "--no-walk",
+            "--filter=tree:0",
+        )
+        options += ("--missing=allow-any",)  # the trees of commits that a treeless clone brought
         listed = await self.git("rev-list", *options, stdin=hex_lines(tags))
         types = await self.types(bytes.fromhex(oid) for oid in listed.decode().split())
         return hex_lines(oid for oid, type_ in types.items() if type_ == b"tag")
@@ -163,6 +185,10 @@ class Walker:
             elif line:
                 selection.revisions.append(sign + line)
         return selection
+
+
+def _lines(lines: list[bytes]) -> bytes:
+    return b"".join(line + b"\n" for line in lines)
 
 
 def _split(listing: bytes) -> tuple[bytes, list[bytes]]:

@@ -56,7 +56,7 @@ class Advertisement:
 
     @cached_property
     def for_clients(self) -> bytes:
-        """Always v2, in which a lazy fetch needs no ref listing."""
+        """In v2, whichever the server speaks."""
         if self.version == 2:
             lines = [line for line in self.capabilities if line.partition(b"=")[0] in _OFFERED]
         else:

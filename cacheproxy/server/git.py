@@ -105,10 +105,11 @@ class GitRoutes:
     ) -> None:
         exchange.kind = "info_refs"
         grant = _admitted(origin, remote, await self._cache.verdicts.open_conversation(remote))
-        if v2:
-            return exchange.answer(
-                200, packfile.ADVERTISEMENT, _SERVICE + grant.advertisement.for_clients
-            )
+        # Speaking v2 for a v0 origin spares lazy fetches its ref listing, but some fetches then list
+        # twice. Without filters there are no lazy fetches.
+        server = grant.advertisement
+        if v2 and (server.version == 2 or server.filters or _is_cache(exchange)):
+            return exchange.answer(200, packfile.ADVERTISEMENT, _SERVICE + server.for_clients)
         request = refs.advertisement(grant.repository.object_format)
         await self._answer(exchange, origin, remote, grant, request, b"")
 
@@ -170,6 +171,10 @@ def _admitted(origin: Origin, remote: Remote, grant: Grant) -> Grant:
     return grant
 
 
+def _is_cache(exchange: Exchange) -> bool:
+    return "cacheproxy/" in exchange.request.headers.get("User-Agent", "")
+
+
 def _methods(target: Target) -> tuple[str, ...]:
     if target.is_lfs:
         return "GET", "HEAD", "POST", "PUT"
@@ -204,5 +209,5 @@ def _needs_packet(exchange: Exchange, error: CacheproxyError) -> bool:
     if isinstance(error, TooLarge):
         # A cache below needs the 413, at which it splits its request.
         agent = exchange.request.headers.get("User-Agent", "")
-        return agent.startswith("git/") and "cacheproxy/" not in agent
+        return agent.startswith("git/") and not _is_cache(exchange)
     return error.status >= 500

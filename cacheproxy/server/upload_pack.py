@@ -86,6 +86,8 @@ class UploadPack:
         server = self._remote.server
         if not server.filters:
             request = request.without(b"filter")  # as git does by itself
+        if server.version == 0 and b"include-tag" not in server.features:
+            request = request.without(b"include-tag")  # likewise
         if option := server.lacks(request):
             raise RemoteError(f"cacheproxy: the origin does not support {option}")
         # Git reads offset deltas, but in v0 says so only to a server that offers them.

@@ -163,3 +163,24 @@ async def test_metrics_count_clones_and_fetches(origin, heavy, cache, git):
     assert await cache.objects() == {"hit": objects, "miss": objects + 3, "coalesced": 0}
     assert await cache.metric("requests_total", kind="clone", code="200") == 2
     assert await cache.metric("requests_total", kind="fetch", code="200") == 1
+
+
+async def test_a_fetch_leaves_out_a_file_that_a_revert_brings_back(origin, cache, git):
+    repo = await origin.add("repo.git", {"file": noise(100 * KIB)}, {"file": b"gone"})
+    work = await git.clone(f"{cache.url}/repo.git")
+    await settle(cache)
+    await land(git, repo, {"file": noise(100 * KIB)})
+    before = await cache.metric("served_bytes_total")
+    await git("pull", cwd=work)
+    await settle(cache)
+    assert checked_out(work) == {"file": noise(100 * KIB)}
+    assert await cache.metric("served_bytes_total") - before < 2 * KIB
+
+
+async def test_a_treeless_fetch_gets_its_tags_from_here(origin, repo, cache, url, git):
+    await git("tag", "-m", "One", "v1", "main~1", cwd=repo.path)
+    await git.clone(url, "--bare", "--filter=tree:0")
+    await settle(cache)
+    origin.log.clear()
+    work = await git.clone(url, "--bare", "--filter=tree:0", "--single-branch")
+    assert (await git("tag", cwd=work)).text == "v1" and not origin.fetches

@@ -34,7 +34,7 @@ def like_azure(origin: Origin) -> None:
     """Protocol v0 with few capabilities. Those that it does not offer, it ignores."""
 
     def offered(words: list[bytes]) -> list[bytes]:
-        kept = (b"symref=", b"object-format=sha256")
+        kept = (b"symref=", b"object-format=sha256", b"filter")
         return [word for word in words if word in _AZURE.split() or word.startswith(kept)]
 
     def first_ref(payload: bytes) -> bytes:
@@ -53,16 +53,20 @@ def like_azure(origin: Origin) -> None:
 def offer_bundles(origin: Origin) -> None:
     """Git before 2.40 cannot, so the capability and its command are put in here."""
 
-    def add(body: bytes) -> bytes:
-        more = wire.packet("bundle-uri")
-        return _edit_packet(body, b"fetch=", lambda payload: wire.packet(payload) + more)
+    async def add(reply: Reply, line: Line) -> None:
+        def edit(features: bytes) -> bytes:
+            if "Without-Want-Ref" in line.seen.headers:
+                features = features.replace(b" ref-in-want", b"")
+            return wire.packet(features) + wire.packet("bundle-uri")
+
+        await line.send(replace(reply, body=_edit_packet(reply.body, b"fetch=", edit)))
 
     async def list_bundles(reply: Reply, line: Line) -> None:
         uri = f"bundle.all.uri={origin.url}/all.bundle"
         body = b"".join(map(wire.packet, ["bundle.version=1", "bundle.mode=all", uri]))
         await line.send(replace(reply, body=body + wire.FLUSH))
 
-    origin.always(rewrite(add), is_info_refs)
+    origin.always(add, is_info_refs)
     origin.always(list_bundles, lambda seen: b"command=bundle-uri" in seen.body[:100])
 
 
@@ -139,6 +143,7 @@ ORIGINS = {
     "no-filter": Kind(NO_FILTER),
     "ref-in-want": Kind({"uploadpack.allowRefInWant": "true"}, offer_bundles),
     "azure": Kind(NO_FILTER, like_azure, lacks=_DEEPEN),
+    "azure-filter": Kind({}, like_azure, lacks=_DEEPEN),
     "no-blob-wants": Kind(NO_FILTER, refuse_blob_wants),
     "redirect": Kind({}, redirect, "old-name"),
     "jgit": Kind(lacks=_DEEPEN),

@@ -24,7 +24,7 @@ OVERSHOOT = 3
 # A command hangs if it takes this many times as long as direct, and over a minute.
 _HANG = 10
 # In v0, git overlooks objects that it has just unpacked, and then follows fewer tags than in v2.
-_CONFIG = ("-c", "transfer.bundleURI=true", "-c", "fetch.unpackLimit=1")
+_SETTINGS = ("fetch.unpackLimit=1", "transfer.bundleURI=true")
 
 
 class KnownCost(Exception):
@@ -67,10 +67,12 @@ class Sides:
     async def direct(self, steps: Sequence[str], start: Path | None = None) -> Outcome:
         outcome = await self._run("direct", steps, start, 1800)
         if "expected 'packfile', received 'shallow-info'" in outcome.stderr:
-            # Git's server garbles the answer to want-ref with a depth. Protocol v0 has neither.
+            # Git's server garbles the answer to want-ref with a depth.
             discard(outcome)
-            outcome = await self._run("direct", steps, start, 1800, protocol=0)
-        assert not outcome.left.get("fsck")
+            outcome = await self._run(
+                "direct", steps, start, 1800, "http.extraHeader=Without-Want-Ref: 1"
+            )
+        assert not outcome.left.get("fsck"), outcome.left["fsck"]
         return outcome
 
     async def compare(
@@ -132,7 +134,7 @@ class Sides:
             raise KnownCost(text)
 
     async def _run(
-        self, side: str, steps: Sequence[str], start: Path | None, patience: float, protocol=None
+        self, side: str, steps: Sequence[str], start: Path | None, patience: float, *settings: str
     ) -> Outcome:
         """In a new directory, or a copy of `start`. It stops at the first step that fails."""
         outcome, url = Outcome(self.git.home / f"{side}-{next(self._numbers)}"), self.urls[side]
@@ -143,8 +145,8 @@ class Sides:
             outcome.work.mkdir()
         packs = outcome.work.with_suffix(".packs")
         packs.touch()
-        protocol = self.protocol if protocol is None else protocol
-        config = ("-c", f"protocol.version={protocol}", *_CONFIG)
+        settings = (f"protocol.version={self.protocol}", *_SETTINGS, *settings)
+        config = [word for setting in settings for word in ("-c", setting)]
         options = {"cwd": outcome.work, "env": {"GIT_TRACE_PACKFILE": str(packs)}, "check": False}
         counted, started = await self._not_cached(), time.monotonic()
         self.origin.log.clear()

@@ -14,7 +14,7 @@ async def snapshot(git: Git, work: Path) -> Snapshot:
     """None of these commands fetches lazily, so looking changes nothing."""
 
     async def lines(*args: str) -> set[str]:
-        return set((await git(*args, cwd=work)).text.splitlines())
+        return set(map(str.rstrip, (await git(*args, cwd=work)).text.splitlines()))
 
     git_dir = work / ".git" if (work / ".git").exists() else work
 

@@ -1,10 +1,11 @@
-"""Where the cache still costs more than direct, because it never repacks what it has stored.
+"""Where the cache still costs more than direct.
 
 Each is a strict expected failure: once it passes, its mark must go.
 """
 
 import pytest
 
+from tests.compare.repositories import add_refs
 from tests.compare.sides import KnownCost, Sides
 from tests.support.clones import land
 from tests.support.repos import KIB, noise, similar_files
@@ -63,3 +64,13 @@ async def test_a_name_with_and_without_its_ending(start_sides):
     sides.urls = {side: url.removesuffix(".git") for side, url in sides.urls.items()}
     await both(sides, "clone {url} .", warm=True)
     sides.judge(known=["warm"])
+
+
+@known("git lists refs again to follow tags in v2, which the cache speaks for this v0 origin")
+async def test_a_deeper_fetch_from_a_v0_origin_with_filters_and_many_refs(start_sides):
+    sides, _ = await start_sides("merges", "azure-filter")
+    await add_refs(sides.git, sides.origin.root / "repo.git", [f"refs/x/{n}" for n in range(5000)])
+    work = await both(sides, "clone --depth=1 {url} .")
+    await push(sides, {"new": b"new"})
+    await both(sides, "fetch --depth=20 origin", work)
+    sides.judge(known=["wan"])

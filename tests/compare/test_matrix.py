@@ -37,6 +37,8 @@ class Case(NamedTuple):
 
     @property
     def possible(self) -> bool:
+        if self.origin == "azure-filter":  # a large listing there is one of the known costs
+            return self.repository in ("merges", "sha256")
         return (self.repository, self.origin) != ("sha256", "jgit")
 
     def __str__(self) -> str:
@@ -73,7 +75,8 @@ async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, ca
     sides, names = await start_sides(case.repository, case.origin, *command.flags)
     sides.protocol = case.protocol
     path = sides.origin.root / "repo.git"
-    history = RandomHistory(git, path, case.command)
+    # JGit sends a tag of a tag without the inner one, which leaves a broken clone.
+    history = RandomHistory(git, path, case.command, nested_tags=case.origin != "jgit")
     await history.start()
     may_fail = set(command.needs) & set(ORIGINS[case.origin].lacks)
     traits = {name: getattr(command, name) for name in ("origin_only", "walks", "stops_early")}

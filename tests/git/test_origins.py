@@ -63,8 +63,9 @@ async def test_lazy_fetches_are_cached_from(kind, start_origin, start_cache, git
         before = len(origin.log)
         assert checked_out(await git.clone(f"{full.url}/repo.git", *options)) == repo.files
         if filter_ == "blob:none":
-            asked = len(origin.log) - before
-    assert asked == 0
+            asked = [seen.method for seen in origin.log[before:]]
+    # Git then speaks v0 to the cache too, and so lists refs for each fetch.
+    assert asked == (["GET"] if kind == "v0, no filter" else [])
     assert [oid for oid in origin.wanted if oid in repo.blobs] == sorted(repo.blobs)
     assert not set(full.wanted) & set(repo.blobs)
 

@@ -17,7 +17,8 @@ class _Commit:
 
 
 class RandomHistory:
-    def __init__(self, git: Git, path: Path, seed: object):
+    def __init__(self, git: Git, path: Path, seed: object, nested_tags: bool = True):
+        self._nested_tags = nested_tags
         self._git, self._path, self._random = git, path, random.Random(str(seed))
         self._branches: dict[str, _Commit] = {}
         self._others: list[str] = []  # tags and pull requests
@@ -103,7 +104,7 @@ class RandomHistory:
         return f":{mark}"
 
     def _nested_tag(self) -> None:
-        self._tag(self._tag(), "nested")
+        self._tag(self._tag() if self._nested_tags else None, "nested")
 
     def _blob_tag(self) -> None:
         mark = self._next()
