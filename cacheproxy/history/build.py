@@ -297,6 +297,8 @@ class Build:
             self._pass_on(Uncached.BUSY, "another download of this history is under way")
         # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
         reply.when_lost = self._end_turn
+        if reply.lost:
+            self._end_turn()
         preamble = await Forward(self._route, request, self._tags, reply, turn).run()
         if reply.lost and turn:
             raise reply.lost
