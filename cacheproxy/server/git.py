@@ -105,8 +105,8 @@ class GitRoutes:
     ) -> None:
         exchange.kind = "info_refs"
         grant = _admitted(origin, remote, await self._cache.verdicts.open_conversation(remote))
-        # Speaking v2 for a v0 origin spares lazy fetches its ref listing, but some fetches then list
-        # twice. Without filters there are no lazy fetches.
+        # Speaking v2 for a v0 origin spares lazy fetches its ref listing, but some fetches then
+        # list twice. Without filters there are no lazy fetches.
         server = grant.advertisement
         if v2 and (server.version == 2 or server.filters or _is_cache(exchange)):
             return exchange.answer(200, packfile.ADVERTISEMENT, _SERVICE + server.for_clients)
