@@ -151,7 +151,8 @@ class Walker:
             raise GitFailed(str(error)) from error
         finally:
             if shallows:
-                file.unlink(missing_ok=True)
+                with suppress(OSError):  # a read-only disk refuses this too
+                    file.unlink()
 
     async def tag_objects(self, tags: list[bytes]) -> bytes:
         """The lines for these tags, and for the tags that they point through."""

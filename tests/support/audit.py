@@ -20,7 +20,7 @@ from tests.support.waiting import until
 GAUGES = ("requests_in_flight", "builds_in_flight", "git_processes", "git_queue")
 _KNOWN = re.compile(
     r"FORMAT|LOCK|index/objects\.db(-wal|-shm)?|segments/(cache\.db(-wal|-shm)?|\d+/\d+\.pack)"
-    r"|tmp/(sha\d+\.git/(HEAD|config)|[\d-]+\.reply)"
+    r"|tmp/(sha\d+\.git/(HEAD|config)|sha1\.git/global-config|[\d-]+\.reply)"
     r"|history/\w+\.git/(HEAD|config|packed-refs|objects/pack/pack-\w+\.(pack|idx)"
     r"|cacheproxy-(repository|notes\.json|paths\.db(-wal|-shm|-journal)?))"
 )
