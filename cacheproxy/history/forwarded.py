@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cacheproxy.errors import BadReply, GitFailed, NotKept, ProtocolError, RemoteError, Uncached
 from cacheproxy.history.intake import Intake
-from cacheproxy.history.pull import Puller, boundary_after, notes_after, whole_tips
+from cacheproxy.history.pull import Puller, boundary_after, notes_after, read_held
 from cacheproxy.history.reply import Reply
 from cacheproxy.history.selection import Walker
 from cacheproxy.history.shape import EVERY_BLOB, Shape
@@ -53,7 +53,7 @@ class Forwarded:
     async def _take_in(self, preamble: bytes, bases: list[bytes]) -> None:
         store, walker, request, shape = self.store, self.walker, self.request, self.shape
         boundary = boundary_after(request, preamble)
-        whole = None if request.is_clone else await whole_tips(walker.history, shape)
+        whole = None if request.is_clone else (await read_held(walker.history, shape)).whole
         async with store.workspace(self.reply.repository) as work:
             intake = Intake(store, walker, work, "large intake" if self.turn.large else "intake")
             await intake.verify(self.reply.path, bases)

@@ -1,10 +1,9 @@
 """Fills the gap between a history and a request, where that costs no more than the request."""
 
-import asyncio
 from dataclasses import replace
 
 from cacheproxy.errors import GitFailed
-from cacheproxy.history.pull import Puller, whole_tips
+from cacheproxy.history.pull import Puller, read_held
 from cacheproxy.history.selection import Selection, Walker
 from cacheproxy.history.shape import Shape
 from cacheproxy.protocol.request import Request
@@ -32,8 +31,8 @@ async def select(walker: Walker, request: Request, shape: Shape) -> Selection | 
     selection = await walker.select(request, shape)
     if shape.from_boundary and not selection.revisions:
         # Git has promised the whole history without walking it. The origin's may be shallow.
-        roots, whole = request.wants + request.shallows, await whole_tips(walker.history, shape)
-        if await walker.reached(roots, whole, [], shape) is None:
+        held = await read_held(walker.history, shape)
+        if await walker.reached(request.wants + request.shallows, held.whole, [], shape) is None:
             return None
     return selection
 
@@ -42,16 +41,18 @@ async def pull_for_clone(
     walker: Walker, puller: Puller, request: Request, shape: Shape, *, holds_blobs: bool
 ) -> bool:
     """False if nothing here would make the download smaller than the clone."""
-    notes = await asyncio.to_thread(walker.history.notes)
-    whole = bool(await whole_tips(walker.history, shape))
+    held = await read_held(walker.history, shape)
     # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
     if request.values(b"deepen-since"):
-        if whole:
-            await puller.whole(request.wants, shape)
-        return whole
-    if not (whole or (shape.cut and notes.shallow) or (holds_blobs and not puller.with_blobs)):
+        if held.whole:
+            await puller.whole(request.wants, shape, held)
+        return bool(held.whole)
+    if not (held.whole or (shape.cut and held.shallow) or (holds_blobs and not puller.with_blobs)):
         return False
-    await (puller.shallow(request, shape) if shape.cut else puller.whole(request.wants, shape))
+    if shape.cut:
+        await puller.shallow(request, shape, held)
+    else:
+        await puller.whole(request.wants, shape, held)
     return True
 
 
@@ -62,9 +63,14 @@ async def pull_for_fetch(
     if not (haves := [have for have in request.haves if have in known]):
         return False
     by_depth = shape.cut and not request.values(b"deepen-since")
-    tips = await whole_tips(walker.history, shape)
-    if not by_depth and tips and await walker.reached(haves[:1], tips, [], shape) is not None:
-        await puller.whole(request.wants + request.shallows * shape.from_boundary, shape, haves[:1])
+    held = await read_held(walker.history, shape)
+    if (
+        not by_depth
+        and held.whole
+        and await walker.reached(haves[:1], held.whole, [], shape) is not None
+    ):
+        wants = request.wants + request.shallows * shape.from_boundary
+        await puller.whole(wants, shape, held, haves[:1])
         return True
     if not by_depth and (request.deepens or not request.shallows):
         return False
@@ -77,5 +83,5 @@ async def pull_for_fetch(
         await walker.select(replace(same, arguments=[*depth, b"done"]), shape)
     except GitFailed:
         return False
-    await puller.shallow(request, shape, haves)
+    await puller.shallow(request, shape, held, haves)
     return True

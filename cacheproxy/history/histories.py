@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, suppress
 
 from cacheproxy.errors import Busy, CacheproxyError, IsHistory, NotKept
 from cacheproxy.fetch.parents import Gathering
-from cacheproxy.history.pull import Puller
+from cacheproxy.history.pull import Puller, read_held
 from cacheproxy.history.selection import Walker, hex_lines
 from cacheproxy.history.shape import BLOBLESS, EVERY_BLOB, Shape
 from cacheproxy.history.turns import Turn, Turns
@@ -105,7 +105,8 @@ class Histories:
                     self.turn(repository, shallow=False) as turn,
                     self.open(repository) as walker,
                 ):
-                    await Puller(self.store, walker, route, turn).whole(wants, BLOBLESS)
+                    held = await read_held(walker.history, BLOBLESS)
+                    await Puller(self.store, walker, route, turn).whole(wants, BLOBLESS, held)
                     self.grown(walker, BLOBLESS)
             except NotKept as why:
                 self.store.note_not_kept(repository, why)

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
 from contextlib import aclosing, suppress
+from typing import NamedTuple
 
 from cacheproxy.errors import (
     BadReply,
@@ -39,6 +40,14 @@ _INDEX_BYTES = 44  # for each object
 _ARGUMENTS = (b"thin-pack", b"ofs-delta", b"no-progress", b"done")
 
 
+class Held(NamedTuple):
+    """What a history's notes say that it has, for one shape of request. Oldest first."""
+
+    whole: list[bytes]  # tips with all that the shape needs below them
+    shallow: list[bytes]  # tips with that down to `boundary`
+    boundary: list[bytes]
+
+
 class Puller:
     def __init__(self, store: Store, walker: Walker, route: Route, turn: Turn | None) -> None:
         self.turn = turn
@@ -49,9 +58,11 @@ class Puller:
         self._store, self._walker, self._route = store, walker, route
         self._history = walker.history
 
-    async def whole(self, wants: list[bytes], shape: Shape, haves: Sequence[bytes] = ()) -> None:
+    async def whole(
+        self, wants: list[bytes], shape: Shape, held: Held, haves: Sequence[bytes] = ()
+    ) -> None:
         """Everything that `wants` reach. `haves` are further commits that are whole here."""
-        tips = await whole_tips(self._history, shape)
+        tips = held.whole
         known = set(tips)
         wants = [want for want in dict.fromkeys(wants) if want not in known]
         present = await self._walker.types(wants) if wants and tips else {}
@@ -61,20 +72,18 @@ class Puller:
             request = self._request(wants, shape, [*haves, *await self._haves(tips)])
             await self._note(request, shape, await self._pull(request))
 
-    async def shallow(self, asked: Request, shape: Shape, haves: Sequence[bytes] = ()) -> None:
+    async def shallow(
+        self, asked: Request, shape: Shape, held: Held, haves: Sequence[bytes] = ()
+    ) -> None:
         """Only as deep as the client asked, or down to the boundary that is here.
 
         `haves` are commits of the client's that are here, the first down to its boundary.
         """
-        notes = await asyncio.to_thread(self._history.notes)
-        whole, boundary = (
-            await whole_tips(self._history, shape),
-            {*_oids(notes.boundary), *asked.shallows},
-        )
+        whole, boundary = held.whole, {*held.boundary, *asked.shallows}
         newest = (await self._haves(whole))[:16]
         types = await self._walker.types(asked.wants)
         present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
-        ours = _oids(notes.shallow[::-1])
+        ours = held.shallow[::-1]
         # A have promises all below it, down to a shallow line. Notes may be out of date on that.
         roots, below = list[bytes](), set[bytes]()
         for choice in dict.fromkeys([(*haves, *ours, *present), (*haves, *ours), (*haves[:1],)]):
@@ -263,10 +272,11 @@ def notes_after(request: Request, shape: Shape, preamble: bytes) -> tuple[Notes,
     return Notes(whole=tips), unshallowed
 
 
-async def whole_tips(history: History, shape: Shape) -> list[bytes]:
-    def read() -> list[bytes]:
+async def read_held(history: History, shape: Shape) -> Held:
+    def read() -> Held:
         notes = history.notes()
-        return _oids(notes.whole if shape.trees else notes.whole + notes.treeless)
+        whole = notes.whole if shape.trees else notes.whole + notes.treeless
+        return Held(_oids(whole), _oids(notes.shallow), _oids(notes.boundary))
 
     return await asyncio.to_thread(read)
 

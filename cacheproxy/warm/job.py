@@ -14,7 +14,7 @@ from cacheproxy.errors import IsHistory, NotKept, Oversized, Uncached
 from cacheproxy.fetch.fills import Fills, stop_following
 from cacheproxy.history.histories import WHOLE_HISTORY, Histories
 from cacheproxy.history.listings import Listings
-from cacheproxy.history.pull import Puller
+from cacheproxy.history.pull import Puller, read_held
 from cacheproxy.history.selection import Walker, revision_lines
 from cacheproxy.history.shape import BLOBLESS
 from cacheproxy.metrics import Metrics
@@ -100,7 +100,8 @@ class Job:
             if not histories.declined(self.repository, WHOLE_HISTORY):
                 try:
                     async with histories.turn(self.repository, shallow=False) as puller.turn:
-                        await puller.whole(every, BLOBLESS)
+                        held = await read_held(walker.history, BLOBLESS)
+                        await puller.whole(every, BLOBLESS, held)
                     if puller.objects:
                         histories.grown(walker, BLOBLESS)
                     return True
@@ -111,11 +112,10 @@ class Job:
                     histories.decline(self.repository, WHOLE_HISTORY, why)
             shape = replace(BLOBLESS, cut=True)
             async with histories.turn(self.repository, shallow=True) as puller.turn:
-                held = (await in_bulk_thread(walker.history.notes)).shallow
-                if wants := [tip for tip in tips if tip.hex() not in held]:
-                    await puller.shallow(
-                        Request("fetch", wants=wants, arguments=[b"deepen 1"]), shape
-                    )
+                held = await read_held(walker.history, shape)
+                if wants := [tip for tip in tips if tip not in held.shallow]:
+                    request = Request("fetch", wants=wants, arguments=[b"deepen 1"])
+                    await puller.shallow(request, shape, held)
                     histories.grown(walker, shape)
             return False
         finally:
