@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from cacheproxy.errors import GitFailed
 from cacheproxy.history.pull import Puller, read_held
 from cacheproxy.history.selection import Selection, Walker
 from cacheproxy.history.shape import Shape
@@ -32,7 +31,7 @@ async def select(walker: Walker, request: Request, shape: Shape) -> Selection | 
     if shape.from_boundary and not selection.revisions:
         # Git has promised the whole history without walking it. The origin's may be shallow.
         held = await read_held(walker.history, shape)
-        if await walker.reached(request.wants + request.shallows, held.whole, [], shape) is None:
+        if not await walker.is_whole(request.wants + request.shallows, held.whole, shape):
             return None
     return selection
 
@@ -64,11 +63,7 @@ async def pull_for_fetch(
         return False
     by_depth = shape.cut and not request.values(b"deepen-since")
     held = await read_held(walker.history, shape)
-    if (
-        not by_depth
-        and held.whole
-        and await walker.reached(haves[:1], held.whole, [], shape) is not None
-    ):
+    if not by_depth and held.whole and await walker.is_whole(haves[:1], held.whole, shape):
         wants = request.wants + request.shallows * shape.from_boundary
         await puller.whole(wants, shape, held, haves[:1])
         return True
@@ -79,9 +74,7 @@ async def pull_for_fetch(
     # Could the same request be answered for the commit that the client has?
     depth = [argument for argument in request.arguments if argument.startswith(b"deepen")]
     same = replace(request, wants=haves[:1], haves=haves[:1], version=2, raw=b"")
-    try:
-        await walker.select(replace(same, arguments=[*depth, b"done"]), shape)
-    except GitFailed:
+    if not await walker.can_select(replace(same, arguments=[*depth, b"done"]), shape):
         return False
     await puller.shallow(request, shape, held, haves)
     return True

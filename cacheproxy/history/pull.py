@@ -66,7 +66,7 @@ class Puller:
         known = set(tips)
         wants = [want for want in dict.fromkeys(wants) if want not in known]
         present = await self._walker.types(wants) if wants and tips else {}
-        if present and await self._walker.reached(list(present), tips, [], shape) is not None:
+        if present and await self._walker.is_whole(list(present), tips, shape):
             wants = [want for want in wants if want not in present]
         if wants:
             request = self._request(wants, shape, [*haves, *await self._haves(tips)])

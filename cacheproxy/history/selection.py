@@ -23,6 +23,7 @@ _UPLOAD_PACK = (
     *("-c", "uploadpack.allowAnySHA1InWant=true"),
     *("upload-pack", "--stateless-rpc", "--strict"),
 )
+# The files of this many of a client's newest commits are left out of its pack.
 _RECENT = 100
 
 
@@ -83,17 +84,32 @@ class Walker:
         pairs = (line.split() for line in lines.splitlines())
         return {bytes.fromhex(oid.decode()): type_ for oid, type_ in pairs if type_ != b"missing"}
 
+    async def is_whole(self, roots: list[bytes], whole: list[bytes], shape: Shape) -> bool:
+        """True if the history has no hole from `roots` down to `whole` tips."""
+        return await self._reach(roots, whole, [], shape, "--quiet") is not None
+
     async def reached(
         self, roots: list[bytes], whole: list[bytes], boundary: Iterable[bytes], shape: Shape
     ) -> set[bytes] | None:
         """The history from `roots` down to `whole` tips and `boundary`. None if it has a hole."""
-        options = ["--objects", "--no-object-names", "--filter=blob:none"] * shape.trees
-        revisions = await asyncio.to_thread(revision_lines, roots, whole)
-        try:
-            listed = await self._rev_list(options, revisions, hex_lines(boundary), None)
-        except GitFailed:
+        if (listed := await self._reach(roots, whole, boundary, shape)) is None:
             return None
         return await in_bulk_thread(lambda: set(map(bytes.fromhex, listed.decode().split())))
+
+    async def _reach(
+        self,
+        roots: list[bytes],
+        whole: list[bytes],
+        boundary: Iterable[bytes],
+        shape: Shape,
+        *options: str,
+    ) -> bytes | None:
+        options += ("--objects", "--no-object-names", "--filter=blob:none") * shape.trees
+        revisions = await asyncio.to_thread(revision_lines, roots, whole)
+        try:
+            return await self._rev_list([*options], revisions, hex_lines(boundary), None)
+        except GitFailed:
+            return None
 
     async def tagged(self, tags: list[bytes]) -> dict[bytes, bytes]:
         """What these tags point at, and its type."""
@@ -105,14 +121,25 @@ class Walker:
         if selection.revisions:
             if shape.trees:
                 selection.revisions += await self._recent_trees(selection)
-            options = [f"--filter={shape.history_filter}"]
-            if shape.blob_limit:
-                options.append("--filter-print-omitted")
-            if not shape.trees:
-                options.append("--missing=print")  # or git would read the trees that it leaves out
-            listing = await self.walk(selection, b"thin-pack" in request.arguments, *options)
-            selection.listing, selection.blobs = await in_bulk_thread(_split, listing)
+            await self._list(selection, request, shape)
         return selection
+
+    async def can_select(self, request: Request, shape: Shape) -> bool:
+        try:
+            if (selection := await self._negotiate(request)).revisions:
+                await self._list(selection, request, shape)
+        except GitFailed:
+            return False
+        return True
+
+    async def _list(self, selection: Selection, request: Request, shape: Shape) -> None:
+        options = [f"--filter={shape.history_filter}"]
+        if shape.blob_limit:
+            options.append("--filter-print-omitted")
+        if not shape.trees:
+            options.append("--missing=print")  # or git would read the trees that it leaves out
+        listing = await self.walk(selection, b"thin-pack" in request.arguments, *options)
+        selection.listing, selection.blobs = await in_bulk_thread(_split, listing)
 
     async def _recent_trees(self, selection: Selection) -> list[bytes]:
         """Excludes the files of the client's newest commits, which a revert brings back.
@@ -156,14 +183,10 @@ class Walker:
 
     async def tag_objects(self, tags: list[bytes]) -> bytes:
         """The lines for these tags, and for the tags that they point through."""
-        options: tuple[str, ...] = (
-            "--stdin",
-            "--objects",
-            "--no-object-names",
-            "--no-walk",
-            "--filter=tree:0",
+        options = (
+            *("--stdin", "--objects", "--no-object-names", "--no-walk", "--filter=tree:0"),
+            "--missing=allow-any",  # the trees of commits that a treeless clone brought
         )
-        options += ("--missing=allow-any",)  # the trees of commits that a treeless clone brought
         listed = await self.git("rev-list", *options, stdin=hex_lines(tags))
         types = await self.types(bytes.fromhex(oid) for oid in listed.decode().split())
         return hex_lines(oid for oid, type_ in types.items() if type_ == b"tag")
