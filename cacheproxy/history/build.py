@@ -10,7 +10,6 @@ from cacheproxy import log
 from cacheproxy.errors import (
     CacheproxyError,
     Damaged,
-    Dropped,
     GitFailed,
     NotKept,
     PassThrough,
@@ -304,7 +303,7 @@ class Build:
             raise reply.lost
         if not (reply.has_pack and request.is_clone and turn):
             reply.expires = time.monotonic() + _UNCHECKED_FOR
-        try:
+        with store.writer.blaming_disk(walker.history, reply):
             if reply.complete and reply.has_pack and turn:
                 await Forwarded(store, walker, self._route, request, shape, reply, turn).take_in(
                     preamble
@@ -312,10 +311,6 @@ class Build:
                 self._histories.grown(walker, shape)
             elif reply.complete and reply.has_pack:
                 await check_entries(reply)
-        except OSError as error:
-            if walker.history.gone or reply.gone:
-                raise Dropped from error
-            raise store.writer.disk_fault(error) from error
         return True
 
 

@@ -7,11 +7,9 @@ from pathlib import Path
 
 import aiofiles
 
-from cacheproxy.protocol import pack
 from cacheproxy.store.children import Children, Lane
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.plan import plan
-from cacheproxy.store.render import render
+from cacheproxy.store.render import render_pack
 from cacheproxy.store.store import Store
 from cacheproxy.store.tenants import Tenant
 
@@ -28,13 +26,9 @@ async def stored_pack(
 ) -> AsyncGenerator[bytes]:
     """Of those that are stored."""
     with store.reader(repository) as reader:
-        contents = await asyncio.to_thread(lambda: plan(reader, reader.find(oids)))
-        writer = pack.Writer(len(contents.entries), repository.object_format)
-        yield writer.header
-        pieces = map(writer.add, render(reader, contents))
+        pieces = render_pack(reader, oids)
         while piece := await asyncio.to_thread(next, pieces, b""):
             yield piece
-        yield writer.trailer()
 
 
 async def lend(
@@ -47,10 +41,8 @@ async def lend(
 
 
 async def save(store: Store, work: Tenant, pieces: AsyncGenerator[bytes], file: Path) -> None:
-    try:
+    with store.writer.blaming_disk(work):
         async with aclosing(pieces), aiofiles.open(file, "xb") as out:
             async for piece in pieces:
                 await store.grow(work, len(piece))
                 await out.write(piece)
-    except OSError as error:
-        raise store.writer.disk_fault(error) from error

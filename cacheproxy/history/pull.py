@@ -197,15 +197,13 @@ class Puller:
         async with store.workspace(self._history.repository) as work:
             file, intake = work.path / "pulled.pack", Intake(store, self._walker, work, "download")
             await save(store, work, pieces, file)
-            try:
+            with store.writer.blaming_disk(work):
                 bases = []
                 if request.haves:
                     with remote.blaming_host():
                         bases = await in_bulk_thread(delta_bases, file, request.object_format)
                 await intake.verify(file, bases)
                 await intake.keep(request.wants)
-            except OSError as error:
-                raise Dropped if work.gone else store.writer.disk_fault(error) from error
 
     async def _metered(
         self, remote: Remote, request: Request, reader: PackfileReader

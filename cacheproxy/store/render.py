@@ -1,6 +1,6 @@
 """Writes a plan out as pack entries, copying them as they lie on disk wherever it can."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 from isal import isal_zlib
@@ -8,7 +8,7 @@ from isal import isal_zlib
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry
-from cacheproxy.store.plan import Plan
+from cacheproxy.store.plan import Plan, plan
 from cacheproxy.store.reader import Reader
 
 CHUNK = 512 * 1024
@@ -17,11 +17,11 @@ _GAP = 16 * 1024
 _SEGMENT, _OFFSET = attrgetter("segment"), attrgetter("offset")
 
 
-def render(reader: Reader, plan: Plan) -> Iterator[bytes]:
+def render(reader: Reader, contents: Plan) -> Iterator[bytes]:
     """Pieces of about CHUNK bytes. No entry is completed before it has passed its CRC."""
     pieces: list[pack.Buffer] = []
     size = 0
-    for piece in _pieces(reader, plan):
+    for piece in _pieces(reader, contents):
         pieces.append(piece)
         size += len(piece)
         if size >= CHUNK:
@@ -31,12 +31,21 @@ def render(reader: Reader, plan: Plan) -> Iterator[bytes]:
         yield b"".join(pieces)
 
 
-def _pieces(reader: Reader, plan: Plan) -> Iterator[pack.Buffer]:
+def render_pack(reader: Reader, oids: Sequence[bytes]) -> Iterator[bytes]:
+    """A whole pack, of those that are stored."""
+    contents = plan(reader, reader.find(oids))
+    writer = pack.Writer(len(contents.entries), reader.repository.object_format)
+    yield writer.header
+    yield from map(writer.add, render(reader, contents))
+    yield writer.trailer()
+
+
+def _pieces(reader: Reader, contents: Plan) -> Iterator[pack.Buffer]:
     positions: dict[bytes, int] = {}
     position = 0
-    crc32, rebuilt = isal_zlib.crc32, plan.rebuilt
+    crc32, rebuilt = isal_zlib.crc32, contents.rebuilt
     # Two sorts of plain numbers are much faster than one that compares entries.
-    entries = sorted(plan.entries.values(), key=_OFFSET)
+    entries = sorted(contents.entries.values(), key=_OFFSET)
     entries.sort(key=_SEGMENT)
     for window in _windows(entries, rebuilt):
         first, last = window[0], window[-1]

@@ -4,10 +4,8 @@ import asyncio
 from contextlib import suppress
 
 from cacheproxy.errors import CacheproxyError
-from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.plan import plan
-from cacheproxy.store.render import render
+from cacheproxy.store.render import render_pack
 from cacheproxy.store.scan import scan
 from cacheproxy.store.store import Store
 
@@ -41,11 +39,7 @@ def compact(store: Store, repository: Repository) -> bool:
         with store.reader(repository) as reader, open(merged, "wb") as file:
             reader.counts_as_use = False
             oids = {oid for row in rows for oid in store.catalogue.index.oids_in(row.id)}
-            contents = plan(reader, reader.find(list(oids)))
-            writer = pack.Writer(len(contents.entries), object_format)
-            file.write(writer.header)
-            file.writelines(map(writer.add, render(reader, contents)))
-            file.write(writer.trailer())
+            file.writelines(render_pack(reader, list(oids)))
         if not store.git.succeeds(store.git.index_pack(merged, index, object_format)):
             return False
         store.catalogue.adopt(repository, merged, scan(merged, index, object_format), rows[-1].used)

@@ -4,13 +4,15 @@ import asyncio
 import re
 import sqlite3
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from cacheproxy import log
-from cacheproxy.errors import CacheproxyError, NotKept, OverLimit, Uncached
+from cacheproxy.errors import CacheproxyError, Dropped, NotKept, OverLimit, Uncached
 from cacheproxy.metrics import Metrics
+from cacheproxy.store.tenants import Tenant
 
 T = TypeVar("T")
 _RETRY = 5.0
@@ -65,6 +67,16 @@ class Writer:
         self._metrics.errors.labels("disk").inc()
         log.event("disk_fault", error=str(cause))
         return NotKept(Uncached.DISK, "the disk is refusing writes")
+
+    @contextmanager
+    def blaming_disk(self, *tenants: Tenant) -> Iterator[None]:
+        """For work on their files, which a purge or an eviction may take away meanwhile."""
+        try:
+            yield
+        except OSError as error:
+            if any(tenant.gone for tenant in tenants):
+                raise Dropped from error
+            raise self.disk_fault(error) from error
 
     def local_fault(self, words: str) -> CacheproxyError | None:
         """Why git failed, unless it found the pack malformed."""
