@@ -171,6 +171,7 @@ class Catalogue:
 
     def _replace_index(self, damaged: Index, why: str) -> None:
         if damaged is self.index:
+            damaged.retire()
             self._new_index(why)
             # Once the last reader lets go. The copy shares its connections, which would otherwise
             # hold the deleted files until a full garbage collection.

@@ -50,10 +50,12 @@ class Index:
         self._wal = directory / "objects.db-wal"
         self._local = threading.local()
         self._connections: list[sqlite3.Connection] = []
+        self._connecting = threading.Lock()
+        self._retired = False
         self._forget()
         self.is_new = not self._path.exists() or not self._path.stat().st_size
         try:
-            self._db.executescript(_SCHEMA)
+            self._connect("rwc").executescript(_SCHEMA)
             self.objects: int = self._one("SELECT coalesce(sum(objects), 0) FROM segments")
         except BaseException:
             self.close()
@@ -62,12 +64,26 @@ class Index:
     @property
     def _db(self) -> sqlite3.Connection:
         db: sqlite3.Connection | None = getattr(self._local, "db", None)
-        if db is None:
-            db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        return db or self._connect("rw")  # a deleted index must not come back as an empty file
+
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        url = f"{self._path.absolute().as_uri()}?mode={mode}"
+        with self._connecting:
+            if self._retired:
+                raise sqlite3.OperationalError("the index has been replaced")
+            db = sqlite3.connect(url, uri=True, isolation_level=None, check_same_thread=False)
             self._connections.append(db)
             db.executescript("PRAGMA synchronous = NORMAL; PRAGMA temp_store = MEMORY")
-            self._local.db = db
+        self._local.db = db
         return db
+
+    def retire(self) -> None:
+        """Before another index takes its path. Threads that are connected may go on reading.
+
+        SQLite finds a file's journal by name, so a new connection could delete the other's.
+        """
+        with self._connecting:
+            self._retired = True
 
     def _one(self, query: str, *values: object) -> int:
         return int(self._db.execute(query, values).fetchone()[0])
