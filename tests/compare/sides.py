@@ -31,6 +31,10 @@ class KnownCost(Exception):
     """What an expected failure expects. Any other fault still fails its test."""
 
 
+def known(reason: str) -> pytest.MarkDecorator:
+    return pytest.mark.xfail(strict=True, raises=KnownCost, reason=reason)
+
+
 class Fault(NamedTuple):
     state: str
     kind: str  # result, wan, warm, pack or log

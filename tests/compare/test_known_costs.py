@@ -3,16 +3,10 @@
 Each is a strict expected failure: once it passes, its mark must go.
 """
 
-import pytest
-
 from tests.compare.repositories import add_refs
-from tests.compare.sides import KnownCost, Sides
+from tests.compare.sides import Sides, known
 from tests.support.clones import land
 from tests.support.repos import KIB, noise, similar_files
-
-
-def known(reason: str):
-    return pytest.mark.xfail(strict=True, raises=KnownCost, reason=reason)
 
 
 async def both(sides: Sides, step: str, start=None, **options):

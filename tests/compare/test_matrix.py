@@ -16,7 +16,7 @@ import pytest
 from tests.compare.commands import COMMANDS
 from tests.compare.origins import ORIGINS
 from tests.compare.repositories import GENERATED
-from tests.compare.sides import Outcome, discard
+from tests.compare.sides import Outcome, discard, known
 from tests.support.clones import purge
 from tests.support.random_history import RandomHistory
 
@@ -27,6 +27,8 @@ SAMPLED_LARGE = [
     ("many-tips", "stock", "clone-no-tags", 2),
     ("many-refs", "stock", "clone-depth-1", 0),
 ]
+# These fetch tags that no branch reaches, whose commits edit large files.
+WHOLE_VERSIONS = {"curl-stock-fetch-tags-v2", "pytest-stock-fetch-tags-v2"}
 
 
 class Case(NamedTuple):
@@ -68,8 +70,13 @@ def _dealt(repositories: list[str], seed: object) -> list[Case]:
     return [case._replace(command=name) for name, case in zip(COMMANDS, itertools.cycle(deck))]
 
 
+def marked(case: Case):
+    mark = known("a new version of a file is asked for by id, and comes whole")
+    return pytest.param(case, id=str(case), marks=[mark] if str(case) in WHOLE_VERSIONS else [])
+
+
 @pytest.mark.timeout(3600 if EXTENT else 300)
-@pytest.mark.parametrize("case", cases(), ids=str)
+@pytest.mark.parametrize("case", list(map(marked, cases())))
 async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, case):
     command = COMMANDS[case.command]
     sides, names = await start_sides(case.repository, case.origin, *command.flags)
@@ -110,4 +117,4 @@ async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, ca
         discard(await sides.compare(state, direct, steps, start, **traits))
         discard(await sides.compare(f"{state}, again", direct, steps, start, warm=True, **traits))
         discard(direct)
-    sides.judge()
+    sides.judge(known=["wan"] if str(case) in WHOLE_VERSIONS else [])
