@@ -27,8 +27,18 @@ SAMPLED_LARGE = [
     ("many-tips", "stock", "clone-no-tags", 2),
     ("many-refs", "stock", "clone-depth-1", 0),
 ]
-# These fetch tags that no branch reaches, whose commits edit large files.
-WHOLE_VERSIONS = {"curl-stock-fetch-tags-v2", "pytest-stock-fetch-tags-v2"}
+# Strict expected failures: the one limit that each case exceeds, and why.
+KNOWN = {
+    "curl-stock-fetch-tags-v2": "wan",
+    "pytest-stock-fetch-tags-v2": "wan",
+    "merges-jgit-fetch-into-shallow-v2": "pack",
+    "merges-jgit-fetch-into-shallow-v0": "pack",
+    "many-tips-jgit-fetch-into-shallow-v0": "pack",
+}
+WHY = {
+    "wan": "tags off the branches edit large files, which are asked for by id and come whole",
+    "pack": "JGit's deltas of tiny trees are dropped for a new search, and git's finds none",
+}
 
 
 class Case(NamedTuple):
@@ -70,9 +80,12 @@ def _dealt(repositories: list[str], seed: object) -> list[Case]:
     return [case._replace(command=name) for name, case in zip(COMMANDS, itertools.cycle(deck))]
 
 
+def exceeds(case: Case) -> list[str]:
+    return [KNOWN[str(case)]] if str(case) in KNOWN else []
+
+
 def marked(case: Case):
-    mark = known("a new version of a file is asked for by id, and comes whole")
-    return pytest.param(case, id=str(case), marks=[mark] if str(case) in WHOLE_VERSIONS else [])
+    return pytest.param(case, id=str(case), marks=[known(WHY[kind]) for kind in exceeds(case)])
 
 
 @pytest.mark.timeout(3600 if EXTENT else 300)
@@ -117,4 +130,4 @@ async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, ca
         discard(await sides.compare(state, direct, steps, start, **traits))
         discard(await sides.compare(f"{state}, again", direct, steps, start, warm=True, **traits))
         discard(direct)
-    sides.judge(known=["wan"] if str(case) in WHOLE_VERSIONS else [])
+    sides.judge(known=exceeds(case))
