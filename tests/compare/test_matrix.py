@@ -30,13 +30,14 @@ SAMPLED_LARGE = [
 # Strict expected failures: the one limit that each case exceeds, and why.
 KNOWN = {
     "curl-stock-fetch-tags-v2": "wan",
+    "flask-redirect-fetch-tags-v0": "wan",
     "pytest-stock-fetch-tags-v2": "wan",
     "merges-jgit-fetch-into-shallow-v2": "pack",
     "merges-jgit-fetch-into-shallow-v0": "pack",
     "many-tips-jgit-fetch-into-shallow-v0": "pack",
 }
 WHY = {
-    "wan": "tags off the branches edit large files, which are asked for by id and come whole",
+    "wan": "tags off the branches bring versions of files that are asked for by id, and come whole",
     "pack": "JGit's deltas of tiny trees are dropped for a new search, and git's finds none",
 }
 
