@@ -3,7 +3,15 @@
 from contextlib import suppress
 from dataclasses import dataclass
 
-from cacheproxy.errors import BadReply, GitFailed, NotKept, ProtocolError, RemoteError, Uncached
+from cacheproxy.errors import (
+    BadReply,
+    Dropped,
+    GitFailed,
+    NotKept,
+    ProtocolError,
+    RemoteError,
+    Uncached,
+)
 from cacheproxy.history.intake import Intake
 from cacheproxy.history.pull import Puller, boundary_after, notes_after, read_held
 from cacheproxy.history.reply import Reply
@@ -45,6 +53,8 @@ class Forwarded:
         try:
             await self._take_in(preamble, bases)
         except (GitFailed, BadReply, RemoteError) as error:
+            if self.walker.history.gone:
+                raise Dropped from error
             # A fetch's pack rests on what its client has, which may not all be here.
             lacking = NotKept(Uncached.NO_HISTORY, "not all that it adds to is here")
             why = self.store.writer.local_fault(str(error)) or lacking

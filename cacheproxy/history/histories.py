@@ -139,7 +139,9 @@ class Histories:
                             merge = ("repack", "-d", "-n", "--quiet", "--geometric=2")
                             await walker.git(*merge, lane="background")
                         finally:
-                            await self.store.writer.run_on_files(history.clear_after_repack)
+                            await self.store.writer.run_on_files(
+                                history.clear_after_repack, of=[history]
+                            )
                             await self.store.remeasure(history)
             finally:
                 self._background.discard(history)

@@ -92,7 +92,7 @@ class Intake:
         if blobs:
             await self._keep_blobs(blobs)
             source = await self._copy(others)
-        await store.writer.run_on_files(history.adopt, source)
+        await store.writer.run_on_files(history.adopt, source, of=[history, self._work])
         return blobs
 
     async def _keep_blobs(self, blobs: set[bytes]) -> None:
@@ -106,7 +106,7 @@ class Intake:
             moved = min(self._source.stat().st_size, segment.stat().st_size)
             store.release(-moved)
             store.tenants.resize(work, work.size - moved)
-            await store.add(repository, segment, entries, moved)
+            await store.add(repository, segment, entries, moved, of=[work])
 
     async def _copy(self, oids: bytes) -> Path:
         name = await self._git(*_COPY, str(self._work.path / "part"), stdin=oids)

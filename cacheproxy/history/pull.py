@@ -189,7 +189,7 @@ class Puller:
             await self._walker.children.run(
                 history.path, *command, stdin=with_room(work), lane="download"
             )
-            await store.writer.run_on_files(history.adopt, file)
+            await store.writer.run_on_files(history.adopt, file, of=[history, work])
 
     async def _sort(self, remote: Remote, request: Request, pieces: AsyncGenerator[bytes]) -> None:
         """For a pack that may have blobs in it."""
@@ -247,8 +247,9 @@ class Puller:
             await self._index(stored_pack(self._store, repository, list(stored)))
         if absent := [oid for oid in absent if oid not in stored]:
             await self._pull(lazy_fetch(absent, repository.object_format))
-        await self._store.writer.run_on_files(self._history.add_notes, notes, unshallowed)
-        await self._store.remeasure(self._history)
+        history = self._history
+        await self._store.writer.run_on_files(history.add_notes, notes, unshallowed, of=[history])
+        await self._store.remeasure(history)
 
 
 def boundary_after(request: Request, preamble: bytes) -> list[bytes]:

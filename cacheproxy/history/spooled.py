@@ -62,14 +62,13 @@ class SpooledFile(Tenant):
             if not self.may_evict and self._store.size + len(data) > self._store.max_size:
                 raise NotKept(Uncached.NO_ROOM, "it is not worth evicting for")
             await self._store.grow(self, len(data))
-            if not self._file:
-                # Not in a thread, which could outlast a cancelled build's clean-up.
-                self.path.touch()
-                self._file = await aiofiles.open(self.path, "r+b", buffering=0)
-            if await self._file.write(data) != len(data):
-                raise OSError("a write fell short")
-            await self.spool.catch_up(self.path, 0)
+            with self._store.writer.blaming_disk(self):
+                if not self._file:
+                    # Not in a thread, which could outlast a cancelled build's clean-up.
+                    self.path.touch()
+                    self._file = await aiofiles.open(self.path, "r+b", buffering=0)
+                if await self._file.write(data) != len(data):
+                    raise OSError("a write fell short")
+                await self.spool.catch_up(self.path, 0)
         except NotKept as why:
             self.lose_file(why)
-        except OSError as error:
-            self.lose_file(self._store.writer.disk_fault(error))

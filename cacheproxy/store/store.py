@@ -4,7 +4,7 @@ import asyncio
 import os
 import threading
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -133,13 +133,20 @@ class Store:
         work = Tenant(repository, self.directory.scratch(".git"))
         try:
             with self.tenants.using(work):
-                await self.writer.run_on_files(init_bare, work.path, repository.object_format)
+                await self.writer.run_on_files(
+                    init_bare, work.path, repository.object_format, of=[work]
+                )
                 yield work
         finally:
             await self.discard(work)
 
     async def add(
-        self, repository: Repository, pack: Path, entries: list[Entry], reserved: int
+        self,
+        repository: Repository,
+        pack: Path,
+        entries: list[Entry],
+        reserved: int,
+        of: Sequence[Tenant] = (),
     ) -> None:
         """Takes over the verified `pack`, and the room reserved for it."""
 
@@ -151,7 +158,7 @@ class Store:
             self.evict()
 
         # Or the caller's clean-up would delete the pack under the job.
-        await to_the_end(self.writer.run(add))
+        await to_the_end(self.writer.run(add, of=of))
 
     async def history(self, repository: Repository) -> History:
         """An empty one if need be."""
@@ -176,12 +183,12 @@ class Store:
     # The rest is for the writer's threads.
 
     def _purge(self, matches: Callable[[Repository], bool]) -> int:
-        purged = 0
-        for tenant in self.tenants.all():
-            if matches(tenant.repository) and self.tenants.condemn(tenant, even_if_used=True):
-                purged += tenant.size
-                self._delete(tenant)
-        return purged + self.catalogue.purge(matches)
+        # All are marked before any is deleted: work that loses its files asks the history why.
+        tenants = (tenant for tenant in self.tenants.all() if matches(tenant.repository))
+        doomed = [tenant for tenant in tenants if self.tenants.condemn(tenant, even_if_used=True)]
+        for tenant in doomed:
+            self._delete(tenant)
+        return sum(tenant.size for tenant in doomed) + self.catalogue.purge(matches)
 
     def delete_file(self, repository: Repository, path: Path) -> None:
         self._delete(Tenant(repository, path))

@@ -4,7 +4,7 @@ import asyncio
 import re
 import sqlite3
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
@@ -36,12 +36,16 @@ class Writer:
     def refusing(self) -> bool:
         return time.monotonic() < self.refusing_until
 
-    async def run(self, job: Callable[..., T], *args: object) -> T:
-        return await asyncio.wrap_future(self._thread.submit(self._guarded, job, *args))
+    async def run(self, job: Callable[..., T], *args: object, of: Sequence[Tenant] = ()) -> T:
+        """`of` are the tenants whose files the job needs, which a purge may take away first."""
+        return await asyncio.wrap_future(self._thread.submit(self._guarded, job, *args, of=of))
 
-    async def run_on_files(self, job: Callable[..., T], *args: object) -> T:
+    async def run_on_files(
+        self, job: Callable[..., T], *args: object, of: Sequence[Tenant] = ()
+    ) -> T:
         """For a short job that touches no database, and so need not wait for a long one."""
-        return await asyncio.wrap_future(self._files_thread.submit(self._guarded, job, *args))
+        future = self._files_thread.submit(self._guarded, job, *args, of=of)
+        return await asyncio.wrap_future(future)
 
     def run_now(self, job: Callable[[], T]) -> T:
         return self._thread.submit(job).result()
@@ -92,10 +96,11 @@ class Writer:
         self._metrics.errors.labels("damaged").inc()
         log.event("damaged", what=what, error=why)
 
-    def _guarded(self, job: Callable[..., T], *args: object) -> T:
+    def _guarded(self, job: Callable[..., T], *args: object, of: Sequence[Tenant] = ()) -> T:
         try:
-            return job(*args)
-        except (OSError, sqlite3.OperationalError) as error:
+            with self.blaming_disk(*of):
+                return job(*args)
+        except sqlite3.OperationalError as error:
             raise self.disk_fault(error) from error
         except sqlite3.DatabaseError as error:
             self.on_corruption(str(error))

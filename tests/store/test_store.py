@@ -269,3 +269,15 @@ async def test_what_is_written_after_a_purge_goes_with_its_last_user(store):
         (work.path / "late").write_bytes(b"secret")
     await settle(store)
     assert not work.path.exists()
+
+
+@pytest.mark.parametrize("purged", [True, False])
+async def test_a_lost_file_is_the_disks_fault_unless_a_purge_took_it(store, purged):
+    async with store.workspace(REPO) as work:
+        if purged:
+            await store.purge(lambda repository: repository == REPO)
+        with pytest.raises(NotKept, match="purged" if purged else "disk"):
+            await store.writer.run_on_files((work.path / "absent").read_bytes, of=[work])
+        with pytest.raises(NotKept, match="purged" if purged else "disk"):
+            await store.add(REPO, work.path / "absent", [], 0, of=[work])
+    assert store.writer.refusing != purged
