@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from cacheproxy.errors import (
     BadReply,
-    Dropped,
     GitFailed,
     NotKept,
     ProtocolError,
@@ -53,11 +52,9 @@ class Forwarded:
         try:
             await self._take_in(preamble, bases)
         except (GitFailed, BadReply, RemoteError) as error:
-            if self.walker.history.gone:
-                raise Dropped from error
             # A fetch's pack rests on what its client has, which may not all be here.
             lacking = NotKept(Uncached.NO_HISTORY, "not all that it adds to is here")
-            why = self.store.writer.local_fault(str(error)) or lacking
+            why = self.store.writer.local_fault(str(error), self.walker.history) or lacking
             self.store.note_not_kept(self.reply.repository, why)
 
     async def _take_in(self, preamble: bytes, bases: list[bytes]) -> None:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from cacheproxy.errors import (
     BadReply,
     CacheproxyError,
-    Dropped,
     GitFailed,
     NotKept,
     Oversized,
@@ -153,9 +152,7 @@ class Puller:
                 pieces = self._metered(remote, request, reader)
                 await (self._index(pieces) if filtered else self._sort(remote, request, pieces))
         except GitFailed as error:
-            if history.gone:
-                raise Dropped from error
-            if local := self._store.writer.local_fault(str(error)):
+            if local := self._store.writer.local_fault(str(error), history):
                 raise local from error
             if not filtered and "unresolved delta" in str(error):
                 why = "the files that its deltas rest on are not here"

@@ -78,12 +78,12 @@ class Writer:
         try:
             yield
         except OSError as error:
-            if any(tenant.gone for tenant in tenants):
-                raise Dropped from error
+            _raise_if_gone(tenants)
             raise self.disk_fault(error) from error
 
-    def local_fault(self, words: str) -> CacheproxyError | None:
-        """Why git failed, unless it found the pack malformed."""
+    def local_fault(self, words: str, *tenants: Tenant) -> CacheproxyError | None:
+        """Why git failed, unless it found the pack malformed. Raises if a tenant is gone."""
+        _raise_if_gone(tenants)
         if _DISK_FAULT.search(words):
             return self.disk_fault(words)
         if "over limit" in words:
@@ -105,3 +105,8 @@ class Writer:
         except sqlite3.DatabaseError as error:
             self.on_corruption(str(error))
             raise NotKept(Uncached.DISK, "the index is being rebuilt") from error
+
+
+def _raise_if_gone(tenants: Sequence[Tenant]) -> None:
+    if any(tenant.gone for tenant in tenants):
+        raise Dropped

@@ -281,3 +281,13 @@ async def test_a_lost_file_is_the_disks_fault_unless_a_purge_took_it(store, purg
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
             await store.add(REPO, work.path / "absent", [], 0, of=[work])
     assert store.writer.refusing != purged
+
+
+@pytest.mark.parametrize("purged", [True, False])
+async def test_a_lost_repository_is_the_disks_fault_unless_a_purge_took_it(store, purged):
+    async with store.workspace(REPO) as work:
+        if purged:
+            await store.purge(lambda repository: repository == REPO)
+        with pytest.raises(NotKept, match="purged" if purged else "disk"):
+            raise store.writer.local_fault("fatal: not a git repository", work)
+    assert store.writer.refusing != purged
