@@ -22,6 +22,9 @@ _PACK = ("pack-objects", "--stdout", "--quiet", "--delta-base-offset")
 _SEARCH_BLOBS, _SEARCH_BYTES = 20_000, 256 * 1024**2
 # Up to this, a search takes a few milliseconds, and one file sent whole can double the pack.
 _SMALL = 1024**2
+# Threads share out a search as their timing falls, and each share begins with a whole object.
+_ONE_THREAD = "--threads=1"
+_SHORT_LISTING = 64 * 1024
 _MAX_EDGES = 10  # git looks no further for bases that the client has
 _MAX_BASE = 8 * 1024**2
 
@@ -38,8 +41,9 @@ class Assembler:
     async def pack(
         self, request: Request, selection: Selection, tags: bytes
     ) -> AsyncGenerator[bytes]:
+        threads = [_ONE_THREAD] if len(selection.listing) <= _SHORT_LISTING else []
         history = self._walker.children.stream(
-            self._walker.history.path, *_PACK, stdin=selection.listing + tags
+            self._walker.history.path, *_PACK, *threads, stdin=selection.listing + tags
         )
         wanted = lazy_fetch(selection.blobs, self._repository.object_format)
         blobs = LazyFetch(
@@ -107,7 +111,8 @@ class Assembler:
                 lent = stored_pack(store, self._repository, bases)
                 await lend(store, walker.children, work, lent, "reply")
             # The origin's deltas come from a wider search, which is cheap among few files.
-            search = "--no-reuse-delta", f"--window={50 if work.size <= _SMALL else 10}"
+            search = ["--no-reuse-delta"]
+            search += ["--window=50", _ONE_THREAD] if work.size <= _SMALL else ["--window=10"]
             pieces = walker.children.stream(
                 walker.history.path, *_PACK, *search, stdin=listing + tags, env=env
             )

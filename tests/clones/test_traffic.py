@@ -184,3 +184,17 @@ async def test_a_treeless_fetch_gets_its_tags_from_here(origin, repo, cache, url
     origin.log.clear()
     work = await git.clone(url, "--bare", "--filter=tree:0", "--single-branch")
     assert (await git("tag", cwd=work)).text == "v1" and not origin.fetches
+
+
+async def test_a_small_reply_has_one_whole_copy_of_files_that_are_alike(origin, cache, git):
+    repo = await origin.add("repo.git", {"first": b"first"})
+    work = await git.clone(f"{cache.url}/repo.git", "-c", "fetch.unpackLimit=1")
+    await settle(cache)
+    # Enough of them for git to share its search out, if it has two threads.
+    common = noise(4 * KIB)
+    await land(git, repo, {f"file-{n}": common + b"%d" % n for n in range(230)})
+    await git("fetch", cwd=work)
+    assert not await troubles(cache)
+    check = "--batch-check=%(objecttype) %(objectsize:disk)"
+    lines = (await git("cat-file", "--batch-all-objects", check, cwd=work)).text.splitlines()
+    assert sum(kind == "blob" and int(size) > 4 * KIB for kind, size in map(str.split, lines)) == 1

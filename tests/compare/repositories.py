@@ -65,7 +65,7 @@ def _merge_heavy(stream: _Stream, merges: int) -> list[int]:
 async def _import(git: Git, path: Path, stream: _Stream, object_format: str = "sha1") -> None:
     await git("init", "--bare", "--template=", f"--object-format={object_format}", path)
     await git("fast-import", "--quiet", "--force", cwd=path, stdin=b"".join(stream.parts))
-    await git("repack", "-adfq", cwd=path)
+    await git("repack", "-adfq", "--threads=1", cwd=path)
     await git("pack-refs", "--all", cwd=path)
 
 

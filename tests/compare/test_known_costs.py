@@ -44,7 +44,7 @@ async def test_a_full_clone_after_a_blobless_one(start_sides):
 async def test_a_checkout_from_what_a_full_clone_stored(start_sides):
     sides, _ = await start_sides("tiny")
     await push(sides, similar_files(version="a longer one"))
-    await sides.git("repack", "-adf", cwd=sides.origin.root / "repo.git")
+    await sides.git("repack", "-adf", "--threads=1", cwd=sides.origin.root / "repo.git")
     await both(sides, "clone --bare {url} .")
     work = await both(sides, "clone --no-checkout --filter=blob:none {url} .", warm=True)
     await both(sides, "checkout main~1", work, warm=True)

@@ -26,6 +26,8 @@ GIT_CONFIG = {
     "core.bigFileThreshold": "128k",
     # A mirror of 300,000 refs asks for more than the default allows.
     "http.maxRequestBuffer": "64m",
+    # With more, a pack's size depends on their timing: by 40% for a small one.
+    "pack.threads": "1",
 }
 CHALLENGE = 'Basic realm="test origin"'
 
