@@ -9,7 +9,7 @@ run: $(VENV)/.run
 	$(BIN)/cacheproxy $(if $(ORIGIN),serve --origin '$(ORIGIN)',demo) $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 3 $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 # Runs the same git commands against an origin and through a cache; see docs/compare.md.
 compare: $(VENV)/.test

@@ -62,9 +62,11 @@ class Cache:
         """The sum of the samples of cacheproxy_<name> that carry these labels."""
         status, text = await self.get("/metrics")
         assert status == 200
+        # Waits poll this, and parsing the whole page would cost more than serving it.
+        lines = [line for line in text.splitlines(True) if line.startswith(f"cacheproxy_{name}")]
         return sum(
             sample.value
-            for family in text_string_to_metric_families(text)
+            for family in text_string_to_metric_families("".join(lines))
             for sample in family.samples
             if sample.name == f"cacheproxy_{name}" and labels.items() <= sample.labels.items()
         )

@@ -12,6 +12,9 @@ name = Test
 email = test@example.invalid
 [init]
 defaultBranch = main
+templateDir =
+[core]
+fsync = none
 [gc]
 auto = 0
 [maintenance]
