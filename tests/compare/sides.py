@@ -31,8 +31,8 @@ class KnownCost(Exception):
     """What an expected failure expects. Any other fault still fails its test."""
 
 
-def known(reason: str) -> pytest.MarkDecorator:
-    return pytest.mark.xfail(strict=True, raises=KnownCost, reason=reason)
+def known(reason: str, strict: bool = True) -> pytest.MarkDecorator:
+    return pytest.mark.xfail(strict=strict, raises=KnownCost, reason=reason)
 
 
 class Fault(NamedTuple):

@@ -27,7 +27,7 @@ SAMPLED_LARGE = [
     ("many-tips", "stock", "clone-no-tags", 2),
     ("many-refs", "stock", "clone-depth-1", 0),
 ]
-# Strict expected failures: the one limit that each case exceeds, and why.
+# Expected failures: the one limit that each case exceeds, and why.
 KNOWN = {
     "curl-stock-fetch-tags-v2": "wan",
     "flask-redirect-fetch-tags-v0": "wan",
@@ -86,7 +86,11 @@ def exceeds(case: Case) -> list[str]:
 
 
 def marked(case: Case):
-    return pytest.param(case, id=str(case), marks=[known(WHY[kind]) for kind in exceeds(case)])
+    # On a real repository, direct's bytes depend on how the copy is packed, and so does the
+    # verdict. test_known_costs.py pins the cause.
+    strict = case.repository in GENERATED
+    marks = [known(WHY[kind], strict) for kind in exceeds(case)]
+    return pytest.param(case, id=str(case), marks=marks)
 
 
 @pytest.mark.timeout(3600 if EXTENT else 300)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.compare.sides import KnownCost, Outcome, Sides, discard
+from tests.compare.sides import Outcome, Sides, discard, known
 from tests.support.clones import purge, settle
 from tests.support.random_history import RandomHistory
 
@@ -150,7 +150,7 @@ class Trial:
 
 
 # Not strict, since it depends on the seed; test_known_costs.py pins the cause.
-@pytest.mark.xfail(raises=KnownCost, reason="a delta whose base is not wanted goes out whole")
+@known("a delta whose base is not wanted goes out whole", strict=False)
 @pytest.mark.timeout(180 * ROUNDS)
 @pytest.mark.parametrize("state", STATES)
 @pytest.mark.parametrize("seed", SEEDS)
