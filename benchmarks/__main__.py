@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import sys
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -36,7 +37,9 @@ def _run(args: argparse.Namespace) -> int:
     port = args.origin_port or (_FIXED_PORT if args.other else 0)
     rows: dict[str, list[Row]] = {}
     failures, skipped = {}, {}
-    with open_rig(args.repo, QUICK if args.quick else FULL, args.other, port) as rig:
+    effort = QUICK if args.quick else FULL
+    effort = replace(effort, pushes=args.pushes or effort.pushes)
+    with open_rig(args.repo, effort, args.other, port) as rig:
         setting = _setting(rig, args)
         if args.other:
             print(f"{args.other} must have {rig.origin.far_url} as its origin", file=sys.stderr)
@@ -91,6 +94,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--only", type=_cases, default=list(CASES), metavar="CASE,...", help=", ".join(CASES))
     add("--json", type=Path, metavar="FILE", help="also write every sample to FILE")
+    add("--pushes", type=_count, metavar="N", help=f"in the working day (default: {FULL.pushes})")
     add("--quick", action="store_true", help="one short round: a check, not a measurement")
     return parser
 
@@ -108,6 +112,12 @@ def _http_url(text: str) -> str:
     if parts.scheme != "http" or not parts.hostname or parts.username or parts.port == 0:
         raise argparse.ArgumentTypeError("expected http://HOST[:PORT][/PREFIX]")
     return text
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError("expected a number from 1 up")
+    return int(text)
 
 
 def _port(text: str) -> int:

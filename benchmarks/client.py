@@ -33,9 +33,16 @@ def file_request(url: str, name: str) -> bytes:
     return _head("GET", url, name) + b"\r\n"
 
 
-def listing_request(url: str, object_format: str) -> bytes:
+def listing_request(
+    url: str,
+    object_format: str,
+    prefixes: Iterable[str] = ("HEAD", "refs/heads/"),
+    *,
+    peel: bool = False,
+) -> bytes:
     body = _packets("command=ls-refs", f"object-format={object_format}") + b"0001"
-    return _post(url, body + _packets("ref-prefix HEAD", "ref-prefix refs/heads/") + b"0000")
+    body += _packets(*["peel"] * peel, *(f"ref-prefix {prefix}" for prefix in prefixes))
+    return _post(url, body + b"0000")
 
 
 def fetch_request(
@@ -43,12 +50,15 @@ def fetch_request(
     wants: Iterable[str],
     object_format: str,
     arguments: Iterable[str] = ("filter blob:none",),
+    haves: Iterable[str] = (),
 ) -> bytes:
     """The POST of a fetch, by default a lazy one, as git writes it."""
     body = _packets("command=fetch", f"object-format={object_format}") + b"0001"
     body += _packets("thin-pack", "no-progress", "ofs-delta", *arguments)
-    body += _packets(*(f"want {oid}\n" for oid in wants), "done\n") + b"0000"
-    return _post(url, body)
+    body += _packets(*(f"want {oid}\n" for oid in wants))
+    # With haves, git leaves it to the server to say that it is ready.
+    body += _packets(*(f"have {oid}\n" for oid in haves)) or _packets("done\n")
+    return _post(url, body + b"0000")
 
 
 def _post(url: str, body: bytes) -> bytes:

@@ -42,7 +42,9 @@ class PackChecker:
 
     def check(self, reply: bytes, wants: Collection[str], *, partial: bool = False) -> None:
         """A `partial` pack's objects may name others that it lacks, as a shallow clone's do."""
-        pack = b"".join(pack_chunks(io.BytesIO(reply)))
+        self.check_pack(b"".join(pack_chunks(io.BytesIO(reply))), wants, partial=partial)
+
+    def check_pack(self, pack: bytes, wants: Collection[str], *, partial: bool = False) -> None:
         key = hashlib.sha256(pack).digest()
         if key not in self._known:
             self._known[key] = self._lone_blob(pack) or self._index_bytes(pack, partial)

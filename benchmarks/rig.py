@@ -33,10 +33,12 @@ class Effort:
     stored_repositories: int
     crowd_requests: int  # for each client
     paced_requests: int
+    pushes: int
+    rest_seconds: float  # after the last push, before the disk is measured
 
 
-FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000)
-QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20)
+FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000, 50, 15)
+QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20, 1, 0)
 
 
 @dataclass
@@ -124,7 +126,7 @@ class Rig:
     def await_idle(self, cache: Cache) -> None:
         """Until it has taken in what it fetched, so that this slows no later measurement."""
         deadline = time.monotonic() + 600
-        while cache.metric("cacheproxy_builds_in_flight"):
+        while any(map(cache.metric, ("cacheproxy_builds_in_flight", "cacheproxy_repacks_due"))):
             if time.monotonic() > deadline:
                 raise DemoError("the cache never finished its background work")
             time.sleep(0.1)
@@ -138,6 +140,17 @@ class Rig:
             if traffic == before:
                 return traffic
         raise DemoError("the link to the origin never went quiet")
+
+
+def disk_used(directory: Path) -> int:
+    """Allocated bytes, as `du` counts them."""
+    total = 0
+    for path in directory.rglob("*"):
+        try:
+            total += path.lstat().st_blocks * 512
+        except FileNotFoundError:
+            continue  # the cache removed it meanwhile
+    return total
 
 
 def in_turn(columns: Mapping[str, T], round_number: int) -> list[tuple[str, T]]:

@@ -6,6 +6,7 @@ from benchmarks.cases import (
     checkouts,
     clones,
     crowd,
+    day,
     memory,
     requests,
     scale,
@@ -19,6 +20,8 @@ from benchmarks.report import Row
 from benchmarks.rig import Rig
 
 CASES: dict[str, Callable[[Rig], list[Row]]] = {
+    "day": day.working_day,
+    "upheavals": day.upheavals,
     "tree": requests.whole_tree,
     "blob": requests.one_blob,
     "throughput": requests.throughput,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.cases.requests import stays_warm
 from benchmarks.report import CACHE, MIRROR, ORIGIN, OTHER, Row, Samples, Target
-from benchmarks.rig import Rig, in_turn
+from benchmarks.rig import Rig, disk_used, in_turn
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.git import git
 
@@ -45,7 +45,7 @@ def cold(rig: Rig) -> list[Row]:
                     wan[column].append(traffic.total / 1e6)
                     if column == CACHE:
                         # Still running, so that journals and temporary files count.
-                        disk.append(_disk_used(cache.directory) / traffic.down)
+                        disk.append(disk_used(cache.directory) / traffic.down)
     return [
         Row("cold checkout", "s", dict(times), Target("at most", 1.15, ORIGIN)),
         Row("cold checkout, WAN bytes", "MB", dict(wan), Target("at most", 1.05, ORIGIN)),
@@ -67,14 +67,3 @@ def time_checkout(rig: Rig, scratch: Path, url: str) -> float:
     if b"\n?" in objects or git("-C", clone, "ls-files", "--deleted"):
         raise DemoError(f"the checkout from {url} is incomplete")
     return seconds
-
-
-def _disk_used(directory: Path) -> int:
-    """Allocated bytes, as `du` counts them."""
-    total = 0
-    for path in directory.rglob("*"):
-        try:
-            total += path.lstat().st_blocks * 512
-        except FileNotFoundError:
-            continue  # the cache removed it meanwhile
-    return total

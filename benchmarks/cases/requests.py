@@ -60,13 +60,16 @@ def throughput(rig: Rig) -> list[Row]:
     return [Row(name, "/s", dict(samples), Target("at least", 10, MIRROR))]
 
 
+def misses(cache: Cache) -> float:
+    return sum(cache.metric("cacheproxy_objects_total", result=r) for r in ("miss", "coalesced"))
+
+
 @contextlib.contextmanager
 def stays_warm(cache: Cache) -> Iterator[None]:
     """Fail unless the cache answered from its store alone."""
 
     def counts() -> tuple[float, float]:
-        hits = cache.metric("cacheproxy_objects_total", result="hit")
-        return hits, cache.metric("cacheproxy_objects_total") - hits
+        return cache.metric("cacheproxy_objects_total", result="hit"), misses(cache)
 
     hits, others = counts()
     yield
