@@ -13,16 +13,16 @@ test: $(VENV)/.test
 
 # Runs the same git commands against an origin and through a cache; see docs/compare.md.
 compare: $(VENV)/.test
-	COMPARE=$(or $(COMPARE),pairs) COMPARE_REPO='$(REPO)' $(BIN)/pytest -n 2 tests/compare $(ARGS)
+	COMPARE=$(or $(COMPARE),pairs) COMPARE_REPO='$(REPO)' $(BIN)/pytest -n 2 tests/e2e/compare $(ARGS)
 
 # The long forms of the trials in docs/reliability.md.
 soak: $(VENV)/.test
 	SOAK=1 $(BIN)/pytest -m soak -s $(ARGS)
-	COMPARE_SEEDS=10 $(BIN)/pytest tests/compare/test_sequences.py
+	COMPARE_SEEDS=10 $(BIN)/pytest tests/e2e/compare/test_sequences.py
 
 # Fuzzes the parsers for ARGS seconds (default: 60).
 fuzz: $(VENV)/.fuzz
-	$(BIN)/python -m tests.fuzz $(ARGS)
+	$(BIN)/python -m tests.protocol.fuzz $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -34,7 +34,7 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(if $(REPO),--repo '$(REPO)') $(if $(OTHER),--other '$(OTHER)') $(ARGS)
 
-# What tests/deploy needs besides nginx and Prometheus.
+# What tests/e2e/deploy needs besides nginx and Prometheus.
 deploy-tools: $(VENV)/.deploy $(if $(shell command -v helm),,$(BIN)/helm)
 
 clean:

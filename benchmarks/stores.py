@@ -13,8 +13,8 @@ from cacheproxy.demo.git import git
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, TREE
+from cacheproxy.store.bare import History, Notes
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.history import History, Notes
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.store import Store
 
@@ -47,7 +47,7 @@ async def _add(store: Store, blobs: Mapping[Repository, range]) -> None:
             await _add_segment(store, repository, numbers[start : start + _SEGMENT])
         history = await store.history(repository)
         if not history.pack_sizes():
-            await store.writer.run(_add_commit, history, numbers[:_FILES])
+            await store.disk.run(_add_commit, history, numbers[:_FILES])
             await store.remeasure(history)
 
 

@@ -97,7 +97,7 @@ class BadReply(CacheproxyError):
     status = 502
 
 
-class SharedDownloadFailed(BadReply):
+class SharedWorkFailed(BadReply):
     """In place of what an upstream said, which is only for the caller whom it said it to."""
 
     def __init__(self) -> None:

@@ -6,13 +6,24 @@ question was sent. No credential is kept: a renewal uses those of the request th
 
 import asyncio
 import time
-from collections import OrderedDict
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from cachetools import LRUCache
 
 from cacheproxy.config import Settings
-from cacheproxy.errors import BadReply, Busy, Refusal, RemoteError, UpstreamDown
+from cacheproxy.errors import (
+    BadReply,
+    Busy,
+    CacheproxyError,
+    Refusal,
+    RemoteError,
+    SharedWorkFailed,
+    UpstreamDown,
+)
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.advertisement import Advertisement
+from cacheproxy.sharing import TRIES, InFlight, Share
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.host import Host
@@ -51,40 +62,53 @@ class _Verdict:
         return answer
 
 
+@dataclass(eq=False)
+class _Check:
+    """One question to the origin. Callers share it only if their credentials are the same."""
+
+    asked: float
+    done: asyncio.Event = field(default_factory=asyncio.Event)
+    verdict: _Verdict | None = None
+    error: CacheproxyError = field(
+        default_factory=lambda: CacheproxyError("the cache stopped asking the origin; try again")
+    )
+
+    def apply(self) -> Grant:
+        if not self.verdict:
+            raise self.error
+        return self.verdict.apply()
+
+
 class Verdicts:
     def __init__(self, settings: Settings, metrics: Metrics, tasks: Tasks) -> None:
         self._ttl, self._grace = settings.auth_ttl, settings.outage_grace
-        self._limit, self._refs_ttl = settings.max_verdicts, settings.refs_ttl
-        self._max_checks = settings.max_connections
-        self._metrics, self._tasks = metrics, tasks
-        self._held: OrderedDict[bytes, _Verdict] = OrderedDict()
-        self._checks: dict[bytes, tuple[float, asyncio.Task[Grant]]] = {}
+        self._refs_ttl, self._max_checks = settings.refs_ttl, settings.max_connections
+        self._metrics = metrics
+        self._held: LRUCache[bytes, _Verdict] = LRUCache(settings.max_verdicts)
+        self._checks: InFlight[bytes, _Check] = InFlight(tasks)
         self._stalled: dict[Host, float] = {}
-        self._running = 0
         metrics.verdicts.set_function(lambda: len(self._held))
 
     async def authorise(self, remote: Remote, *, lists_next: bool = False) -> Grant:
         """Raises the origin's refusal, or why it could not be asked."""
-        key = remote.fingerprint
-        verdict = self._held.get(key)
-        if verdict and (not verdict.rests_on or verdict.rests_on in self._held):
-            self._held.move_to_end(key)
-            age = time.monotonic() - verdict.asked
-            if isinstance(verdict.answer, Refusal):
-                ttl = min(self._ttl, _REFUSAL_TTL)
-                renewal = ttl * _REFUSAL_RENEWAL
-            else:
-                # A v0 origin answers with all its refs, so only lazy fetches renew there.
-                ttl = self._ttl
-                renewal = ttl / 2 if verdict.answer.advertisement.version == 2 else ttl
-            if age < ttl:
-                if age >= renewal:
-                    self._renew(key, remote, verdict)
-                return verdict.apply()
-            # The 401 never grows too old: without it git would not send its password.
-            if self._grace and (age < ttl + self._grace or isinstance(verdict.answer, Refusal)):
-                return await self._ask_or_grace(key, remote, verdict, lists_next)
-        return await self._answer(key, remote, lists_next)
+        verdict = self._held.get(remote.fingerprint)
+        if not verdict or (verdict.rests_on and verdict.rests_on not in self._held):
+            return await self._wait_for_answer(remote, lists_next, None)
+        age = time.monotonic() - verdict.asked
+        if isinstance(verdict.answer, Refusal):
+            ttl = min(self._ttl, _REFUSAL_TTL)
+            renewal = ttl * _REFUSAL_RENEWAL
+        else:
+            # A v0 origin answers with all its refs, so only lazy fetches renew there.
+            ttl = self._ttl
+            renewal = ttl / 2 if verdict.answer.advertisement.version == 2 else ttl
+        if age < ttl:
+            if age >= renewal:
+                self._renew(remote, verdict)
+            return verdict.apply()
+        # The 401 never grows too old: without it git would not send its password.
+        in_grace = age < ttl + self._grace or isinstance(verdict.answer, Refusal)
+        return await self._wait_for_answer(remote, lists_next, verdict if in_grace else None)
 
     async def open_conversation(self, remote: Remote) -> Grant:
         """For git's first request, after which it must see every earlier push and rename."""
@@ -101,84 +125,89 @@ class Verdicts:
         redirected = verdict and verdict.rests_on and not verdict.current
         if verdict and redirected and time.monotonic() - verdict.asked >= self._refs_ttl:
             # Another repository may have taken the name that was redirected.
-            if self._grace:
-                grant = await self._ask_or_grace(key, remote, verdict, True)
-            else:
-                grant = await self._answer(key, remote, True)
+            grant = await self._wait_for_answer(remote, True, verdict)
             verdict = self._held.get(key)
         fits = verdict and verdict.current and verdict.answer == grant
         return grant, verdict.refs if verdict and fits else None
 
     def renew(self, remote: Remote) -> None:
         """In the background, if the verdict is half over, so that no hit waits for the next."""
-        verdict = self._held.get(key := remote.fingerprint)
+        verdict = self._held.get(remote.fingerprint)
         if verdict and self._ttl / 2 <= time.monotonic() - verdict.asked < self._ttl:
-            self._renew(key, remote, verdict)
+            self._renew(remote, verdict)
 
     def revoke(self, remote: Remote) -> None:
         self._drop(remote.fingerprint)
 
-    async def _answer(self, key: bytes, remote: Remote, lists_next: bool) -> Grant:
-        check, own = self._check(key, remote, lists_next)
-        await asyncio.wait([check])
-        return await self._own_result(key, remote, check, own)
-
-    async def _own_result(
-        self, key: bytes, remote: Remote, check: asyncio.Task[Grant], own: bool
+    async def _wait_for_answer(
+        self, remote: Remote, lists_next: bool, old: _Verdict | None
     ) -> Grant:
-        """Anonymous callers share a check, but a refusal may be worded for the one who began it."""
-        if own or remote.credentials or not isinstance(check.exception(), Refusal | RemoteError):
-            return check.result()
-        if (verdict := self._held.get(key)) and isinstance(verdict.answer, Refusal):
-            return verdict.apply()
-        return await asyncio.shield(self._start(key, remote, False))
+        """In an outage the `old` verdict stands, if grace is on."""
+        host = remote.host
+        for may_join in TRIES:
+            if old and self._grace:
+                share = await self._check_unless_out(remote, lists_next, may_join, old)
+                if not share and self._held.get(remote.fingerprint) is not old:  # overruled
+                    return await self.authorise(remote)
+                if not share:
+                    grant = old.apply()
+                    self._metrics.outage_grants.inc()
+                    return grant
+            else:
+                share = self._check(remote, lists_next, self._ttl * may_join)
+                await share.work.done.wait()
+            with suppress(SharedWorkFailed), share.waiting():
+                return share.work.apply()
+            if host.health.error:  # asking again would only make this caller wait again
+                raise UpstreamDown(f"{host.title} is down: {host.health.error}")
+            if (new := self._held.get(remote.fingerprint)) and new.asked >= share.work.asked:
+                return new.apply()
+        raise AssertionError("the last try leads")
 
-    async def _ask_or_grace(
-        self, key: bytes, remote: Remote, verdict: _Verdict, lists_next: bool
-    ) -> Grant:
+    async def _check_unless_out(
+        self, remote: Remote, lists_next: bool, may_join: bool, old: _Verdict
+    ) -> Share[_Check] | None:
+        """A check that has ended, or None if the origin is down or silent."""
         health = remote.host.health
         stalled = health.silent or self._stalled.get(remote.host, 0.0) > health.answered_at
-        if stalled or (health.error and time.monotonic() - verdict.failed < _RETRY):
-            self._renew(key, remote, verdict)
-        else:
-            check, own = self._check(key, remote, lists_next)
-            while not (await asyncio.wait([check], timeout=_STALL))[0]:
+        if stalled or (health.error and time.monotonic() - old.failed < _RETRY):
+            self._renew(remote, old)
+            return None
+        share = self._check(remote, lists_next, self._ttl * may_join)
+        while not share.work.done.is_set():
+            try:
+                await asyncio.wait_for(share.work.done.wait(), _STALL)
+            except TimeoutError:
                 if time.monotonic() - health.answered_at >= _STALL:
                     self._stalled[remote.host] = time.monotonic()
-                    break
-            if check.done() and not isinstance(check.exception(), UpstreamDown):
-                return await self._own_result(key, remote, check, own)
-            if self._held.get(key) is not verdict:  # overruled meanwhile
-                return await self.authorise(remote)
-        grant = verdict.apply()
-        self._metrics.outage_grants.inc()
-        return grant
+                    return None
+        return None if isinstance(share.work.error, UpstreamDown) else share
 
-    def _renew(self, key: bytes, remote: Remote, verdict: _Verdict) -> None:
-        if self._running < self._max_checks / 2 and time.monotonic() - verdict.failed >= _RETRY:
-            self._check(key, remote, False, share_within=max(self._ttl, _STALL))
+    def _renew(self, remote: Remote, verdict: _Verdict) -> None:
+        has_room = len(self._checks.running) < self._max_checks / 2
+        if has_room and time.monotonic() - verdict.failed >= _RETRY:
+            self._check(remote, False, max(self._ttl, _STALL))
 
-    def _check(
-        self, key: bytes, remote: Remote, lists_next: bool, share_within: float = 0
-    ) -> tuple[asyncio.Task[Grant], bool]:
-        """Also says whether this call began it."""
-        # A question sent more than a TTL ago cannot vouch for this request.
-        running = self._checks.get(key)
-        if running and time.monotonic() - running[0] < (share_within or self._ttl):
-            return running[1], False
-        return self._start(key, remote, lists_next), True
-
-    def _start(self, key: bytes, remote: Remote, lists_next: bool) -> asyncio.Task[Grant]:
-        if self._running >= self._max_checks:
+    def _check(self, remote: Remote, lists_next: bool, join_within: float) -> Share[_Check]:
+        """A question that was sent more than a TTL ago cannot vouch for this request."""
+        key, now = remote.fingerprint, time.monotonic()
+        if (share := self._checks.join(key)) and now - share.work.asked < join_within:
+            return share
+        if len(self._checks.running) >= self._max_checks:
             raise Busy("too many callers are waiting for the origin's verdict; try again")
-        now = time.monotonic()
-        task = self._tasks.spawn(self._ask(key, remote, now, lists_next))
-        self._checks[key] = now, task
-        self._running += 1
-        return task
+        check = _Check(now)
+        return self._checks.start([key], check, self._run(check, remote, lists_next))
 
-    async def _ask(self, key: bytes, remote: Remote, asked: float, lists_next: bool) -> Grant:
-        refs: list[Paused] = []
+    async def _run(self, check: _Check, remote: Remote, lists_next: bool) -> None:
+        try:
+            check.verdict = await self._ask(remote, check.asked, lists_next)
+        except CacheproxyError as error:
+            check.error = error
+        finally:
+            check.done.set()
+
+    async def _ask(self, remote: Remote, asked: float, lists_next: bool) -> _Verdict:
+        key, refs = remote.fingerprint, list[Paused]()
         try:
             found = await remote.discover(refs.append if lists_next else None)
         except UpstreamDown:
@@ -191,25 +220,23 @@ class Verdicts:
                 self._keep(key, _Verdict(asked, _challenge(refusal)))
             elif refusal.status != 429:
                 self._drop(key)
-            raise
+            if remote.credentials:
+                return _Verdict(asked, refusal)  # it answers all who hold these credentials
+            raise  # anonymous callers are not one caller, and it may be worded for this one
         except (RemoteError, BadReply):  # a login page is a no as well
             self._drop(key)
             raise
-        finally:
-            self._running -= 1
-            if key in self._checks and self._checks[key][0] == asked:
-                del self._checks[key]
         repository = Repository(f"{remote.host.url}/{found.path}", found.server.object_format)
         grant, own = Grant(found.path, repository, found.server), found.fingerprint
+        verdict = _Verdict(asked, grant, refs=refs[0] if refs else None)
         if not found.server.capabilities:
             self._drop(key)
-            return grant  # an empty repository's: it will have some after its first push
-        verdict = _Verdict(asked, grant, refs=refs[0] if refs else None)
+            return verdict  # an empty repository's: it will have some after its first push
         if own != key:
             self._keep(own, _Verdict(asked, grant))
             verdict.rests_on = own
         self._keep(key, verdict)
-        return grant
+        return verdict
 
     def _drop(self, key: bytes) -> None:
         """A no under one spelling ends the yes under all."""
@@ -219,9 +246,6 @@ class Verdicts:
     def _keep(self, key: bytes, verdict: _Verdict) -> None:
         if key not in self._held or self._held[key].asked <= verdict.asked:
             self._held[key] = verdict
-            self._held.move_to_end(key)
-        if len(self._held) > self._limit:
-            self._held.popitem(last=False)
 
 
 def _challenge(refusal: Refusal) -> Refusal:

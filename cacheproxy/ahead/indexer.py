@@ -10,11 +10,11 @@ from typing import TypeVar
 from cacheproxy import log
 from cacheproxy.ahead.changes import LOG, LogReader
 from cacheproxy.ahead.index import FILE, PathIndex
+from cacheproxy.clone.histories import Histories
+from cacheproxy.clone.selection import Walker
 from cacheproxy.errors import CacheproxyError, NotKept, Oversized, Uncached
-from cacheproxy.history.histories import Histories
-from cacheproxy.history.selection import Walker
+from cacheproxy.store.bare import History
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.history import History
 from cacheproxy.tasks import Tasks, in_bulk_thread, to_the_end
 
 T = TypeVar("T")
@@ -23,8 +23,8 @@ _ROW_BYTES = 250  # in the table, its indexes and the log
 
 
 class Indexer:
-    def __init__(self, histories: Histories, chores: Tasks) -> None:
-        self._histories, self._store, self._chores = histories, histories.store, chores
+    def __init__(self, histories: Histories, background: Tasks) -> None:
+        self._histories, self._store, self._background = histories, histories.store, background
         self._waiting: dict[Repository, None] = {}
         self._current: Repository | None = None
         self.busy = False
@@ -37,7 +37,7 @@ class Indexer:
             self._waiting[repository] = None
             if not self.busy:
                 self.busy = True
-                self._chores.spawn(self._work())
+                self._background.spawn(self._work())
 
     def discard(self, history: History, why: sqlite3.Error) -> None:
         """It is only a guide, and is made again from the history."""

@@ -15,14 +15,14 @@ from cacheproxy.errors import (
     ProtocolError,
     Refusal,
 )
-from cacheproxy.fetch.parents import Gathering, halve_batch
-from cacheproxy.fetch.spool import Spool
+from cacheproxy.fetch.misses import Misses, halve_batch
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TAG
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.incoming import Incoming
+from cacheproxy.store.spool import Spool
 from cacheproxy.store.store import Store
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.paused import Paused
@@ -54,15 +54,15 @@ class Fill:
         self.error: CacheproxyError | None = None
         self._store = store
         self._incoming: Incoming | None = None
-        self._gathering = Gathering(store, repository, wants, budget)
+        self._misses = Misses(store, repository, wants, budget)
         self._slot = AsyncExitStack()
 
     async def run(self, route: Route) -> None:
         try:
             if self.too_large and route.origin.parents:
                 raise Oversized
-            await self._gathering.from_parents(route)
-            if self._gathering.missing:
+            await self._misses.from_parents(route)
+            if self._misses.missing:
                 await self._slot.enter_async_context(route.remote.host.fills.take(self.repository))
                 with route.remote.blaming_host():
                     await self._from_origin(route)
@@ -84,7 +84,7 @@ class Fill:
 
     @property
     def size(self) -> int:
-        return self.spool.size + self._gathering.size
+        return self.spool.size + self._misses.size
 
     async def close(self) -> None:
         try:
@@ -97,10 +97,10 @@ class Fill:
 
     async def _from_origin(self, route: Route) -> None:
         """Replies can follow the origin's pack only if it is the one pack of this fill."""
-        gathering, remote = self._gathering, route.remote
+        misses, remote = self._misses, route.remote
         # Nobody follows a guess, which may be broken off.
-        followable = gathering.budget == math.inf
-        if followable and len(gathering.missing) == len(self.wants) <= remote.host.batch:
+        followable = misses.budget == math.inf
+        if followable and len(misses.missing) == len(self.wants) <= remote.host.batch:
             try:
                 await self._download(route)
                 await self._keep()
@@ -108,8 +108,8 @@ class Fill:
             except Refusal as refusal:
                 if not halve_batch(remote, refusal, len(self.wants)):
                     raise
-        await gathering.fetch(remote, gathering.missing)
-        if gathering.missing:
+        await misses.fetch(remote, misses.missing)
+        if misses.missing:
             raise ProtocolError("its pack lacks objects that were asked for")
 
     async def _download(self, route: Route) -> None:

@@ -4,7 +4,6 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from contextlib import aclosing, suppress
-from dataclasses import dataclass, field
 
 from cacheproxy.errors import (
     Busy,
@@ -13,7 +12,7 @@ from cacheproxy.errors import (
     IsHistory,
     NotKept,
     RemoteError,
-    SharedDownloadFailed,
+    SharedWorkFailed,
     Uncached,
 )
 from cacheproxy.fetch.fills import Fills, Share, stop_following
@@ -22,9 +21,10 @@ from cacheproxy.protocol.objects import BLOB
 from cacheproxy.protocol.request import BLOBLESS, Request
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.plan import Plan, find_wants, plan
-from cacheproxy.store.reader import Reader
+from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import render
 from cacheproxy.store.store import MANY, Store
+from cacheproxy.tally import Tally
 from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
 
@@ -32,16 +32,6 @@ from cacheproxy.upstream.origins import Route
 _INLINE_WANTS = 8
 _INLINE_WORK = 512 * 1024
 _ROUNDS = 4
-
-
-@dataclass(slots=True)
-class Tally:
-    """What a reply was made of: wanted objects by result, and bytes by source."""
-
-    objects: Counter[str] = field(default_factory=Counter)
-    bytes: Counter[str] = field(default_factory=Counter)
-    passed_on: Uncached | None = None  # why an upstream answered the request itself
-    not_kept: Uncached | None = None  # why its pack is not stored; that is counted where it happens
 
 
 class LazyFetch:
@@ -145,7 +135,7 @@ class LazyFetch:
                 yield piece
         self._tally.objects["hit"] -= len(missing)
 
-    async def _look_up(self, reader: Reader) -> tuple[Plan, list[bytes]]:
+    async def _look_up(self, reader: ObjectReader) -> tuple[Plan, list[bytes]]:
         wants = self._request.wants
 
         def look_up() -> tuple[Plan, list[bytes]]:
@@ -209,7 +199,7 @@ class LazyFetch:
             )
 
     async def _stream(
-        self, reader: Reader, stored: Plan, shares: list[Share]
+        self, reader: ObjectReader, stored: Plan, shares: list[Share]
     ) -> AsyncGenerator[bytes]:
         count = len(stored.entries) + sum(share.fill.count or 0 for share in shares)
         writer = pack.Writer(count, self._repository.object_format)
@@ -229,7 +219,7 @@ class LazyFetch:
             except RemoteError:
                 if share.own:
                     raise
-                raise SharedDownloadFailed from None
+                raise SharedWorkFailed from None
             if share.fill.not_kept:
                 self._tally.not_kept = share.fill.not_kept.uncached
         self._count_objects()

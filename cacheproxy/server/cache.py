@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cacheproxy.access.verdicts import Verdicts
-from cacheproxy.ahead.reader import ReadAhead
+from cacheproxy.ahead.read_ahead import ReadAhead
+from cacheproxy.clone.histories import Histories
+from cacheproxy.clone.replies import Replies
 from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
-from cacheproxy.history.histories import Histories
-from cacheproxy.history.listings import Listings
-from cacheproxy.history.replies import Replies
 from cacheproxy.metrics import Metrics
+from cacheproxy.refs.listings import Listings
 from cacheproxy.server.garbage import collect_in_lulls
 from cacheproxy.server.limits import Limits
 from cacheproxy.server.status import Timeline
@@ -75,23 +75,23 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         session = await stack.enter_async_context(open_session(settings))
         store = _open_store(settings, metrics, stack)
         stack.push_async_callback(asyncio.to_thread, store.close)
-        tasks, chores = Tasks(), Tasks()
+        tasks, background = Tasks(), Tasks()
         stack.push_async_callback(tasks.close)
-        stack.push_async_callback(chores.close)
-        chores.spawn(keep_up(store))
+        stack.push_async_callback(background.close)
+        background.spawn(keep_up(store))
         timeline = Timeline(metrics)
-        chores.spawn(timeline.run())
+        background.spawn(timeline.run())
         fills = Fills(store, tasks)
-        histories = Histories(store, Children(store.git, settings, metrics), chores)
-        listings = Listings(settings, store, chores)
+        histories = Histories(store, Children(store.git, settings, metrics), background)
+        listings = Listings(settings, store, background)
         replies = Replies(histories, fills, listings.tips, tasks)
-        read_ahead = ReadAhead(histories, listings, metrics, chores)
-        chores.spawn(replies.expire())
+        read_ahead = ReadAhead(histories, listings, metrics, background)
+        background.spawn(replies.expire())
         metrics.builds.set_function(
             lambda: len(replies.building) + histories.pending + read_ahead.indexer.busy
         )
         origins = Origins(
-            settings, lambda url, role: Host(url, role, session, settings, metrics, chores)
+            settings, lambda url, role: Host(url, role, session, settings, metrics, background)
         )
         cache = Cache(
             settings,
@@ -99,20 +99,20 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
             store,
             origins,
             CredentialReader(settings.credential_header),
-            Verdicts(settings, metrics, chores),
+            Verdicts(settings, metrics, background),
             fills,
             histories,
             replies,
             listings,
             read_ahead,
-            Warmer(origins, histories, fills, metrics, chores),
+            Warmer(origins, histories, fills, metrics, background),
             timeline,
             Usage(),
             Limits(settings),
             tasks,
         )
         metrics.connections.set_function(lambda: cache.limits.connections)
-        chores.spawn(collect_in_lulls(lambda: fills.are_large))
+        background.spawn(collect_in_lulls(lambda: fills.are_large))
         cache.warmer.start(cache)
         yield cache
 
@@ -130,9 +130,9 @@ def _open_store(settings: Settings, metrics: Metrics, stack: AsyncExitStack) -> 
             with suppress(OSError, sqlite3.Error):
                 scratch = stack.enter_context(tempfile.TemporaryDirectory(dir=place))
                 store = Store(replace(settings, cache_dir=Path(scratch)), metrics)
-                store.writer.disk_fault(
+                store.disk.disk_fault(
                     f"{settings.cache_dir}: {why}; nothing is kept until a restart"
                 )
-                store.writer.refusing_until = math.inf
+                store.disk.refusing_until = math.inf
                 return store
         raise UsageError(f"cache_dir: cannot use {settings.cache_dir}: {why}") from error

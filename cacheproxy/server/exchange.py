@@ -11,8 +11,8 @@ from cacheproxy import log
 from cacheproxy.access.verdicts import Grant
 from cacheproxy.config import Settings
 from cacheproxy.errors import ProtocolError, TooLarge
-from cacheproxy.fetch.lazy import Tally
 from cacheproxy.metrics import Metrics
+from cacheproxy.tally import Tally
 from cacheproxy.units import format_size
 
 # What aiohttp cannot know: the client left before the answer was complete.

@@ -7,24 +7,24 @@ from contextlib import aclosing
 from functools import partial
 
 from cacheproxy.access.verdicts import Grant
+from cacheproxy.clone.reply import Reply
+from cacheproxy.clone.scope import depends_on_ids_alone
 from cacheproxy.errors import (
     CacheproxyError,
     IsHistory,
     PassThrough,
     ProtocolError,
     RemoteError,
-    SharedDownloadFailed,
+    SharedWorkFailed,
     TooLarge,
     Uncached,
 )
 from cacheproxy.fetch.lazy import LazyFetch
-from cacheproxy.history.reply import Reply
-from cacheproxy.history.shape import depends_on_ids_alone
-from cacheproxy.history.tags import NO_TAGS
 from cacheproxy.protocol import pktline, v0
 from cacheproxy.protocol import request as requests
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PACKFILE
+from cacheproxy.refs.tags import NO_TAGS
 from cacheproxy.server import packfile
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import Exchange
@@ -178,7 +178,7 @@ class UploadPack:
                     if role != "shared":
                         raise
                     if self._pack_sent:
-                        raise SharedDownloadFailed from error
+                        raise SharedWorkFailed from error
 
     async def _send(self, request: Request, reply: Reply, role: str, reader: object) -> None:
         exchange = self._exchange

@@ -14,7 +14,7 @@ from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import logged
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.remote import Remote
-from cacheproxy.warm.targets import Target
+from cacheproxy.warm.targets import WarmedPath
 
 _ROUTE = "/-/webhook"
 _MAX_BODY = 25 * 1024**2
@@ -58,7 +58,7 @@ class _Webhook:
         if cache.draining:
             raise Busy("this cache is stopping")
         if path:
-            target = Target(*cache.origins.resolve(normalise(path)))
+            target = WarmedPath(*cache.origins.resolve(normalise(path)))
         else:
             target = await self._named_in(request, body)
         try:
@@ -107,12 +107,12 @@ class _Webhook:
         finally:
             self._held -= len(body)
 
-    async def _named_in(self, request: web.Request, body: bytes) -> Target:
+    async def _named_in(self, request: web.Request, body: bytes) -> WarmedPath:
         """The hook's own URL chooses the origin, whatever the name looks like."""
         prefix = request.query.get("prefix", "").strip("/")
         for origin in self._cache.origins.all:
             if origin.settings.prefix == prefix:
-                return Target(origin, await asyncio.to_thread(_repository, body))
+                return WarmedPath(origin, await asyncio.to_thread(_repository, body))
         raise NotFound("add ?prefix= with an origin's prefix; /-/origins lists them")
 
 

@@ -15,36 +15,36 @@ from pathlib import Path
 from cacheproxy.errors import Damaged, ProtocolError
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.directory import Directory
+from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.git import Git
 from cacheproxy.store.index import Index, SegmentRow
 from cacheproxy.store.pins import Pins
-from cacheproxy.store.reader import Reader
+from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.scan import scan
 from cacheproxy.store.segments import Segments
-from cacheproxy.store.writer import Writer
 
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
 
 
 class Catalogue:
     def __init__(
-        self, directory: Directory, git: Git, pins: Pins, writer: Writer, metrics: Metrics
+        self, directory: Directory, git: Git, pins: Pins, disk: Disk, metrics: Metrics
     ) -> None:
         self.size = 0
         self.grown: set[Repository] = set()  # since upkeep last looked
         self.when_whole: Callable[[], object] = lambda: None
         self._directory, self._git, self._pins = directory, git, pins
-        self._writer, self._metrics = writer, metrics
+        self._disk, self._metrics = disk, metrics
         self._unindexed: list[int] = []
         self._undropped: dict[int, str] = {}
         self._reconciled = False
-        writer.run_now(self._open)
-        writer.on_corruption = lambda why: self._damaged(self.index, why)
+        disk.run_now(self._open)
+        disk.on_corruption = lambda why: self._damaged(self.index, why)
         metrics.store_objects.set_function(lambda: self.index.objects)
 
     def start(self) -> None:
-        self._writer.submit(self._reconcile, self.index.is_new or not self._directory.was_closed)
+        self._disk.submit(self._reconcile, self.index.is_new or not self._directory.was_closed)
 
     def close(self) -> bool:
         """True if the next start need not compare the two."""
@@ -52,8 +52,8 @@ class Catalogue:
         self.segments.close()
         return whole
 
-    def reader(self, repository: Repository) -> Reader:
-        return Reader(repository, self.index, self.segments, self._pins, self._damaged)
+    def reader(self, repository: Repository) -> ObjectReader:
+        return ObjectReader(repository, self.index, self.segments, self._pins, self._damaged)
 
     def purge(self, matches: Callable[[Repository], bool]) -> int:
         purged = 0
@@ -64,7 +64,7 @@ class Catalogue:
                 purged += size
                 doomed += (row.id for row in self.index.segments_of(repository, size + 1, -1))
         for segment in doomed:
-            self._pins.condemn(segment, even_if_read=True)
+            self._pins.retire(segment, even_if_read=True)
         self.remove(doomed)
         return purged
 
@@ -85,16 +85,16 @@ class Catalogue:
             self.segments.remove(row.id)
             raise
         self.grown.add(repository)
-        self._writer.succeeded()
+        self._disk.succeeded()
         self.measure()
 
-    def remove(self, condemned: Sequence[int]) -> None:
+    def remove(self, retired: Sequence[int]) -> None:
         try:
-            self.index.remove(condemned)
-            for segment in condemned:
+            self.index.remove(retired)
+            for segment in retired:
                 self.segments.remove(segment)
         finally:
-            self._pins.forget(condemned)
+            self._pins.forget(retired)
         self.measure()
 
     def mend(self) -> None:
@@ -114,9 +114,9 @@ class Catalogue:
     def _damaged(self, what: int | Index, why: str) -> None:
         """Called from any thread."""
         if isinstance(what, Index):
-            self._writer.submit(self._replace_index, what, why)
-        elif self._pins.condemn(what, even_if_read=True):
-            self._writer.submit(self._drop, what, why)
+            self._disk.submit(self._replace_index, what, why)
+        elif self._pins.retire(what, even_if_read=True):
+            self._disk.submit(self._drop, what, why)
 
     def _drop(self, segment: int, why: str) -> None:
         before = self.index.objects
@@ -124,11 +124,11 @@ class Catalogue:
             self.remove([segment])
         except (OSError, sqlite3.OperationalError):
             # A full disk refuses removals too. Until `mend`, readers must pass over it.
-            self._pins.condemn(segment, even_if_read=True)
+            self._pins.retire(segment, even_if_read=True)
             self._undropped[segment] = why
             raise
         if self.index.objects < before:  # else it was merely evicted
-            self._writer.note_damage(f"segment {segment}", why)
+            self._disk.note_damage(f"segment {segment}", why)
 
     def _open(self) -> None:
         self._open_segments()
@@ -159,13 +159,13 @@ class Catalogue:
 
     def _new_segments(self, why: str) -> None:
         """Without it nothing says which repository a segment belongs to."""
-        self._writer.note_damage("catalogue", why)
+        self._disk.note_damage("catalogue", why)
         _empty(self._directory.segments)
         self.segments = Segments(self._directory.segments)
         self._directory.was_closed = False
 
     def _new_index(self, why: str) -> None:
-        self._writer.note_damage("index", why)
+        self._disk.note_damage("index", why)
         _empty(self._directory.index)
         self.index = Index(self._directory.index)
 
@@ -208,11 +208,11 @@ class Catalogue:
             stat = pack.stat()
             self.index.add(repository, SegmentRow(segment, stat.st_size, stat.st_mtime), entries)
         except (ProtocolError, Damaged) as error:
-            self._writer.note_damage(f"segment {segment}", str(error))
+            self._disk.note_damage(f"segment {segment}", str(error))
             self.segments.remove(segment)
         finally:
             index.unlink(missing_ok=True)
-            self._reconciled = self._writer.submit(self._index_next)
+            self._reconciled = self._disk.submit(self._index_next)
         self.measure()
 
 

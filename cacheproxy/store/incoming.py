@@ -65,7 +65,7 @@ class Incoming:
         try:
             return await in_bulk_thread(work)
         except OSError as error:
-            raise self._store.writer.disk_fault(error) from error
+            raise self._store.disk.disk_fault(error) from error
 
     async def commit(self, entries: list[Entry]) -> None:
         reserved, self._reserved = self._reserved, 0
@@ -88,7 +88,7 @@ class Incoming:
             except FileNotFoundError:
                 pass
             except OSError:
-                self._store.writer.submit(self._store.delete_file, self._repository, path)
+                self._store.disk.submit(self._store.delete_file, self._repository, path)
 
     async def _reserve(self, total: int) -> None:
         if total > self._store.max_segment:
@@ -145,5 +145,5 @@ class Incoming:
             return None
         if code < 0:
             return NotKept(Uncached.GIT_FAILED, "git was killed")
-        local = self._store.writer.local_fault(words)
+        local = self._store.disk.local_fault(words)
         return local or ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))

@@ -10,7 +10,7 @@ class Pins:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._readers: Counter[int] = Counter()
-        self._condemned: set[int] = set()
+        self._retired: set[int] = set()
         self._used: dict[int, float] = {}
 
     def __len__(self) -> int:
@@ -19,7 +19,7 @@ class Pins:
     def pin(self, segments: Iterable[int]) -> set[int]:
         """Returns those it could pin: the others are on their way out."""
         with self._lock:
-            pinned = set(segments) - self._condemned
+            pinned = set(segments) - self._retired
             self._readers.update(pinned)
         return pinned
 
@@ -33,16 +33,16 @@ class Pins:
                 if not self._readers[segment]:
                     del self._readers[segment]
 
-    def condemn(self, segment: int, *, even_if_read: bool = False) -> bool:
+    def retire(self, segment: int, *, even_if_read: bool = False) -> bool:
         with self._lock:
-            if segment in self._condemned or (segment in self._readers and not even_if_read):
+            if segment in self._retired or (segment in self._readers and not even_if_read):
                 return False
-            self._condemned.add(segment)
+            self._retired.add(segment)
             return True
 
     def forget(self, segments: Iterable[int]) -> None:
         with self._lock:
-            self._condemned.difference_update(segments)
+            self._retired.difference_update(segments)
 
     def take_uses(self) -> dict[int, float]:
         with self._lock:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from cacheproxy.protocol.objects import TREE, tree_entries
 from cacheproxy.store.entry import Entry
-from cacheproxy.store.reader import Reader
+from cacheproxy.store.reader import ObjectReader
 
 # Above this, bases go along instead of the object being rebuilt in memory.
 _MAX_REBUILD = 8 * 1024**2
@@ -23,7 +23,7 @@ class Plan:
     work: int  # about how many bytes rendering will handle
 
 
-def find_wants(reader: Reader, wants: Sequence[bytes]) -> dict[bytes, Entry]:
+def find_wants(reader: ObjectReader, wants: Sequence[bytes]) -> dict[bytes, Entry]:
     """A tree counts as found only with all its subtrees, which git expects along with it."""
     found = reader.find(wants)
     level = roots = [entry for entry in found.values() if entry.type == TREE]
@@ -48,7 +48,7 @@ def find_wants(reader: Reader, wants: Sequence[bytes]) -> dict[bytes, Entry]:
     return known
 
 
-def plan(reader: Reader, found: dict[bytes, Entry]) -> Plan:
+def plan(reader: ObjectReader, found: dict[bytes, Entry]) -> Plan:
     """A delta whose base is not wanted is rebuilt whole, so the client gets only what it asked."""
     entries, rebuilt = dict(found), set()
     work = sum(entry.length for entry in entries.values())
@@ -68,7 +68,7 @@ def plan(reader: Reader, found: dict[bytes, Entry]) -> Plan:
     return Plan(entries, rebuilt, work)
 
 
-def _chain_sizes(reader: Reader, entry: Entry) -> list[int]:
+def _chain_sizes(reader: ObjectReader, entry: Entry) -> list[int]:
     sizes = [entry.size]
     while entry.base:
         entry = reader.base_of(entry)

@@ -21,7 +21,7 @@ _RESOLVED_BYTES = 8 * 1024**2
 _NOWAIT: int = getattr(os, "RWF_NOWAIT", 0)
 
 
-class Reader:
+class ObjectReader:
     """For one thread at a time, except that `close` may come from another."""
 
     def __init__(

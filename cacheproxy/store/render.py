@@ -9,7 +9,7 @@ from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.plan import Plan, plan
-from cacheproxy.store.reader import Reader
+from cacheproxy.store.reader import ObjectReader
 
 CHUNK = 512 * 1024
 # Reading over a gap this small is cheaper than a second read.
@@ -17,7 +17,7 @@ _GAP = 16 * 1024
 _SEGMENT, _OFFSET = attrgetter("segment"), attrgetter("offset")
 
 
-def render(reader: Reader, contents: Plan) -> Iterator[bytes]:
+def render(reader: ObjectReader, contents: Plan) -> Iterator[bytes]:
     """Pieces of about CHUNK bytes. No entry is completed before it has passed its CRC."""
     pieces: list[pack.Buffer] = []
     size = 0
@@ -31,7 +31,7 @@ def render(reader: Reader, contents: Plan) -> Iterator[bytes]:
         yield b"".join(pieces)
 
 
-def render_pack(reader: Reader, oids: Sequence[bytes]) -> Iterator[bytes]:
+def render_pack(reader: ObjectReader, oids: Sequence[bytes]) -> Iterator[bytes]:
     """A whole pack, of those that are stored."""
     contents = plan(reader, reader.find(oids))
     writer = pack.Writer(len(contents.entries), reader.repository.object_format)
@@ -40,7 +40,7 @@ def render_pack(reader: Reader, oids: Sequence[bytes]) -> Iterator[bytes]:
     yield writer.trailer()
 
 
-def _pieces(reader: Reader, contents: Plan) -> Iterator[pack.Buffer]:
+def _pieces(reader: ObjectReader, contents: Plan) -> Iterator[pack.Buffer]:
     positions: dict[bytes, int] = {}
     position = 0
     crc32, rebuilt = isal_zlib.crc32, contents.rebuilt
@@ -88,7 +88,7 @@ def _pieces(reader: Reader, contents: Plan) -> Iterator[pack.Buffer]:
             yield from _rest(reader, first, len(data), crc32(data))
 
 
-def _rest(reader: Reader, entry: Entry, done: int, crc: int) -> Iterator[memoryview]:
+def _rest(reader: ObjectReader, entry: Entry, done: int, crc: int) -> Iterator[memoryview]:
     """What lies beyond the first CHUNK bytes of a large entry."""
     while done < entry.length:
         piece = reader.read(entry.segment, entry.offset + done, min(entry.length - done, CHUNK))

@@ -12,17 +12,17 @@ from cacheproxy import log
 from cacheproxy.config import Settings
 from cacheproxy.errors import CacheproxyError, NotKept, Uncached
 from cacheproxy.metrics import Metrics
+from cacheproxy.store.bare import History
 from cacheproxy.store.catalogue import Catalogue
 from cacheproxy.store.directory import Directory
+from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.git import Git, init_bare
-from cacheproxy.store.history import History
 from cacheproxy.store.index import SegmentRow
+from cacheproxy.store.items import Item, Items
 from cacheproxy.store.pins import Pins
-from cacheproxy.store.reader import Reader
+from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.segments import BLOCK
-from cacheproxy.store.tenants import Tenant, Tenants
-from cacheproxy.store.writer import Writer
 from cacheproxy.tasks import in_bulk_thread, to_the_end
 
 # An eviction can be queued behind a long write. After this many seconds nobody waits for it,
@@ -39,18 +39,18 @@ class Store:
         self.max_segment = self.max_size // 2
         self.directory = Directory(settings.cache_dir)
         self.git = Git(self.directory.tmp, settings.max_inflated_size + 1)
-        self.pins, self.writer = Pins(), Writer(metrics)
-        self.tenants = Tenants(lambda tenant: self.writer.submit(self._delete, tenant))
-        self.catalogue = Catalogue(self.directory, self.git, self.pins, self.writer, metrics)
+        self.pins, self.disk = Pins(), Disk(metrics)
+        self.items = Items(lambda item: self.disk.submit(self._delete, item))
+        self.catalogue = Catalogue(self.directory, self.git, self.pins, self.disk, metrics)
         self.histories: dict[Repository, History] = {}
         self._metrics = metrics
         self._lock = threading.Lock()
         self._reserved = 0
         self._evicting: tuple[float, asyncio.Task[bool]] | None = None
-        self._undeleted: list[Tenant] = []
+        self._undeleted: list[Item] = []
         self._recorded = time.time()
         self._histories_loaded = threading.Event()
-        self.writer.submit(self._load_histories)
+        self.disk.submit(self._load_histories)
         self.catalogue.when_whole = self.evict
         self.catalogue.start()
         metrics.store_max_bytes.set(self.max_size)
@@ -61,9 +61,9 @@ class Store:
 
     @property
     def size(self) -> int:
-        return self.catalogue.size + self._reserved + self.tenants.size
+        return self.catalogue.size + self._reserved + self.items.size
 
-    def reader(self, repository: Repository) -> Reader:
+    def reader(self, repository: Repository) -> ObjectReader:
         return self.catalogue.reader(repository)
 
     async def find(self, repository: Repository, oids: list[bytes]) -> dict[bytes, Entry]:
@@ -80,7 +80,7 @@ class Store:
     def usage(self) -> dict[str, tuple[int, int]]:
         """Bytes and objects by repository URL. For any thread but the event loop's."""
         usage: dict[str, tuple[int, int]] = {}
-        others = [(tenant.repository, tenant.size, 0) for tenant in self.tenants.all()]
+        others = [(item.repository, item.size, 0) for item in self.items.all()]
         for repository, size, objects in self.catalogue.index.usage() + others:
             known = usage.get(repository.url, (0, 0))
             usage[repository.url] = known[0] + size, known[1] + objects
@@ -88,7 +88,7 @@ class Store:
 
     async def reserve(self, size: int) -> None:
         """Makes room for bytes that are about to be written."""
-        if self.writer.refusing:
+        if self.disk.refusing:
             raise NotKept(Uncached.DISK, "the disk is refusing writes")
         self.release(-size)
         try:
@@ -101,7 +101,7 @@ class Store:
     async def _make_room(self) -> bool:
         while self.size > self.max_size:
             if not self._evicting or self._evicting[1].done():
-                task = asyncio.create_task(self.writer.run(self.evict))
+                task = asyncio.create_task(self.disk.run(self.evict))
                 task.add_done_callback(lambda done: done.cancelled() or done.exception())
                 self._evicting = time.monotonic() + _EVICTION_WAIT, task
             deadline, task = self._evicting
@@ -116,24 +116,24 @@ class Store:
         with self._lock:
             self._reserved -= size
 
-    async def grow(self, tenant: Tenant, size: int) -> None:
+    async def grow(self, item: Item, size: int) -> None:
         await self.reserve(size)
-        self.tenants.resize(tenant, tenant.size + size)
+        self.items.resize(item, item.size + size)
         self.release(size)
 
-    async def discard(self, tenant: Tenant, damage: str | None = None) -> None:
-        if self.tenants.condemn(tenant, even_if_used=True):
+    async def discard(self, item: Item, damage: str | None = None) -> None:
+        if self.items.retire(item, even_if_used=True):
             if damage:
-                self.writer.note_damage(tenant.path.name, damage)
-            await asyncio.shield(self.writer.run_on_files(self._delete, tenant))
+                self.disk.note_damage(item.path.name, damage)
+            await asyncio.shield(self.disk.run_on_files(self._delete, item))
 
     @asynccontextmanager
-    async def workspace(self, repository: Repository) -> AsyncIterator[Tenant]:
+    async def workspace(self, repository: Repository) -> AsyncIterator[Item]:
         """An empty bare repository, for the time being."""
-        work = Tenant(repository, self.directory.scratch(".git"))
+        work = Item(repository, self.directory.scratch(".git"))
         try:
-            with self.tenants.using(work):
-                await self.writer.run_on_files(
+            with self.items.using(work):
+                await self.disk.run_on_files(
                     init_bare, work.path, repository.object_format, of=[work]
                 )
                 yield work
@@ -146,7 +146,7 @@ class Store:
         pack: Path,
         entries: list[Entry],
         reserved: int,
-        of: Sequence[Tenant] = (),
+        of: Sequence[Item] = (),
     ) -> None:
         """Takes over the verified `pack`, and the room reserved for it."""
 
@@ -158,25 +158,25 @@ class Store:
             self.evict()
 
         # Or the caller's clean-up would delete the pack under the job.
-        await to_the_end(self.writer.run(add, of=of))
+        await to_the_end(self.disk.run(add, of=of))
 
     async def history(self, repository: Repository) -> History:
         """An empty one if need be."""
-        return await self.writer.run_on_files(self._history, repository)
+        return await self.disk.run_on_files(self._history, repository)
 
     async def remeasure(self, history: History) -> None:
         """Counts its size anew after a change, and makes room for it."""
-        self.tenants.resize(history, await self.writer.run_on_files(history.disk_usage))
+        self.items.resize(history, await self.disk.run_on_files(history.disk_usage))
         await self._make_room()
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. Unlike eviction, this breaks the replies that are reading."""
-        return await self.writer.run(self._purge, matches)
+        return await self.disk.run(self._purge, matches)
 
     def close(self) -> None:
-        self.writer.submit(self.record_uses)
-        whole = self.writer.run_now(self.catalogue.close)
-        self.writer.close()
+        self.disk.submit(self.record_uses)
+        whole = self.disk.run_now(self.catalogue.close)
+        self.disk.close()
         self.catalogue.index.close()
         self.directory.close(consistent=whole)
 
@@ -184,14 +184,14 @@ class Store:
 
     def _purge(self, matches: Callable[[Repository], bool]) -> int:
         # All are marked before any is deleted: work that loses its files asks the history why.
-        tenants = (tenant for tenant in self.tenants.all() if matches(tenant.repository))
-        doomed = [tenant for tenant in tenants if self.tenants.condemn(tenant, even_if_used=True)]
-        for tenant in doomed:
-            self._delete(tenant)
-        return sum(tenant.size for tenant in doomed) + self.catalogue.purge(matches)
+        items = (item for item in self.items.all() if matches(item.repository))
+        doomed = [item for item in items if self.items.retire(item, even_if_used=True)]
+        for item in doomed:
+            self._delete(item)
+        return sum(item.size for item in doomed) + self.catalogue.purge(matches)
 
     def delete_file(self, repository: Repository, path: Path) -> None:
-        self._delete(Tenant(repository, path))
+        self._delete(Item(repository, path))
 
     def _history(self, repository: Repository) -> History:
         self._histories_loaded.wait()
@@ -200,18 +200,18 @@ class Store:
             history = History.create(self.directory.history, repository)
             with self._lock:
                 self.histories[repository] = history
-            self.tenants.resize(history, history.disk_usage())
+            self.items.resize(history, history.disk_usage())
         return history
 
     def mend(self) -> None:
         """Puts back what was deleted under the running server, and retries failed removals."""
         again, self._undeleted = self._undeleted, []
-        for tenant in again:
-            self._delete(tenant)
+        for item in again:
+            self._delete(item)
         self.git.prepare()
-        for tenant in self.tenants.all():
-            if not tenant.users and not tenant.path.exists() and self.tenants.condemn(tenant):
-                self._delete(tenant)
+        for item in self.items.all():
+            if not item.users and not item.path.exists() and self.items.retire(item):
+                self._delete(item)
         self.catalogue.mend()
 
     def _load_histories(self) -> None:
@@ -219,18 +219,18 @@ class Store:
             for path in self.directory.history.iterdir():
                 if history := History.load(path):
                     self.histories[history.repository] = history
-                    self.tenants.resize(history, history.disk_usage())
+                    self.items.resize(history, history.disk_usage())
         finally:
             self._histories_loaded.set()
 
-    def _delete(self, tenant: Tenant) -> None:
+    def _delete(self, item: Item) -> None:
         with self._lock:
-            if self.histories.get(tenant.repository) is tenant:
-                del self.histories[tenant.repository]
-        tenant.delete()
-        self.tenants.deleted(tenant)
-        if os.path.lexists(tenant.path):  # a read-only disk refuses this too
-            self._undeleted.append(tenant)
+            if self.histories.get(item.repository) is item:
+                del self.histories[item.repository]
+        item.delete()
+        self.items.deleted(item)
+        if os.path.lexists(item.path):  # a read-only disk refuses this too
+            self._undeleted.append(item)
 
     def record_uses(self) -> None:
         since, self._recorded = self._recorded, time.time()
@@ -243,26 +243,26 @@ class Store:
 
     def evict(self) -> bool:
         """Least recently used first, passing over what is being read. True if all now fits."""
-        for tenant in self.tenants.leaving():
-            self._delete(tenant)
+        for item in self.items.leaving():
+            self._delete(item)
         while self.size > self.max_size:
             self.record_uses()
             # A little more than needed, so that eviction runs in batches.
             excess = self.size - self.max_size + self.max_size // 50
             segments = self.catalogue.index.least_recently_used(len(self.pins) + 200)
-            # Tenants newer than the last of these wait for the next round.
+            # Items newer than the last of these wait for the next round.
             newest = segments[-1].used if len(segments) >= 200 else float("inf")
-            tenants = [each for each in self.tenants.all() if each.used <= newest]
-            candidates: list[SegmentRow | Tenant] = [*segments, *tenants]
+            items = [each for each in self.items.all() if each.used <= newest]
+            candidates: list[SegmentRow | Item] = [*segments, *items]
             doomed, count, size = [], 0, 0
             for each in sorted(candidates, key=lambda each: each.used):
                 if size + BLOCK * count >= excess:
                     break
-                if isinstance(each, Tenant):
-                    if not self.tenants.condemn(each):
+                if isinstance(each, Item):
+                    if not self.items.retire(each):
                         continue
                     self._delete(each)
-                elif self.pins.condemn(each.id):
+                elif self.pins.retire(each.id):
                     doomed.append(each.id)
                 else:
                     continue

@@ -19,11 +19,11 @@ async def keep_up(store: Store) -> None:
     while True:
         await asyncio.sleep(_INTERVAL)
         with suppress(CacheproxyError):  # the store has logged it
-            await store.writer.run(store.mend)
-            await store.writer.run(store.record_uses)
+            await store.disk.run(store.mend)
+            await store.disk.run(store.record_uses)
             while store.catalogue.grown:
                 repository = store.catalogue.grown.pop()
-                while await store.writer.run(compact, store, repository):
+                while await store.disk.run(compact, store, repository):
                     pass
 
 
@@ -46,6 +46,6 @@ def compact(store: Store, repository: Repository) -> bool:
     finally:
         merged.unlink(missing_ok=True)
         index.unlink(missing_ok=True)
-    idle = [row.id for row in rows if store.pins.condemn(row.id)]
+    idle = [row.id for row in rows if store.pins.retire(row.id)]
     store.catalogue.remove(idle)
     return len(idle) == len(rows)

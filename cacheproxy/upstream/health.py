@@ -2,14 +2,14 @@
 
 import asyncio
 import time
-from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 
+from cachetools import LRUCache
+
 from cacheproxy import log
 from cacheproxy.protocol.paths import LFS_ROOTS, UPLOAD_PACK
-from cacheproxy.recent import remember
 from cacheproxy.tasks import Tasks
 
 _MAX_BACKOFF = 30.0
@@ -42,7 +42,7 @@ class Health:
         self._url, self._probe, self._tasks = url, probe, tasks
         self._prober: asyncio.Task[None] | None = None
         self._backoff = 1.0
-        self._pauses: OrderedDict[int, tuple[float, int, float]] = OrderedDict()
+        self._pauses: LRUCache[int, tuple[float, int, float]] = LRUCache(_MAX_PAUSES)
 
     def answered(self, until: float = 0) -> None:
         """`until` is for a wait that the host itself asked for, which is no silence."""
@@ -69,7 +69,7 @@ class Health:
         now, seconds = time.monotonic(), _seconds(retry_after)
         refusing = self._refuses and (status != 429 or seconds > SHORT_PAUSE)
         ends = now + min(seconds, _REFUSE_FOR if refusing else _MAX_PAUSE)
-        remember(self._pauses, who, (now + seconds, status, ends), _MAX_PAUSES)
+        self._pauses[who] = now + seconds, status, ends
 
     def paused(self, *who: int) -> tuple[float, int]:
         """Seconds that this caller has yet to wait, and the status that said so."""

@@ -4,7 +4,6 @@ import asyncio
 import math
 import time
 import zlib
-from collections import OrderedDict
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
@@ -17,6 +16,7 @@ from typing import Any
 from urllib.parse import urljoin
 
 import aiohttp
+from cachetools import LRUCache
 from yarl import URL
 
 from cacheproxy.config import Settings, values
@@ -24,7 +24,6 @@ from cacheproxy.errors import BadReply, CacheproxyError, Loop, Refusal, Upstream
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
-from cacheproxy.recent import remember
 from cacheproxy.tasks import Slots, Tasks
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.encoding import inflate, is_gzip
@@ -60,7 +59,8 @@ class Host:
         self.is_origin = role == "origin"
         self.health = Health(url, self._probe, tasks, refuses=self.is_origin)
         self.chain: tuple[str, ...] = ()  # empty unless it is a cacheproxy
-        self.shallow: OrderedDict[str, list[bytes]] = OrderedDict()  # by path, from v0 listings
+        # By path, from v0 listings.
+        self.shallow: LRUCache[str, list[bytes]] = LRUCache(_MAX_SHALLOW_REPOSITORIES)
         self.batch = settings.upstream_batch
         self.patience = settings.upstream_timeout if self.is_origin else settings.parent_timeout
         # Only fetches into the store queue. Any other request is bounded by its client's
@@ -84,7 +84,7 @@ class Host:
     def note_shallow(self, path: str, lines: list[bytes]) -> None:
         self.shallow.pop(path, None)
         if lines:
-            remember(self.shallow, path, lines, _MAX_SHALLOW_REPOSITORIES)
+            self.shallow[path] = lines
 
     def target_of(self, location: str, asked: str) -> str | None:
         """Where a redirect leads, relative to the base; None if it leaves the base."""

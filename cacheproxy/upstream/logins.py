@@ -7,14 +7,15 @@ import asyncio
 import math
 import time
 from bisect import bisect_left
-from collections import Counter, OrderedDict, deque
+from collections import Counter, deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import NamedTuple
 
+from cachetools import LRUCache
+
 from cacheproxy.errors import Busy, Refusal, UpstreamDown
 from cacheproxy.protocol.paths import Target
-from cacheproxy.recent import remember
 from cacheproxy.tasks import Signal
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.health import access_to
@@ -69,7 +70,7 @@ class _Streaks:
     """How many times in a row the origin has said 401, and when it last did."""
 
     def __init__(self) -> None:
-        self._refusals: OrderedDict[int, tuple[int, float]] = OrderedDict()
+        self._refusals: LRUCache[int, tuple[int, float]] = LRUCache(_MAX_STREAKS)
 
     def length(self, where: int) -> int:
         count, last = self._refusals.get(where, (0, 0.0))
@@ -84,8 +85,7 @@ class _Streaks:
 
     def record(self, where: int, status: int) -> None:
         if status == 401:
-            streak = self.length(where) + 1, time.monotonic()
-            remember(self._refusals, where, streak, _MAX_STREAKS)
+            self._refusals[where] = self.length(where) + 1, time.monotonic()
         elif status < 400:
             self._refusals.pop(where, None)
 
@@ -99,7 +99,7 @@ class _Allowance:
 
     def __init__(self, limit: int, streaks: _Streaks) -> None:
         self._limit, self._streaks = limit, streaks
-        self._accepted: OrderedDict[int, None] = OrderedDict()
+        self._accepted: LRUCache[int, None] = LRUCache(_MAX_ACCEPTED)
         self._failures: deque[tuple[float, _Try]] = deque(maxlen=max(_MAX_FAILURES, 2 * limit))
         self._pending: list[_Try] = []
         self._changed = Signal()
@@ -135,7 +135,7 @@ class _Allowance:
             self._failures.append((time.monotonic(), attempt))
         elif status == 200:
             for key in (attempt.who, attempt.where):
-                remember(self._accepted, key, None, _MAX_ACCEPTED)
+                self._accepted[key] = None
 
     def _failed(self) -> list[_Try]:
         while self._failures and self._failures[0][0] < time.monotonic() - WINDOW:

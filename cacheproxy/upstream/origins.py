@@ -1,13 +1,13 @@
 """The configured origins: which path leads to which, and each one's upstreams in order."""
 
 import secrets
-import time
-from collections import OrderedDict
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import aclosing
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from urllib.parse import unquote
+
+from cachetools import TTLCache
 
 from cacheproxy import log
 from cacheproxy.config import OriginSettings, Settings
@@ -17,7 +17,6 @@ from cacheproxy.protocol.advertisement import Advertisement
 from cacheproxy.protocol.paths import readings
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PackfileReader
-from cacheproxy.recent import remember
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
@@ -31,8 +30,9 @@ class Origin:
     settings: OriginSettings
     host: Host
     parents: list[Host]  # siblings first
-    discoveries: OrderedDict[tuple[Host, str], tuple[float, str, Advertisement | None]] = field(
-        default_factory=OrderedDict
+    # For each parent and path: the path that it leads to there, and the parent's capabilities.
+    discoveries: TTLCache[tuple[Host, str], tuple[str, Advertisement]] = field(
+        default_factory=lambda: TTLCache(_MAX_DISCOVERIES, _DISCOVERY_TTL)
     )
 
     def admit(self, path: str) -> None:
@@ -133,11 +133,8 @@ class Route:
         """Shared among callers: it decides nothing about access, which the parent checks anyway."""
         parent = Remote(host, self.remote.path, self.remote.credentials, via=self.via)
         known, key = self.origin.discoveries, (host, self.remote.path)
-        when, path, advertisement = known.get(key, (0.0, "", None))
-        if advertisement and time.monotonic() - when < _DISCOVERY_TTL:
-            return replace(parent, path=path, advertisement=advertisement)
+        if found := known.get(key):
+            return replace(parent, path=found[0], advertisement=found[1])
         parent = await parent.discover()
-        remember(
-            known, key, (time.monotonic(), parent.path, parent.advertisement), _MAX_DISCOVERIES
-        )
+        known[key] = parent.path, parent.server
         return parent

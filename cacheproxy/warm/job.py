@@ -9,26 +9,26 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from weakref import WeakKeyDictionary
 
+from cacheproxy.clone.histories import WHOLE_HISTORY, Histories
+from cacheproxy.clone.pull import Puller, read_held
+from cacheproxy.clone.scope import BLOBLESS
+from cacheproxy.clone.selection import Walker, revision_lines
 from cacheproxy.config import OriginSettings, read_secret
 from cacheproxy.errors import IsHistory, NotKept, Oversized, Uncached
 from cacheproxy.fetch.fills import Fills, stop_following
-from cacheproxy.history.histories import WHOLE_HISTORY, Histories
-from cacheproxy.history.listings import Listings
-from cacheproxy.history.pull import Puller, read_held
-from cacheproxy.history.selection import Walker, revision_lines
-from cacheproxy.history.shape import BLOBLESS
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import refs
 from cacheproxy.protocol.refs import Ref
 from cacheproxy.protocol.request import Request
+from cacheproxy.refs.listings import Listings
+from cacheproxy.store.bare import History
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.history import History
 from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.origins import Origin, Route
 from cacheproxy.upstream.remote import Remote
 from cacheproxy.warm.files import CHANGES, TREE, Files
-from cacheproxy.warm.targets import Target
+from cacheproxy.warm.targets import WarmedPath
 
 # A client that wants one blob of a batch waits for all of it.
 _BATCH = 2000
@@ -49,7 +49,7 @@ class Means:
 
 
 class Job:
-    def __init__(self, means: Means, target: Target) -> None:
+    def __init__(self, means: Means, target: WarmedPath) -> None:
         self.target = target
         self.repository = Repository(target.url, "")  # until the origin has said more
         self.objects = self.size = 0
@@ -110,13 +110,13 @@ class Job:
                         raise
                     self._store.note_not_kept(self.repository, why)
                     histories.decline(self.repository, WHOLE_HISTORY, why)
-            shape = replace(BLOBLESS, cut=True)
+            scope = replace(BLOBLESS, cut=True)
             async with histories.turn(self.repository, shallow=True) as puller.turn:
-                held = await read_held(walker.history, shape)
+                held = await read_held(walker.history, scope)
                 if wants := [tip for tip in tips if tip not in held.shallow]:
                     request = Request("fetch", wants=wants, arguments=[b"deepen 1"])
-                    await puller.shallow(request, shape, held)
-                    histories.grown(walker, shape)
+                    await puller.shallow(request, scope, held)
+                    histories.grown(walker, scope)
             return False
         finally:
             self._count(puller.objects, puller.size)

@@ -1,18 +1,17 @@
 """Which repositories are kept warm, and under which spellings of their paths."""
 
-import time
-from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from urllib.parse import quote, unquote
 
+from cachetools import TTLCache
+
 from cacheproxy.config import Settings
 from cacheproxy.config.values import bare_name
 from cacheproxy.errors import Denied, NotFound, ProtocolError, UsageError
 from cacheproxy.protocol.paths import normalise
-from cacheproxy.recent import remember
 from cacheproxy.upstream.origins import Origin, Origins
 
 # Longer than a weekend, yet a replica that once stood in for another lets go in the end.
@@ -21,7 +20,7 @@ _MAX_IN_USE = 4096
 
 
 @dataclass(frozen=True)
-class Target:
+class WarmedPath:
     origin: Origin
     path: str
 
@@ -51,14 +50,14 @@ class Targets:
     def __init__(self, settings: Settings, origins: Origins) -> None:
         self._unused_too = settings.warm_unused
         self._origins = [origin for origin in origins.all if origin.settings.warm]
-        self._in_use: OrderedDict[Target, float] = OrderedDict()
+        self._in_use: TTLCache[WarmedPath, None] = TTLCache(_MAX_IN_USE, _IN_USE_FOR)
         self._served: Mapping[str, int] = {}
-        self._named: list[Target] = []
+        self._named: list[WarmedPath] = []
         for origin in self._origins:
             for rule in origin.settings.warm:
                 try:
                     if not rule.is_pattern:
-                        self._named.append(Target(origin, normalise(quote(rule.repository))))
+                        self._named.append(WarmedPath(origin, normalise(quote(rule.repository))))
                         self._named[-1].check()
                 except ProtocolError as error:
                     raise UsageError(f"warm: {rule.repository}: {error}") from None
@@ -68,8 +67,8 @@ class Targets:
     def __bool__(self) -> bool:
         return bool(self._origins)
 
-    def used(self, target: Target) -> None:
-        remember(self._in_use, target, time.monotonic(), _MAX_IN_USE)
+    def used(self, target: WarmedPath) -> None:
+        self._in_use[target] = None
 
     def learn(self, served: Mapping[str, int]) -> None:
         """From the bytes that clients have had so far, by repository URL."""
@@ -77,20 +76,16 @@ class Targets:
         for url in (url for url, size in served.items() if size != before.get(url)):
             for origin in self._origins:
                 if url.startswith(base := origin.host.url + "/"):
-                    target = Target(origin, url.removeprefix(base))
+                    target = WarmedPath(origin, url.removeprefix(base))
                     with suppress(NotFound, Denied):
                         target.check()
                         self.used(target)
 
-    def scheduled(self) -> list[Target]:
-        return list(dict.fromkeys([*(self._named if self._unused_too else ()), *self._recent()]))
+    def scheduled(self) -> list[WarmedPath]:
+        return list(dict.fromkeys([*(self._named if self._unused_too else ()), *self._in_use]))
 
-    def spellings(self, target: Target) -> list[Target]:
+    def spellings(self, target: WarmedPath) -> list[WarmedPath]:
         """The store keeps `app` and `app.git` apart, so a push concerns each that is known."""
-        known = (each for each in (*self._named, *self._recent()) if each.origin is target.origin)
+        known = (each for each in (*self._named, *self._in_use) if each.origin is target.origin)
         name = target.name
         return list(dict.fromkeys(each for each in known if each.name == name)) or [target]
-
-    def _recent(self) -> list[Target]:
-        since = time.monotonic() - _IN_USE_FOR
-        return [target for target, when in self._in_use.items() if when > since]

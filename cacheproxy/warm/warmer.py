@@ -2,24 +2,24 @@
 
 import asyncio
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+from cachetools import TTLCache
+
 from cacheproxy import log
+from cacheproxy.clone.histories import Histories
 from cacheproxy.errors import Busy, CacheproxyError, NotKept, UpstreamDown
 from cacheproxy.fetch.fills import Fills
-from cacheproxy.history.histories import Histories
-from cacheproxy.history.listings import Listings
 from cacheproxy.metrics import Metrics
-from cacheproxy.recent import remember
+from cacheproxy.refs.listings import Listings
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Signal, Tasks, cancel
 from cacheproxy.upstream.origins import Origin, Origins
 from cacheproxy.warm.job import Job, Means
-from cacheproxy.warm.targets import Target, Targets
+from cacheproxy.warm.targets import Targets, WarmedPath
 
 _MAX_PUSHES = 1024
 _WORKERS = 2  # so that one long warm does not hold up every push
@@ -50,19 +50,24 @@ class _Order:
 
 class Warmer:
     def __init__(
-        self, origins: Origins, histories: Histories, fills: Fills, metrics: Metrics, chores: Tasks
+        self,
+        origins: Origins,
+        histories: Histories,
+        fills: Fills,
+        metrics: Metrics,
+        background: Tasks,
     ) -> None:
         settings = self._settings = histories.store.settings
-        self._metrics, self._chores = metrics, chores
+        self._metrics, self._background = metrics, background
         self._targets = Targets(settings, origins)
         # Apart from the clients' listings, and never an old one.
         listings = Listings(
-            replace(settings, refs_ttl=0, outage_refs=False), histories.store, chores
+            replace(settings, refs_ttl=0, outage_refs=False), histories.store, background
         )
         self._means = Means(histories, fills, listings, metrics, origins.id, self._give_way)
-        self._queue: dict[Target, _Order] = {}
-        self._running: dict[Target, tuple[Job, asyncio.Task[None]]] = {}
-        self._resting: OrderedDict[Target, float] = OrderedDict()
+        self._queue: dict[WarmedPath, _Order] = {}
+        self._running: dict[WarmedPath, tuple[Job, asyncio.Task[None]]] = {}
+        self._resting: TTLCache[WarmedPath, None] = TTLCache(_MAX_RESTING, _REST)
         self._changed = Signal()
         metrics.warm_pending.set_function(lambda: len(self._queue) + len(self._running))
 
@@ -70,11 +75,11 @@ class Warmer:
         self._load = load
         if self._targets:
             for _ in range(_WORKERS if self._settings.upstream_concurrency > _WORKERS else 1):
-                self._chores.spawn(self._work())
+                self._background.spawn(self._work())
             if self._settings.warm_interval:
-                self._chores.spawn(self._schedule())
+                self._background.spawn(self._schedule())
 
-    def pushed(self, target: Target) -> None:
+    def pushed(self, target: WarmedPath) -> None:
         """A warm that is running may have listed refs before this push, so another follows it."""
         target.check()
         self._targets.learn(self._load.served())
@@ -114,14 +119,14 @@ class Warmer:
                         await self._changed.wait()
                 continue
             order, job = self._queue.pop(target), Job(self._means, target)
-            if self._resting.get(target, 0.0) > time.monotonic():
+            if target in self._resting:
                 continue
-            task = self._chores.spawn(self._run(job, order))
+            task = self._background.spawn(self._run(job, order))
             self._running[target] = job, task
             await asyncio.wait([task])
             del self._running[target]
 
-    def _next(self) -> Target | None:
+    def _next(self) -> WarmedPath | None:
         """Pushes first. One repository is never warmed twice at once."""
         now = time.monotonic()
         ready = [t for t, o in self._queue.items() if o.due <= now and t not in self._running]
@@ -154,10 +159,10 @@ class Warmer:
                 **problem,
             )
 
-    def _after_failure(self, target: Target, order: _Order, error: CacheproxyError) -> None:
+    def _after_failure(self, target: WarmedPath, order: _Order, error: CacheproxyError) -> None:
         if isinstance(error, NotKept) and error.lasting:
             # Each further try would evict what clients use, and end the same way.
-            remember(self._resting, target, time.monotonic() + _REST, _MAX_RESTING)
+            self._resting[target] = None
         elif isinstance(error, UpstreamDown | Busy) and order.failures < len(_RETRY_AFTER):
             due = time.monotonic() + _RETRY_AFTER[order.failures]
             self._queue.setdefault(target, _Order(order.trigger, due, order.failures + 1))

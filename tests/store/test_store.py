@@ -108,7 +108,7 @@ def held(store, oids, repository=REPO):
 
 async def settle(store):
     for _ in range(20):
-        await store.writer.run(lambda: None)
+        await store.disk.run(lambda: None)
 
 
 subsets = st.sets(st.integers(0, 23), min_size=1)
@@ -249,7 +249,7 @@ async def test_tiny_segments_are_merged(store, source, versions, monkeypatch):
     monkeypatch.setattr(upkeep, "MERGE_AT", 8)
     for pair in itertools.pairwise(versions[:9]):
         await put(store, source.pack(pair, "--delta-base-offset"))
-    assert await store.writer.run(upkeep.compact, store, REPO)
+    assert await store.disk.run(upkeep.compact, store, REPO)
     assert len(list(store.directory.segments.rglob("*.pack"))) == 1
     with store.reader(REPO) as reader:
         assert source.ids_in(reply(reader, versions)) == set(versions[:9])
@@ -277,10 +277,10 @@ async def test_a_lost_file_is_the_disks_fault_unless_a_purge_took_it(store, purg
         if purged:
             await store.purge(lambda repository: repository == REPO)
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
-            await store.writer.run_on_files((work.path / "absent").read_bytes, of=[work])
+            await store.disk.run_on_files((work.path / "absent").read_bytes, of=[work])
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
             await store.add(REPO, work.path / "absent", [], 0, of=[work])
-    assert store.writer.refusing != purged
+    assert store.disk.refusing != purged
 
 
 @pytest.mark.parametrize("purged", [True, False])
@@ -289,5 +289,5 @@ async def test_a_lost_repository_is_the_disks_fault_unless_a_purge_took_it(store
         if purged:
             await store.purge(lambda repository: repository == REPO)
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
-            raise store.writer.local_fault("fatal: not a git repository", work)
-    assert store.writer.refusing != purged
+            raise store.disk.local_fault("fatal: not a git repository", work)
+    assert store.disk.refusing != purged

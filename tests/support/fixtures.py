@@ -10,7 +10,9 @@ import pytest
 from tests.support.cache import COMMAND, Cache
 from tests.support.client import Client
 from tests.support.git import Git, clean_environment
+from tests.support.held_git import HeldGit
 from tests.support.origin import Origin
+from tests.support.repos import KIB, noise_files
 
 
 @pytest.fixture
@@ -94,3 +96,27 @@ async def cache(origin, start_cache) -> Cache:
 def url(cache, repo) -> str:
     """The usual repository, through the usual cache."""
     return f"{cache.url}/{repo.name}"
+
+
+@pytest.fixture
+async def heavy(origin):
+    """repo.git: three commits that each add 200 KiB, so that bytes show what has moved."""
+    return await origin.add("repo.git", *(noise_files(4, 50 * KIB, name) for name in "abc"))
+
+
+@pytest.fixture
+def held_git(tmp_path):
+    held = HeldGit(tmp_path / "held-git")
+    yield held
+    held.release()
+
+
+@pytest.fixture
+def capped(origin, start_cache):
+    """Starts a server that cannot take much memory, for trying a limit on."""
+
+    async def start(*flags, mebibytes=384):
+        cap = f'ulimit -S -d {mebibytes * 1024} && exec "$@"'
+        return await start_cache(origin.url, *flags, command=("sh", "-c", cap, "sh", *COMMAND))
+
+    return start

@@ -1,0 +1,87 @@
+"""Has an upstream answer the client's own request: each parent in order, the origin last."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from dataclasses import replace
+
+from cacheproxy.clone.downloads import Turn
+from cacheproxy.clone.reply import Reply
+from cacheproxy.errors import CacheproxyError
+from cacheproxy.protocol import pack, v0
+from cacheproxy.protocol.request import Request
+from cacheproxy.protocol.response import PackfileReader
+from cacheproxy.refs.tags import Tags
+from cacheproxy.upstream.origins import Route
+from cacheproxy.upstream.remote import Remote
+
+
+class Forward:
+    def __init__(
+        self, route: Route, request: Request, tags: Tags, reply: Reply, turn: Turn | None
+    ) -> None:
+        self._route, self._request, self._tags = route, request, tags
+        self._reply, self._turn = reply, turn
+        # A v0 negotiation has no equal in v2, so it goes as it came. Others suit any server.
+        plain = b"done" in request.arguments and not request.haves
+        self._asked = replace(request, version=2, raw=b"") if plain else request
+
+    async def run(self) -> bytes:
+        """Returns the upstream's preamble."""
+        route, reply, request = self._route, self._reply, self._request
+        reply.forwarded = True
+        for wants, reader, paused in route.paused:
+            if request.is_clone and wants == request.wants and (pieces := paused.resume()):
+                return await self._copy(route.remote, reader, pieces)
+        async for parent in route.suppliers(request):
+            # Held back until it is whole, so that the next upstream can start again.
+            reply.spool.held = not reply.lost
+            try:
+                return await self._ask(replace(parent, tags=self._tags.digest))
+            except CacheproxyError as error:
+                route.pass_over(parent.host, error)
+                if not reply.can_restart:
+                    raise
+                await reply.restart()
+        reply.spool.held = False
+        return await self._ask(route.remote)
+
+    async def _ask(self, remote: Remote) -> bytes:
+        asked = self._asked
+        reader = PackfileReader(optional=asked.version == 0 or b"done" not in asked.arguments)
+        return await self._copy(remote, reader, remote.pack(asked, reader))
+
+    async def _copy(
+        self, remote: Remote, reader: PackfileReader, pieces: AsyncGenerator[bytes]
+    ) -> bytes:
+        request, reply = self._request, self._reply
+        unwrapper, begun = pack.Unwrapper(request.object_format), False
+        reply.progress = reader.progress
+
+        def begin() -> None:
+            preamble = bytes(reader.preamble)
+            if request.version < self._asked.version:
+                preamble = v0.clone_preamble(preamble, request)
+            reply.begin(preamble, has_pack=reader.in_pack)
+
+        async with aclosing(pieces):
+            async for piece in pieces:
+                # Before `done`, the next upstream might negotiate differently.
+                settled = b"done" in request.arguments or not reply.spool.held
+                if reader.in_pack and not begun and settled:
+                    begin()
+                    begun = True
+                with remote.blaming_host():
+                    unwrapper.feed(piece)
+                if piece:
+                    await reply.write(piece)
+                    reply.fetched_objects, reply.fetched_bytes = reply.count, reply.spool.size
+                    if self._turn:
+                        self._turn.measure(reply.count, reply.spool.size)
+        if reader.in_pack:
+            with remote.blaming_host():
+                unwrapper.finish()
+            begin()
+        await reply.finish()
+        # A reply without a pack is shown only now. Its client leaves at once, which ends a build.
+        begin()
+        return bytes(reader.preamble)

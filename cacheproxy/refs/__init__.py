@@ -1,0 +1,1 @@
+"""Ref listings, and what they tell of tips and tags."""

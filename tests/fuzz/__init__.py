@@ -1,1 +1,0 @@
-"""Fuzzers for our own parsers: `python -m tests.fuzz [SECONDS]`, with the `fuzz` extra."""

@@ -1,0 +1,1 @@
+"""Fuzzers for our own parsers: `python -m tests.protocol.fuzz [SECONDS]`, with the `fuzz` extra."""
