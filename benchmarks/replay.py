@@ -53,7 +53,9 @@ class Replay:
     def remember(self) -> None:
         """The state that fetching clients start from."""
         self._old = self.words("rev-parse", "HEAD")[0]
-        self._haves = [self._old, *self.words("rev-list", "--all", f"--max-count={_HAVES - 1}")]
+        newest = f"--max-count={_HAVES // 2}"
+        self._haves = self.words("rev-list", newest, "--first-parent", "HEAD")
+        self._haves += self.words("rev-list", newest, "--all", "--not", *self._haves)
 
     def push(self, commit: str) -> None:
         self.remember()

@@ -6,16 +6,18 @@ import hashlib
 import struct
 import zlib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from cacheproxy.config import Settings
 from cacheproxy.demo.git import git
+from cacheproxy.git.runner import Priority
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, COMMIT, TREE
-from cacheproxy.store.bare import History, Notes
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.incoming import Incoming
+from cacheproxy.store.history import History
+from cacheproxy.store.notes import Notes
 from cacheproxy.store.store import Store
 
 _SEGMENT = 500_000
@@ -45,22 +47,21 @@ async def _add(store: Store, blobs: Mapping[Repository, range]) -> None:
     for repository, numbers in blobs.items():
         for start in range(0, len(numbers), _SEGMENT):
             await _add_segment(store, repository, numbers[start : start + _SEGMENT])
-        history = await store.history(repository)
-        if not history.pack_sizes():
-            await store.disk.run(_add_commit, history, numbers[:_FILES])
-            await store.remeasure(history)
+        async with store.histories.open(repository) as history:
+            if not history.packs():
+                await store.histories.change(
+                    history, partial(_add_commit, history, numbers[:_FILES])
+                )
 
 
 async def _add_segment(store: Store, repository: Repository, numbers: range) -> None:
     contents = (_CONTENT % number for number in numbers)
     entries = b"".join(_ENTRY_HEAD + each + zlib.adler32(each).to_bytes(4) for each in contents)
-    incoming = Incoming(store, repository, len(numbers))
-    try:
-        await incoming.write(entries)
+    writer = pack.Writer(len(numbers), repository.object_format)
+    async with store.incoming(repository, Priority.FILL) as incoming:
+        await incoming.write(writer.header + writer.add(entries) + writer.trailer())
         await incoming.verify()
-        await incoming.commit(await incoming.entries())
-    finally:
-        await incoming.close()
+        await store.add(incoming.work, incoming.path, await incoming.entries())
 
 
 def _add_commit(history: History, numbers: range) -> None:
@@ -79,7 +80,7 @@ def _add_commit(history: History, numbers: range) -> None:
     )
     whole = writer.header + entries + writer.trailer()
     git("--git-dir", history.path, "-c", "core.fsync=none", "index-pack", "--stdin", stdin=whole)
-    history.add_notes(Notes(whole=[_object_id(b"commit", commit, object_format).hex()]), set())
+    history.edit_notes(lambda _: Notes(whole=[_object_id(b"commit", commit, object_format)]))
 
 
 def _object_id(type_: bytes, content: bytes, object_format: str) -> bytes:

@@ -127,23 +127,8 @@ class NotKept(CacheproxyError):
         self.lasting = lasting  # another try would end the same way
 
 
-class IsHistory(NotKept):
-    """The wants were commits: what looked like a lazy fetch is a blobless clone."""
-
-    def __init__(self) -> None:
-        super().__init__(Uncached.NO_HISTORY, "the wants are commits")
-
-
-class PassThrough(CacheproxyError):
-    """The cache cannot give the right answer as cheaply as an upstream, which is to give it."""
-
-    def __init__(self, uncached: Uncached, why: str) -> None:
-        super().__init__(why)
-        self.uncached = uncached
-
-
 class GitFailed(CacheproxyError):
-    """A git child process ended with an error; the text is its last words."""
+    """A git process ended with an error; the text is its last words."""
 
     uncached = Uncached.GIT_FAILED
 
@@ -176,6 +161,11 @@ class TooManyObjects(NotKept):
 class Dropped(NotKept):
     def __init__(self) -> None:
         super().__init__(Uncached.DROPPED, "it was purged or evicted meanwhile")
+
+
+class MissingBases(NotKept):
+    def __init__(self) -> None:
+        super().__init__(Uncached.NO_HISTORY, "the files that its deltas rest on are not here")
 
 
 class ShallowOrigin(NotKept):

@@ -56,10 +56,12 @@ class Metrics:
         self.store_objects = gauge("store_objects", "Objects stored")
         self.store_segments = gauge("store_segments", "Segments stored")
         self.store_writable = gauge("store_writable", "0 while the disk refuses writes")
-        self.git_processes = gauge("git_processes", "Git processes working on histories")
+        self.git_processes = gauge("git_processes", "Git processes running")
         self.git_queue = gauge("git_queue", "Git commands waiting for their turn")
         self.histories_bytes = gauge("store_history_bytes", "The part of the store that is history")
         self.builds = gauge("builds_in_flight", "Clones and fetches being built or taken in")
+        self.repacks = counter("repacks", "Repacks that have ended", "kind", "result")
+        self.repacks_due = gauge("repacks_due", "Repositories about to be repacked, or being so")
         self.evictions = counter("evictions", "Segments, histories and replies evicted")
         self.evicted_bytes = counter("evicted_bytes", "Bytes evicted")
 

@@ -13,11 +13,18 @@ from cacheproxy.errors import Busy, CacheproxyError
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 _BULK = ThreadPoolExecutor(32, "bulk")
+_MANY = 5000
 
 
 async def in_bulk_thread(work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     """For work that can take seconds. Hits need the few threads of `asyncio.to_thread`."""
     return await asyncio.get_running_loop().run_in_executor(_BULK, work, *arguments)
+
+
+async def in_thread_for(objects: int, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    """For work that is quick unless it is on many objects."""
+    pool = _BULK if objects > _MANY else None
+    return await asyncio.get_running_loop().run_in_executor(pool, work, *arguments)
 
 
 async def to_the_end(work: Coroutine[Any, Any, T]) -> T:

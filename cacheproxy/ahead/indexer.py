@@ -10,11 +10,12 @@ from typing import TypeVar
 from cacheproxy import log
 from cacheproxy.ahead.changes import LOG, LogReader
 from cacheproxy.ahead.index import FILE, PathIndex
-from cacheproxy.clone.histories import Histories
-from cacheproxy.clone.selection import Walker
 from cacheproxy.errors import CacheproxyError, NotKept, Oversized, Uncached
-from cacheproxy.store.bare import History
+from cacheproxy.git.lines import revision_lines
+from cacheproxy.git.runner import Priority
 from cacheproxy.store.entry import Repository
+from cacheproxy.store.history import History
+from cacheproxy.store.store import Store
 from cacheproxy.tasks import Tasks, in_bulk_thread, to_the_end
 
 T = TypeVar("T")
@@ -23,8 +24,8 @@ _ROW_BYTES = 250  # in the table, its indexes and the log
 
 
 class Indexer:
-    def __init__(self, histories: Histories, background: Tasks) -> None:
-        self._histories, self._store, self._background = histories, histories.store, background
+    def __init__(self, store: Store, background: Tasks) -> None:
+        self._store, self._background = store, background
         self._waiting: dict[Repository, None] = {}
         self._current: Repository | None = None
         self.busy = False
@@ -51,24 +52,23 @@ class Indexer:
             while self._waiting:
                 repository = self._current = next(iter(self._waiting))
                 del self._waiting[repository]
-                if self._histories.holds(repository):
+                if self._store.histories.get(repository):
                     try:
-                        async with self._histories.open(repository) as walker:
-                            await self._index(walker)
+                        async with self._store.histories.open(repository) as history:
+                            await self._index(history)
                     except CacheproxyError as error:
                         log.event("not_indexed", repository=repository.url, why=str(error))
         finally:
             self.busy, self._current = False, None
 
-    async def _index(self, walker: Walker) -> None:
-        history = walker.history
+    async def _index(self, history: History) -> None:
         tips = set((await asyncio.to_thread(history.notes)).whole)
         if not tips or history.unindexable:
             return
         try:
             index = await asyncio.to_thread(PathIndex, history.path, writing=True)
             try:
-                await self._extend(walker, index, tips)
+                await self._extend(history, index, tips)
             finally:
                 await _in_thread(index.close)
         except sqlite3.OperationalError as error:
@@ -76,24 +76,24 @@ class Indexer:
         except sqlite3.Error as error:
             self.discard(history, error)
         finally:
-            await self._store.remeasure(history)
+            await self._store.histories.change(history, lambda: None)  # counts its size anew
 
-    async def _extend(self, walker: Walker, index: PathIndex, tips: set[str]) -> None:
-        history, reader = walker.history, LogReader()
-        done = await _in_thread(index.tips)
+    async def _extend(self, history: History, index: PathIndex, tips: set[bytes]) -> None:
+        reader = LogReader()
+        done = set(map(bytes.fromhex, await _in_thread(index.tips)))
         if tips <= done:
             return
-        revisions = "".join([*(f"{t}\n" for t in tips - done), *(f"^{t}\n" for t in done)]).encode()
-        log_ = walker.children.stream(history.path, *LOG, stdin=revisions, lane="background")
+        revisions = revision_lines(tips - done, done)
+        log_ = self._store.git(history, Priority.BACKGROUND).stream(*LOG, stdin=revisions)
         async with aclosing(log_) as pieces:
             async for piece in pieces:
                 rows = await _in_thread(partial(index.add, reader.feed(piece)))
-                if history.size + rows * _ROW_BYTES > self._store.max_segment:
+                if history.size + rows * _ROW_BYTES > self._store.room.max_segment:
                     history.unindexable = True
                     raise Oversized
-                await self._store.grow(history, rows * _ROW_BYTES)
+                await self._store.room.grow(history, rows * _ROW_BYTES)
         await _in_thread(partial(index.add, reader.feed(b"")))
-        await _in_thread(partial(index.finish, tips))
+        await _in_thread(partial(index.finish, [tip.hex() for tip in tips]))
 
 
 async def _in_thread(work: Callable[[], T]) -> T:

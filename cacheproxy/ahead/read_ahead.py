@@ -12,14 +12,15 @@ from cachetools import LRUCache
 from cacheproxy.ahead.index import FILE, PathIndex
 from cacheproxy.ahead.indexer import Indexer
 from cacheproxy.ahead.walks import Step, Walk
-from cacheproxy.clone.histories import WHOLE_HISTORY, Histories
-from cacheproxy.errors import CacheproxyError
+from cacheproxy.clone.cloning import WHOLE_HISTORY, Cloning
+from cacheproxy.clone.scope import BLOBLESS
+from cacheproxy.errors import CacheproxyError, NotKept
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.objects import BLOB
 from cacheproxy.refs.listings import Listings
-from cacheproxy.store.bare import History
 from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.history import History
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.origins import Route
 
@@ -37,6 +38,7 @@ _STEP_WANTS = 16
 # A caller who fetches on and on without walking is looked at for three fetches in so many.
 _SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
+_MAX_PULLS = 8
 
 
 @dataclass(slots=True)
@@ -58,18 +60,20 @@ class Guess:
 
 class ReadAhead:
     def __init__(
-        self, histories: Histories, listings: Listings, metrics: Metrics, background: Tasks
+        self, cloning: Cloning, listings: Listings, metrics: Metrics, background: Tasks
     ) -> None:
-        self._histories, self._store, self._listings = histories, histories.store, listings
-        self._settings, self._metrics, self._background = (
-            histories.store.settings,
-            metrics,
-            background,
-        )
+        self._cloning, self._store, self._settings = cloning, cloning.store, cloning.settings
+        self._listings, self._metrics, self._background = listings, metrics, background
         self._callers: LRUCache[Hashable, _Caller] = LRUCache(_MAX_REMEMBERED, _weight)
-        self.indexer = Indexer(histories, background)
+        self._indexer = Indexer(cloning.store, background)
+        self._pulling: set[Repository] = set()
         if self._settings.read_ahead:
-            histories.on_growth = self.indexer.update
+            cloning.on_partial_clone = self._indexer.update
+
+    @property
+    def pending(self) -> int:
+        """Histories being pulled or indexed."""
+        return len(self._pulling) + self._indexer.busy
 
     async def guess(
         self, route: Route, repository: Repository, address: str | None, wants: list[bytes]
@@ -104,7 +108,7 @@ class ReadAhead:
             return None
         guess, known = None, False
         history = self._store.histories.get(repository)
-        if history and not history.gone:
+        if history:
             async with caller.lock:
                 guess, known = await asyncio.to_thread(self._follow, history, caller, wants, now)
         if known:
@@ -176,17 +180,37 @@ class ReadAhead:
         except sqlite3.OperationalError:  # being made, or evicted
             return None, False
         except sqlite3.Error as error:
-            self.indexer.discard(history, error)
+            self._indexer.discard(history, error)
             return None, False
 
     async def _pull(self, route: Route, repository: Repository) -> None:
-        histories = self._histories
-        coming = histories.turns.under_way(repository) or self.indexer.is_behind(repository)
+        cloning = self._cloning
+        coming = cloning.downloads.under_way(repository) or self._indexer.is_behind(repository)
         # Without a filter, the history would come with every version of every file.
-        possible = route.remote.server.filters and not histories.declined(repository, WHOLE_HISTORY)
-        if possible and not coming:
+        possible = route.remote.server.filters and not cloning.declined(repository, WHOLE_HISTORY)
+        if (
+            coming
+            or not possible
+            or repository in self._pulling
+            or len(self._pulling) >= _MAX_PULLS
+        ):
+            return
+        self._pulling.add(repository)
+        try:
             tips = await self._listings.branch_tips(route.remote, repository.object_format)
-            histories.pull_later(repository, route, tips)
+            async with cloning.walker(repository) as walker:
+                puller = cloning.puller(walker, route)
+                async with cloning.downloads.in_background(
+                    repository, shallow=False
+                ) as puller.download:
+                    await puller.whole(tips, BLOBLESS)
+            self._indexer.update(repository)
+        except NotKept as why:
+            self._store.note_not_kept(repository, why)
+            if why.lasting:
+                cloning.decline(repository, WHOLE_HISTORY, why)
+        finally:
+            self._pulling.discard(repository)
 
     async def _without_large(
         self, route: Route, repository: Repository, blobs: list[bytes]

@@ -1,319 +1,319 @@
-"""Builds the reply to one clone or fetch: locally if that is right and cheap, else upstream."""
+"""Builds the reply to one clone or fetch: survey, decide, get what is missing, and pack."""
 
-import asyncio
+import math
 import re
-import time
-from contextlib import aclosing
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from cacheproxy import log
-from cacheproxy.clone import gap
-from cacheproxy.clone.assemble import Assembler
-from cacheproxy.clone.downloads import Turn
+from cacheproxy.clone import noting
+from cacheproxy.clone.assemble import Assembly
+from cacheproxy.clone.cloning import BLOBS_BY_ID, Cloning
+from cacheproxy.clone.decide import Decision, Facts, Link, Step, Tried, decide
+from cacheproxy.clone.downloads import LARGE_OBJECTS, Download
 from cacheproxy.clone.forward import Forward
 from cacheproxy.clone.forwarded import Forwarded, check_entries
-from cacheproxy.clone.histories import BLOBS_BY_ID, Histories
+from cacheproxy.clone.order import Order
 from cacheproxy.clone.pull import Puller
-from cacheproxy.clone.reply import Reply
-from cacheproxy.clone.scope import EVERY_BLOB, Scope, kind_of
-from cacheproxy.clone.selection import Selection, Walker
+from cacheproxy.clone.reply import Reply, State
+from cacheproxy.clone.scope import kind_of
+from cacheproxy.clone.survey import Survey, Surveyor
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
+    BadReply,
     CacheproxyError,
     Damaged,
     GitFailed,
+    MissingBases,
     NotKept,
-    PassThrough,
+    OverBudget,
     Refusal,
     RemoteError,
     ShallowOrigin,
     Uncached,
     UpstreamDown,
 )
-from cacheproxy.fetch.fills import Fills
-from cacheproxy.protocol.request import Request
+from cacheproxy.git.lines import parse_ids
 from cacheproxy.protocol.response import PACKFILE
-from cacheproxy.refs.tags import Tags
-from cacheproxy.refs.tips import Tips
-from cacheproxy.tasks import in_bulk_thread
-from cacheproxy.upstream.origins import Route
+from cacheproxy.store.notes import Notes
 from cacheproxy.upstream.remote import REDIRECTS
 
-_CORRUPT = re.compile(
-    r"corrupt|inflate|does not match index|index file|too small|a git repo|packed-refs"
-    r"|bad config|unable to unpack|failed to read delta|bad offset|hash mismatch"
-)
-_ABSENT = re.compile(
-    r"not our ref|bad (tree )?object|Could not read|unable to (parse|read)|missing"
-)
 # What git, JGit and Gerrit say to a want that they do not allow.
 _REFUSED_WANT = re.compile(r"not our ref|not valid|unadvertised")
 # The client's own request would be refused alike.
 _FINAL = (401, 429, *REDIRECTS)
-# An upstream's answer that git could not check against the history is repeated only this long.
-_UNCHECKED_FOR = 600.0
-
-
-class _NotHere(Exception):
-    """The client's own request goes upstream, and its pack is taken in if that can be done."""
+# Seconds for which a reply may be repeated. An upstream's that is not stored may grow out of date.
+_NOT_AT_ALL, _A_WHILE, _ALWAYS = 0.0, 600.0, math.inf
+# A pull ends before the reply begins. With more objects than so many for each that it saves, the
+# client's own request is quicker.
+_PULLED_PER_STORED = 2
 
 
 class Build:
-    def __init__(
-        self,
-        histories: Histories,
-        fills: Fills,
-        tips: Tips,
-        route: Route,
-        request: Request,
-        tags: Tags,
-        reply: Reply,
-    ) -> None:
-        self._histories, self._store, self._fills = histories, histories.store, fills
-        self._route, self._request, self._tags, self._reply = route, request, tags, reply
-        self._repository, self._tips = reply.repository, tips
-        self._turn: Turn | None = None
-        self._known = set[bytes]()  # the client's commits that the history has
+    def __init__(self, cloning: Cloning, order: Order) -> None:
+        self.reply = Reply(cloning.store, cloning.settings, order.repository)
+        self._cloning, self._store, self._order = cloning, cloning.store, order
+        self._repository, self._request, self._scope = order.repository, order.request, order.scope
+        self._shallow = order.scope.cut or (
+            bool(order.request.shallows) and not order.scope.from_boundary
+        )
+        self._tried = Tried()
+        self._download: Download | None = None
+        self._forwarded = False
 
     @property
-    def downloading(self) -> bool:
+    def is_downloading(self) -> bool:
         """What comes is of use to others, so the build goes on if its clients leave."""
-        return bool(self._turn and not self._turn.over)
+        return bool(self._download and not self._download.over)
 
-    async def run(self) -> bool:
-        """True if the reply may be repeated."""
-        reply, kind = self._reply, kind_of(self._request)
+    async def run(self) -> float:
+        """Returns for how many seconds the reply may be repeated."""
+        cloning, repository = self._cloning, self._repository
+        if reason := self._order.passed_on:
+            return await self._give_up(reason, "its objects cannot be stored")
+        if why := cloning.declined(repository, kind_of(self._request)):
+            self.reply.lose_file(why)
+            return await self._give_up(why.uncached, str(why))
         try:
-            if not (scope := Scope.of(self._request)):
-                raise PassThrough(Uncached.ORIGIN_ONLY, "only the origin applies this filter")
-            if why := self._histories.declined(self._repository, kind):
-                reply.lose_file(why)
-                raise PassThrough(why.uncached, str(why))
-            await self._histories.turns.intake_done(self._repository)
-            async with self._histories.open(self._repository) as walker:
-                return await self._answer(walker, scope)
+            await cloning.downloads.wait_for_intake(repository)
+            async with cloning.walker(repository) as walker:
+                return await self._answer(walker)
         except CacheproxyError as error:
-            # Once a download has lost its file, that is why it is not kept, however it ends.
-            cause = reply.lost if reply.lost and reply.forwarded else error
-            if isinstance(cause, NotKept) and cause.lasting and not reply.passed_on:
-                self._histories.decline(self._repository, kind, cause)
-            if reply.forwarded and not reply.passed_on and (reply.lost or reply.spool.finished):
-                self._store.note_not_kept(self._repository, cause)
-            if reply.forwarded or not reply.can_restart or not reply.spool.has_readers:
+            if not self._can_go_on_after(error):
                 raise
-            if isinstance(error, Refusal) and error.status in _FINAL:
-                raise
-            self._pass_on(error.uncached, str(error))
-        reply.may_evict = False  # its file only spares slow readers
-        await Forward(self._route, self._request, self._tags, reply, None).run()
-        return False
-
-    async def _answer(self, walker: Walker, scope: Scope) -> bool:
-        try:
-            try:
-                return await self._locally(walker, scope)
-            except GitFailed as error:
-                await self._drop_if(_CORRUPT, walker, error)
-                raise
-        except _NotHere:
-            return await self._forward_and_take_in(walker, scope)
+            reason, text = error.uncached, str(error)
         finally:
-            self._end_turn()
+            self._end_download()
+        return await self._give_up(reason, text)
 
-    async def _locally(self, walker: Walker, scope: Scope) -> bool:
-        request, reply = self._request, self._reply
-        puller = Puller(self._store, walker, self._route, None)
-        if scope.blob_limit == EVERY_BLOB:
-            puller.with_blobs |= bool(self._histories.declined(self._repository, BLOBS_BY_ID))
-        assembler = Assembler(self._store, self._fills, walker, self._route)
-        selection = await self._select(walker, puller, scope)
-        if not selection.revisions:
-            reply.begin(selection.preamble, has_pack=False)
-            await reply.finish()
-            return False
-        tags = await self._tags_to_include(walker, puller, selection)
-        if 0 < scope.blob_limit < EVERY_BLOB:
-            selection.blobs = await self._small_blobs(walker, assembler, selection, scope)
-        self._end_turn()
-        self._histories.grown(walker, scope)
-        if not reply.spool.has_readers:
-            return False
-        if why := self._histories.declined(
-            self._repository, too_large := ("reply", kind_of(request))
-        ):
-            reply.lose_file(why)
-        if _ends_in_a_pack(request):
-            reply.begin(selection.preamble)  # so that keepalives can flow while blobs are fetched
+    async def run_ahead(self) -> float:
+        """Likewise, if all is here and the reply is no second copy of the whole history."""
+        async with self._cloning.walker(self._repository) as walker:
+            surveyor = Surveyor(self._store, self._cloning.tips, walker, self._request, self._scope)
+            with ExitStack() as stack:
+                survey = await surveyor.survey(stack)
+                if survey.selection and not survey.missing and (survey.base or self._scope.depth):
+                    return await self._pack(
+                        walker, self._cloning.puller(walker, self._order.route), survey
+                    )
+        return _NOT_AT_ALL
+
+    async def _answer(self, walker: Walker) -> float:
+        """Each step but the last is taken only so often, which `decide` sees to."""
+        surveyor = Surveyor(self._store, self._cloning.tips, walker, self._request, self._scope)
+        puller = self._cloning.puller(walker, self._order.route)
+        while True:
+            with ExitStack() as stack:
+                arrivals = walker.history.arrivals
+                survey = await surveyor.survey(stack)
+                decision = await self._decide(walker, survey.facts, arrivals)
+                if decision.step is Step.PACK and await self._fetch_by_id(surveyor, survey):
+                    return await self._pack(walker, puller, survey)
+            match decision.step:
+                case Step.WAIT:
+                    self._tried.waits += 1
+                    downloads = self._cloning.downloads
+                    await downloads.wait(self._repository, shallow=self._shallow, for_client=True)
+                case Step.PULL | Step.PULL_WITH_FILES:
+                    await self._pull(puller, decision.step, survey.facts)
+                case Step.FORWARD:
+                    return await self._forward(walker)
+                case Step.PASS_ON:
+                    return await self._pass_on(decision)
+
+    async def _decide(self, walker: Walker, facts: Facts, arrivals: int) -> Decision:
+        """A step that downloads has the history to itself from here on."""
+        cloning, repository, remote = self._cloning, self._repository, self._order.route.remote
+        if self._tried.pulled and not facts.walked:
+            await self._explain_the_hole()
+        if remote.server.filters and not cloning.declined(repository, BLOBS_BY_ID):
+            facts.max_by_id = remote.host.batch
+        changed = walker.history.arrivals != arrivals and not self._tried.waits
+        facts.busy = changed or cloning.downloads.is_busy(repository, shallow=self._shallow)
+        decision = decide(self._request, self._scope, facts, self._tried)
+        if decision.step in (Step.PULL, Step.PULL_WITH_FILES, Step.FORWARD):
+            self._download = cloning.downloads.begin(repository, shallow=self._shallow)
+        return decision
+
+    async def _explain_the_hole(self) -> None:
+        """A pull has brought what the notes said was missing, and a walk still fails."""
+        if self._shallow and not self._request.is_clone:
+            return  # below a client's own commits, a shallow history is expected to have holes
+        if not await self._cloning.checks.is_sound(self._repository):
+            raise Damaged("the history was damaged, and is dropped; try again")
+        if self._shallow:
+            raise ShallowOrigin
+
+    async def _pull(self, puller: Puller, step: Step, facts: Facts) -> None:
+        request, scope, upstream = self._request, self._scope, self.reply.upstream
+        puller.download, puller.include_tags = self._download, b"include-tag" in request.arguments
+        if self._order.ends_in_a_pack and request.is_clone and not request.deepens:
+            # So that the client sees progress during a long pull.
+            puller.when_begun = partial(self.reply.begin, PACKFILE)
+        if scope.unfiltered and not scope.cut:
+            puller.budget = max(LARGE_OBJECTS, _PULLED_PER_STORED * facts.stored)
+        haves = [have for have in request.haves if have in facts.known]
+        wants = request.wants + request.shallows * scope.from_boundary
+        whole = haves[:1] if facts.link is Link.WHOLE else []
+        self._tried.pulled = 0
         try:
-            async with aclosing(assembler.pack(request, selection, tags)) as pieces:
-                async for piece in pieces:
-                    if not reply.spool.size:
-                        reply.begin(selection.preamble)
-                    await reply.write(piece)
+            if step is Step.PULL_WITH_FILES:
+                await puller.with_files(wants, scope.depth, whole)
+            elif whole or scope.by_date or (request.is_clone and not scope.depth):
+                await puller.whole(wants, scope, whole)
+            else:
+                await puller.shallow(request, scope, haves)
+            self._tried.pulled = puller.objects
+            if not puller.objects and not facts.walked:
+                await self._explain_the_hole()
+        except OverBudget:
+            pass
+        except MissingBases as why:
+            log.event("not_pulled", repository=self._repository.url, why=str(why))
+        finally:
+            upstream.objects, upstream.size = puller.objects, puller.size
+            self._end_download()
+
+    async def _fetch_by_id(self, surveyor: Surveyor, survey: Survey) -> bool:
+        """The missing blobs. False if they cannot be had so."""
+        if not survey.missing or not self.reply.spool.has_readers:
+            return True
+        assert survey.selection
+        self._tried.by_id = True
+        if self._order.ends_in_a_pack:
+            self.reply.begin(survey.selection.preamble)  # so that keepalives can flow
+        try:
+            fetched = await self._cloning.fills.fetch(
+                self._order.route, self._repository, survey.missing
+            )
         except (RemoteError, Refusal, UpstreamDown) as error:
-            if reply.spool.size or (isinstance(error, Refusal) and error.status in _FINAL):
+            if isinstance(error, Refusal) and error.status in _FINAL:
                 raise
             if isinstance(error, RemoteError) and _REFUSED_WANT.search(str(error)):
                 why = NotKept(Uncached.UPSTREAM_ERROR, "the origin refuses wants for blobs")
-                self._histories.decline(self._repository, BLOBS_BY_ID, why)
-            raise _NotHere from error
-        finally:
-            objects, sizes = assembler.tally.objects, assembler.tally.bytes
-            reply.fetched_objects = puller.objects + objects.total() - objects["hit"]
-            reply.fetched_bytes = puller.size + sizes.total() - sizes["cache"]
+                self._cloning.decline(self._repository, BLOBS_BY_ID, why)
+            return False
+        self.reply.upstream.objects += len(fetched.objects)
+        self.reply.upstream.size += fetched.sizes.total()
+        await surveyor.find_blobs(survey)
+        return not survey.missing
+
+    async def _pack(self, walker: Walker, puller: Puller, survey: Survey) -> float:
+        cloning, reply, selection = self._cloning, self.reply, survey.selection
+        assert selection
+        if not selection.revisions:
+            reply.begin(selection.preamble, has_pack=False)
+            await reply.finish(with_file=False)
+            return _NOT_AT_ALL
+        if not (reply.spool.has_readers or self._order.ahead):
+            return _NOT_AT_ALL
+        assembly = Assembly(self._store, walker, survey, self._scope)
+        tags = await self._included_tags(walker, puller, assembly)
+        too_large = "reply", kind_of(self._request)
+        if why := cloning.declined(self._repository, too_large):
+            reply.lose_file(why)
+        if self._order.ends_in_a_pack:
+            reply.begin(selection.preamble)  # so that keepalives can flow while git searches
+        await assembly.write(reply, tags)
         await reply.finish()
         if reply.lost:
             self._store.note_not_kept(self._repository, reply.lost)
             if reply.lost.lasting:
-                self._histories.decline(self._repository, too_large, reply.lost)
-        return True
-
-    async def _select(self, walker: Walker, puller: Puller, scope: Scope) -> Selection:
-        """Tries what is here; pulls what it lacks; tries again."""
-        request, turns = self._request, self._histories.turns
-        shallow = self._is_shallow(scope)
-        for may_wait in (True, True, False):
-            if selection := await self._try(walker, scope):
-                return selection
-            if not (request.is_clone or self._known):
-                raise _NotHere
-            # Another request's download may bring what is missing.
-            if not (
-                may_wait and await turns.wait(self._repository, shallow=shallow, for_client=True)
-            ):
-                break
-        if not (turn := self._take_turn(scope)):
-            raise _NotHere
-        puller.turn = turn
-        if _ends_in_a_pack(request) and request.is_clone and not request.deepens:
-            # So that the client sees progress during a long pull.
-            puller.when_begun = partial(self._reply.begin, PACKFILE)
-        if not await self._pull(walker, puller, scope):
-            raise _NotHere
-        try:
-            return await walker.select(request, scope)
-        except GitFailed as error:
-            await self._drop_if(_CORRUPT, walker, error)
-            # Below a client's own commits, a shallow history is expected to have holes.
-            if not shallow:
-                await self._drop_if(_ABSENT, walker, error)
-            elif request.is_clone and _ABSENT.search(str(error)):
-                raise ShallowOrigin from error
-            raise _NotHere from error
-
-    async def _try(self, walker: Walker, scope: Scope) -> Selection | None:
-        try:
-            if await asyncio.to_thread(walker.history.pack_sizes):
-                self._known = await gap.known_commits(walker, self._request)
-                if self._can_try(scope):
-                    return await gap.select(walker, self._request, scope)
-        except GitFailed as error:
-            await self._drop_if(_CORRUPT, walker, error)
-        return None
-
-    def _can_try(self, scope: Scope) -> bool:
-        unknown = [have for have in self._request.haves if have not in self._known]
-        ahead = self._tips.any_in(self._repository.url, unknown)
-        return gap.can_try(self._request, scope, self._known, ahead=ahead)
-
-    async def _pull(self, walker: Walker, puller: Puller, scope: Scope) -> bool:
-        request = self._request
-        try:
-            if not request.is_clone:
-                return self._can_try(scope) and await gap.pull_for_fetch(
-                    walker, puller, request, scope, self._known
-                )
-            holds = scope.blob_limit == EVERY_BLOB and await asyncio.to_thread(
-                self._store.catalogue.holds, self._repository
+                cloning.decline(self._repository, too_large, reply.lost)
+        cloning.served(self._repository, self._scope)
+        if assembly.search or not (survey.base or self._shallow):
+            cloning.repacks.consider(self._repository)
+        with suppress(NotKept):
+            await puller.edit_notes(
+                partial(self._noted, boundary=parse_ids(b" ".join(selection.shallows)))
             )
-            return await gap.pull_for_clone(walker, puller, request, scope, holds_blobs=holds)
-        except GitFailed as error:
-            await self._drop_if(_CORRUPT, walker, error)
-            await self._drop_if(_ABSENT, walker, error)  # it lacks what its notes name
-            raise
-        except NotKept as why:
-            if why.uncached != Uncached.NO_HISTORY:
-                raise
-            self._store.note_not_kept(self._repository, why)
-            return False
+        return _ALWAYS
 
-    def _is_shallow(self, scope: Scope) -> bool:
-        return scope.cut or (bool(self._request.shallows) and not scope.from_boundary)
+    def _noted(self, notes: Notes, boundary: list[bytes]) -> Notes:
+        """The walk has shown what is here, which may be more than the downloads told."""
+        request, scope = self._request, self._scope
+        if request.is_clone and not scope.cut:
+            notes = noting.with_history(notes, request, scope, [])
+        return (
+            noting.with_files(notes, request.wants, scope.depth, boundary)
+            if scope.unfiltered
+            else notes
+        )
 
-    def _take_turn(self, scope: Scope) -> Turn | None:
-        turns = self._histories.turns
-        self._turn = turns.take_now(self._repository, shallow=self._is_shallow(scope))
-        return self._turn
-
-    def _end_turn(self) -> None:
-        if self._turn:
-            self._turn.end()
-
-    def _pass_on(self, reason: Uncached, why: str) -> None:
-        self._reply.passed_on = reason
-        log.event("not_local", repository=self._repository.url, reason=reason, why=why)
-
-    async def _drop_if(self, signs: re.Pattern[str], walker: Walker, error: GitFailed) -> None:
-        if signs.search(str(error)):
-            await self._store.discard(walker.history, damage=str(error))
-            raise Damaged("the history was damaged, and is dropped; try again") from error
-
-    async def _tags_to_include(self, walker: Walker, puller: Puller, selection: Selection) -> bytes:
-        """`include-tag`: the annotated tags, as the origin lists them, of what is being sent."""
-        if not (targets := self._tags.targets):
-            return b""
-        wanted = set(self._request.wants)
-
-        def choose() -> list[bytes]:
-            names = {target.hex().encode() for target in targets.values()}
-            sent = names.intersection(m[0] for m in re.finditer(rb"(?m)^\w+", selection.listing))
-            sent_ids = {bytes.fromhex(oid.decode()) for oid in sent}
-            sent_ids |= set(targets.values()).intersection(selection.blobs)
-            return [t for t, target in targets.items() if target in sent_ids and t not in wanted]
-
-        if not (tags := await in_bulk_thread(choose)):
-            return b""
-        present = await walker.types(tags)
+    async def _included_tags(
+        self, walker: Walker, puller: Puller, assembly: Assembly
+    ) -> list[bytes]:
+        """The annotated tags, as the origin lists them, of what is being sent."""
+        targets = self._order.tags.targets
+        if not (tags := await assembly.tags_of(targets, self._request.wants)):
+            return []
+        present, before = await walker.types(tags), (puller.objects, puller.size)
         if absent := {tag: targets[tag] for tag in tags if tag not in present}:
             await puller.tags(absent)
+            self.reply.upstream.objects += puller.objects - before[0]
+            self.reply.upstream.size += puller.size - before[1]
         return await walker.tag_objects(tags)
 
-    async def _small_blobs(
-        self, walker: Walker, assembler: Assembler, selection: Selection, scope: Scope
-    ) -> list[bytes]:
-        found = await assembler.stored(selection.blobs)
-        large = (await asyncio.to_thread(walker.history.notes)).large
-        unseen = (oid for oid in selection.blobs if oid not in found)
-        # Asking for a blob by id would bring it whatever its size.
-        if any(large.get(oid.hex(), 0) < scope.blob_limit for oid in unseen):
-            raise _NotHere
-        return [oid for oid, entry in found.items() if entry.size < scope.blob_limit]
-
-    async def _forward_and_take_in(self, walker: Walker, scope: Scope) -> bool:
-        store, reply, request, turn = self._store, self._reply, self._request, None
-        if not (request.is_clone or self._known):
-            self._pass_on(Uncached.NO_HISTORY, "none of the commits that the client named is here")
-        elif not (turn := self._turn if self.downloading else self._take_turn(scope)):
-            self._pass_on(Uncached.BUSY, "another download of this history is under way")
+    async def _forward(self, walker: Walker) -> float:
+        reply, download = self.reply, self._download
+        assert download
         # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
-        reply.when_lost = self._end_turn
+        reply.when_lost = self._end_download
         if reply.lost:
-            self._end_turn()
-        preamble = await Forward(self._route, request, self._tags, reply, turn).run()
-        if reply.lost and turn:
+            self._end_download()
+        preamble = await self._ask_upstream(download)
+        if reply.lost:
             raise reply.lost
-        if not (reply.has_pack and request.is_clone and turn):
-            reply.expires = time.monotonic() + _UNCHECKED_FOR
-        with store.disk.blaming_disk(walker.history, reply):
-            if reply.complete and reply.has_pack and turn:
-                await Forwarded(store, walker, self._route, request, scope, reply, turn).take_in(
-                    preamble
-                )
-                self._histories.grown(walker, scope)
-            elif reply.complete and reply.has_pack:
+        if not (reply.opening and reply.opening.has_pack):
+            return _A_WHILE
+        with self._store.disk.blaming_disk(walker.history, reply):
+            forwarded = Forwarded(self._cloning, walker, self._order, reply, download)
+            if not await forwarded.take_in(preamble):
+                return _A_WHILE
+        self._cloning.served(self._repository, self._scope)
+        return _ALWAYS
+
+    async def _pass_on(self, decision: Decision) -> float:
+        assert decision.uncached
+        reply = self.reply
+        self._note_passing_on(decision.uncached, decision.why)
+        if decision.uncached is Uncached.NO_HISTORY:
+            self._cloning.checks.suspect(self._repository)
+        await self._ask_upstream(None)
+        if reply.state is State.IN_FILE and reply.opening and reply.opening.has_pack:
+            with self._store.disk.blaming_disk(reply):
                 await check_entries(reply)
-        return True
+        return _A_WHILE
 
+    async def _give_up(self, reason: Uncached, why: str) -> float:
+        self._note_passing_on(reason, why)
+        self.reply.may_evict = False  # its file only spares slow readers
+        await self._ask_upstream(None)
+        return _NOT_AT_ALL
 
-def _ends_in_a_pack(request: Request) -> bool:
-    """Its preamble can then go out early: no upstream would negotiate otherwise."""
-    return request.version == 2 and b"done" in request.arguments
+    async def _ask_upstream(self, download: Download | None) -> bytes:
+        self._forwarded = True
+        return await Forward(self._order, self.reply, download).run()
+
+    def _can_go_on_after(self, error: CacheproxyError) -> bool:
+        """Records the failure, and says whether an upstream can still answer instead."""
+        reply, repository = self.reply, self._repository
+        # Once a download has lost its file, that is why it is not kept, however it ends.
+        cause = reply.lost if reply.lost and self._forwarded else error
+        if isinstance(cause, GitFailed | Damaged | BadReply):
+            self._cloning.checks.suspect(repository)
+        if not reply.upstream.passed_on:
+            if isinstance(cause, NotKept) and cause.lasting:
+                self._cloning.decline(repository, kind_of(self._request), cause)
+            if self._forwarded and (reply.lost or reply.spool.finished):
+                self._store.note_not_kept(repository, cause)
+        is_final = isinstance(error, Refusal) and error.status in _FINAL
+        return reply.can_restart and reply.spool.has_readers and not (self._forwarded or is_final)
+
+    def _note_passing_on(self, reason: Uncached, why: str) -> None:
+        self.reply.upstream.passed_on = reason
+        log.event("not_local", repository=self._repository.url, reason=reason, why=why)
+
+    def _end_download(self) -> None:
+        if self._download:
+            self._download.end()

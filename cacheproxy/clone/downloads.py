@@ -5,23 +5,24 @@ A client waits only for a small download. Behind a large one, asking upstream is
 
 import asyncio
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 
+from cacheproxy.errors import Busy
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Signal
 
 # Up to these, a pack is taken in within about a second.
 LARGE_OBJECTS, LARGE_BYTES = 10_000, 8 * 1024**2
 _CLIENT_WAIT, _BACKGROUND_WAIT = 5.0, 600.0
-# A download that has had its turn for this long is not small, though its size is not known yet.
+# A download that has been under way for this long is not small, though its size is not known yet.
 _SMALL_FOR = 3.0
 
 
-class Turn:
+class Download:
     def __init__(self, changed: Signal) -> None:
         self.large = False
-        self.taken = time.monotonic()
+        self.began = time.monotonic()
         self.taking_in = self.brings_blobs = False
         self.over = False
         self.when_over: Callable[[], object] = lambda: None
@@ -39,40 +40,63 @@ class Turn:
             self._changed.notify()
 
 
-class Turns:
-    """Shallow downloads take turns apart from the others."""
+class Downloads:
+    """Shallow downloads do not wait for the others."""
 
     def __init__(self) -> None:
-        self._held: dict[tuple[Repository, bool], Turn] = {}
+        self._under_way: dict[tuple[Repository, bool], Download] = {}
         self._changed = Signal()
 
-    def under_way(self, repository: Repository) -> list[Turn]:
-        return [turn for each in (False, True) if (turn := self._held.get((repository, each)))]
+    def under_way(self, repository: Repository) -> list[Download]:
+        return [
+            download
+            for each in (False, True)
+            if (download := self._under_way.get((repository, each)))
+        ]
 
-    def take_now(self, repository: Repository, *, shallow: bool) -> Turn | None:
-        if (key := (repository, shallow)) in self._held:
+    def is_busy(self, repository: Repository, *, shallow: bool) -> bool:
+        return (repository, shallow) in self._under_way
+
+    def begin(self, repository: Repository, *, shallow: bool) -> Download | None:
+        if (key := (repository, shallow)) in self._under_way:
             return None
-        turn = self._held[key] = Turn(self._changed)
-        turn.when_over = lambda: self._held.pop(key)
-        return turn
+        download = self._under_way[key] = Download(self._changed)
+        download.when_over = lambda: self._under_way.pop(key)
+        return download
 
-    async def wait(self, repository: Repository, *, shallow: bool, for_client: bool) -> bool:
-        """Until the turn is free, or not worth waiting for. False if it is free already."""
-        key, waited = (repository, shallow), False
+    @asynccontextmanager
+    async def in_background(
+        self, repository: Repository, *, shallow: bool
+    ) -> AsyncIterator[Download]:
+        """For work that no client waits for, which waits as long as it takes."""
+        await self.wait(repository, shallow=shallow, for_client=False)
+        if not (download := self.begin(repository, shallow=shallow)):
+            raise Busy("waited too long for this repository's history")
+        try:
+            yield download
+        finally:
+            download.end()
+
+    async def wait(self, repository: Repository, *, shallow: bool, for_client: bool) -> None:
+        """Until none is under way, or it is not worth waiting for."""
+        key = repository, shallow
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT if for_client else _BACKGROUND_WAIT):
-                while (turn := self._held.get(key)) and not (for_client and turn.large):
-                    waited, left = True, turn.taken + _SMALL_FOR - time.monotonic()
-                    async with asyncio.timeout(left if for_client and not turn.taking_in else None):
+                while (download := self._under_way.get(key)) and not (
+                    for_client and download.large
+                ):
+                    left = download.began + _SMALL_FOR - time.monotonic()
+                    async with asyncio.timeout(
+                        left if for_client and not download.taking_in else None
+                    ):
                         await self._changed.wait()
-        return waited
 
-    async def intake_done(self, repository: Repository, *, for_blobs: bool = False) -> bool:
+    async def wait_for_intake(self, repository: Repository, *, for_blobs: bool = False) -> bool:
         """Waits for small packs that have arrived, and that git is still verifying."""
-        turns = [t for t in self.under_way(repository) if t.taking_in and not t.large]
-        turns = [turn for turn in turns if turn.brings_blobs or not for_blobs]
+        downloads = [t for t in self.under_way(repository) if t.taking_in and not t.large]
+        downloads = [download for download in downloads if download.brings_blobs or not for_blobs]
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT):
-                while not all(turn.over for turn in turns):
+                while not all(download.over for download in downloads):
                     await self._changed.wait()
-        return bool(turns)
+        return bool(downloads)

@@ -4,39 +4,34 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import replace
 
-from cacheproxy.clone.downloads import Turn
+from cacheproxy.clone.downloads import Download
+from cacheproxy.clone.order import Order
 from cacheproxy.clone.reply import Reply
 from cacheproxy.errors import CacheproxyError
 from cacheproxy.protocol import pack, v0
-from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PackfileReader
-from cacheproxy.refs.tags import Tags
-from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
 
 class Forward:
-    def __init__(
-        self, route: Route, request: Request, tags: Tags, reply: Reply, turn: Turn | None
-    ) -> None:
-        self._route, self._request, self._tags = route, request, tags
-        self._reply, self._turn = reply, turn
+    def __init__(self, order: Order, reply: Reply, download: Download | None) -> None:
+        self._order, self._request = order, order.request
+        self._reply, self._download = reply, download
         # A v0 negotiation has no equal in v2, so it goes as it came. Others suit any server.
-        plain = b"done" in request.arguments and not request.haves
-        self._asked = replace(request, version=2, raw=b"") if plain else request
+        plain = b"done" in order.request.arguments and not order.request.haves
+        self._asked = replace(order.request, version=2, raw=b"") if plain else order.request
 
     async def run(self) -> bytes:
         """Returns the upstream's preamble."""
-        route, reply, request = self._route, self._reply, self._request
-        reply.forwarded = True
+        order, route, reply, request = self._order, self._order.route, self._reply, self._request
         for wants, reader, paused in route.paused:
             if request.is_clone and wants == request.wants and (pieces := paused.resume()):
                 return await self._copy(route.remote, reader, pieces)
-        async for parent in route.suppliers(request):
+        async for parent in route.suppliers(request, is_clone=not order.passed_on):
             # Held back until it is whole, so that the next upstream can start again.
             reply.spool.held = not reply.lost
             try:
-                return await self._ask(replace(parent, tags=self._tags.digest))
+                return await self._ask(replace(parent, tags=order.tags.digest))
             except CacheproxyError as error:
                 route.pass_over(parent.host, error)
                 if not reply.can_restart:
@@ -55,7 +50,7 @@ class Forward:
     ) -> bytes:
         request, reply = self._request, self._reply
         unwrapper, begun = pack.Unwrapper(request.object_format), False
-        reply.progress = reader.progress
+        reply.upstream.progress = reader.progress
 
         def begin() -> None:
             preamble = bytes(reader.preamble)
@@ -74,9 +69,9 @@ class Forward:
                     unwrapper.feed(piece)
                 if piece:
                     await reply.write(piece)
-                    reply.fetched_objects, reply.fetched_bytes = reply.count, reply.spool.size
-                    if self._turn:
-                        self._turn.measure(reply.count, reply.spool.size)
+                    reply.upstream.objects, reply.upstream.size = reply.count, reply.spool.size
+                    if self._download:
+                        self._download.measure(reply.count, reply.spool.size)
         if reader.in_pack:
             with remote.blaming_host():
                 unwrapper.finish()

@@ -1,77 +1,107 @@
 """Keeps what an upstream answered to a client's own request."""
 
+from collections.abc import AsyncGenerator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
-from cacheproxy.clone.downloads import Turn
-from cacheproxy.clone.intake import Intake
-from cacheproxy.clone.pull import Puller, boundary_after, notes_after, read_held
+import aiofiles
+
+from cacheproxy.clone import noting
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.downloads import Download
+from cacheproxy.clone.intake import open_intake
+from cacheproxy.clone.order import Order
 from cacheproxy.clone.reply import Reply
-from cacheproxy.clone.scope import EVERY_BLOB, Scope
-from cacheproxy.clone.selection import Walker
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
     GitFailed,
+    MissingBases,
     NotKept,
     ProtocolError,
     RemoteError,
     Uncached,
 )
-from cacheproxy.protocol.request import Request
-from cacheproxy.store.bare import Notes
+from cacheproxy.git.runner import Priority
+from cacheproxy.store.notes import Notes
 from cacheproxy.store.scan import delta_bases
-from cacheproxy.store.store import Store
+from cacheproxy.store.spooled_file import PIECE
 from cacheproxy.tasks import in_bulk_thread
-from cacheproxy.upstream.origins import Route
 
 
-async def check_entries(reply: Reply) -> list[bytes]:
-    """All that can be checked of a thin pack by itself. Returns the bases that it names."""
+async def check_entries(reply: Reply) -> None:
+    """All that can be checked of a thin pack by itself."""
     try:
-        return await in_bulk_thread(delta_bases, reply.path, reply.repository.object_format)
+        await in_bulk_thread(delta_bases, reply.path, reply.repository.object_format)
     except ProtocolError as error:
         raise BadReply(f"an upstream sent a bad pack: {error}") from error
 
 
 @dataclass(frozen=True)
 class Forwarded:
-    store: Store
+    cloning: Cloning
     walker: Walker
-    route: Route
-    request: Request
-    scope: Scope
+    order: Order
     reply: Reply
-    turn: Turn
+    download: Download
 
-    async def take_in(self, preamble: bytes) -> None:
-        """Raises if the reply is not fit to be repeated."""
-        self.turn.taking_in, self.turn.brings_blobs = True, bool(self.scope.blob_limit)
-        if self.request.is_clone:
-            return await self._take_in(preamble, [])
-        bases = await check_entries(self.reply)
+    async def take_in(self, preamble: bytes) -> bool:
+        """False if it cannot be stored. Raises if the reply is not fit to be repeated either."""
+        order, store = self.order, self.cloning.store
+        self.download.taking_in, self.download.brings_blobs = True, bool(order.scope.blob_limit)
         try:
-            await self._take_in(preamble, bases)
-        except (GitFailed, BadReply, RemoteError) as error:
+            await self._take_in(noting.boundary_after(order.request, preamble))
+        except (GitFailed, ProtocolError, BadReply, RemoteError, MissingBases) as error:
+            if order.request.is_clone:
+                if isinstance(error, ProtocolError):
+                    raise BadReply(f"an upstream sent a bad pack: {error}") from error
+                raise
             # A fetch's pack rests on what its client has, which may not all be here.
+            await check_entries(self.reply)
             lacking = NotKept(Uncached.NO_HISTORY, "not all that it adds to is here")
-            why = self.store.disk.local_fault(str(error), self.walker.history) or lacking
-            self.store.note_not_kept(self.reply.repository, why)
+            why = store.disk.local_fault(str(error), self.walker.history) or lacking
+            store.note_not_kept(order.repository, why)
+            self.cloning.checks.suspect(order.repository)
+            return False
+        return True
 
-    async def _take_in(self, preamble: bytes, bases: list[bytes]) -> None:
-        store, walker, request, scope = self.store, self.walker, self.request, self.scope
-        boundary = boundary_after(request, preamble)
-        whole = None if request.is_clone else (await read_held(walker.history, scope)).whole
-        async with store.workspace(self.reply.repository) as work:
-            intake = Intake(store, walker, work, "large intake" if self.turn.large else "intake")
-            await intake.verify(self.reply.path, bases)
+    async def _take_in(self, boundary: list[bytes]) -> None:
+        walker, request, scope = self.walker, self.order.request, self.order.scope
+        thin = not request.is_clone
+        whole = (await walker.notes()).tips(trees=scope.trees) if thin else None
+        priority = Priority.LARGE_INTAKE if self.download.large else Priority.INTAKE
+        async with open_intake(
+            self.cloning.store, walker.history, priority, thin=thin, blobs=bool(scope.blob_limit)
+        ) as intake:
+            file, incoming = self.reply.path, intake.incoming
+            await (incoming.receive(_read(file)) if thin else incoming.verify_file(file))
             await intake.check_whole(request.wants, scope, boundary, whole)
             blobs = await intake.keep(request.wants)
-        await store.remeasure(walker.history)
-        puller = Puller(store, walker, self.route, self.turn)
-        await puller.note(request.wants, *notes_after(request, scope, preamble))
+        puller = self.cloning.puller(walker, self.order.route)
+        await puller.add_tagged_files(request.wants)
+        await puller.edit_notes(partial(self._noted, boundary=boundary))
+        if scope.trees and not scope.unfiltered:
+            self.cloning.pushes.note(self.order.repository, request)
         # A fetch's pack also leaves out small blobs, which its client has.
-        if request.is_clone and 0 < scope.blob_limit < EVERY_BLOB:
+        if request.is_clone and scope.blob_limit and not scope.unfiltered:
             with suppress(GitFailed):
-                listed = (await walker.select(request, scope)).blobs
-                large = {oid.hex(): scope.blob_limit for oid in listed if oid not in blobs}
-                await puller.note([], Notes(large=large), set())
+                await walker.list_objects(selection := await walker.negotiate(request), scope)
+                large = [oid for oid in selection.blobs if oid not in blobs]
+                await puller.edit_notes(lambda n: noting.with_large(n, large, scope.blob_limit))
+
+    def _noted(self, notes: Notes, boundary: list[bytes]) -> Notes:
+        request, scope = self.order.request, self.order.scope
+        notes = noting.with_history(notes, request, scope, boundary)
+        return (
+            noting.with_files(notes, request.wants, scope.depth, boundary)
+            if scope.unfiltered
+            else notes
+        )
+
+
+async def _read(file: Path) -> AsyncGenerator[bytes]:
+    async with aiofiles.open(file, "rb") as stream:
+        while piece := await stream.read(PIECE):
+            yield piece

@@ -1,281 +1,240 @@
-"""Brings commits and trees into a history, through the parents, with a caller's credentials."""
+"""Brings into a history what it lacks, through the parents, with a caller's credentials."""
 
-import asyncio
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
-from contextlib import aclosing, suppress
-from typing import NamedTuple
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from contextlib import aclosing
+from dataclasses import replace
+from functools import partial
 
-from cacheproxy.clone.downloads import Turn
-from cacheproxy.clone.intake import Intake
-from cacheproxy.clone.lending import save, stored_pack
-from cacheproxy.clone.scope import Scope
-from cacheproxy.clone.selection import Walker, hex_lines
+from cacheproxy.clone import noting
+from cacheproxy.clone.decide import shallow_files_for
+from cacheproxy.clone.downloads import Download
+from cacheproxy.clone.haves import choose_haves
+from cacheproxy.clone.intake import open_intake
+from cacheproxy.clone.pushes import Pushes
+from cacheproxy.clone.scope import FULL, Scope
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
     CacheproxyError,
     GitFailed,
+    MissingBases,
     NotKept,
+    OverBudget,
     Oversized,
-    ShallowOrigin,
+    ProtocolError,
     TooManyObjects,
-    Uncached,
 )
+from cacheproxy.git.commands import object_types
+from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
 from cacheproxy.protocol.response import PACKFILE, PackfileReader, shallow_info
-from cacheproxy.store.bare import History, Notes
-from cacheproxy.store.items import Item
-from cacheproxy.store.scan import delta_bases
+from cacheproxy.store.incoming import IDX_BYTES
+from cacheproxy.store.notes import Notes
+from cacheproxy.store.render import stored_pack
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
-_MAX_HAVES = 96
+# Haves besides the newest: for several wants, for one, and for a pull with a depth, where the
+# origin reads each have's whole tree.
+_MANY_HAVES, _FEW_HAVES, _SHALLOW_HAVES = 96, 8, 4
+_MAX_SHALLOW_FILES = 8
 _MAX_NESTING = 8
-_INDEX_BYTES = 44  # for each object
 # Thin, unlike a segment: the bases are here, and a shallow server needs it to leave out the trees
 # that we have.
 _ARGUMENTS = (b"thin-pack", b"ofs-delta", b"no-progress", b"done")
 
 
-class Held(NamedTuple):
-    """What a history's notes say that it has, for one scope of request. Oldest first."""
-
-    whole: list[bytes]  # tips with all that the scope needs below them
-    shallow: list[bytes]  # tips with that down to `boundary`
-    boundary: list[bytes]
-
-
 class Puller:
-    def __init__(self, store: Store, walker: Walker, route: Route, turn: Turn | None) -> None:
-        self.turn = turn
-        # Where the origin cannot leave blobs out, or will not give them by id later.
-        self.with_blobs = not route.remote.server.filters
+    def __init__(
+        self, store: Store, walker: Walker, route: Route, pushes: Pushes, max_objects: int
+    ) -> None:
+        self.download: Download | None = None
+        self.budget = max_objects  # a pack of more objects raises OverBudget
+        self.include_tags = False
         self.when_begun: Callable[[], None] = lambda: None  # a pack with no shallow lines
         self.objects = self.size = 0
         self._store, self._walker, self._route = store, walker, route
-        self._history = walker.history
+        self._history, self._pushes, self._max_objects = walker.history, pushes, max_objects
 
-    async def whole(
-        self, wants: list[bytes], scope: Scope, held: Held, haves: Sequence[bytes] = ()
-    ) -> None:
-        """Everything that `wants` reach. `haves` are further commits that are whole here."""
-        tips = held.whole
-        known = set(tips)
-        wants = [want for want in dict.fromkeys(wants) if want not in known]
-        present = await self._walker.types(wants) if wants and tips else {}
-        if present and await self._walker.is_whole(list(present), tips, scope):
-            wants = [want for want in wants if want not in present]
-        if wants:
-            request = self._request(wants, scope, [*haves, *await self._haves(tips)])
-            await self._note(request, scope, await self._pull(request))
+    async def whole(self, wants: list[bytes], scope: Scope, haves: Sequence[bytes] = ()) -> None:
+        """All commits that `wants` reach, and their trees. `haves` are whole here too."""
+        tips = (await self._walker.notes()).tips(trees=scope.trees)
+        new = _not_in(tips, wants)
+        present = list(await self._walker.types(new)) if tips else []
+        if present and await self._walker.is_whole(present, tips, scope):
+            await self._note(self._request(present, scope, []), scope, b"")
+            new = _not_in(present, new)
+        if new:
+            limit = _MANY_HAVES if wants[1:] else _FEW_HAVES
+            ours = await choose_haves(self._walker.git, tips, wants, limit)
+            await self._pull_and_note(self._request(new, scope, [*haves, *ours]), scope)
 
-    async def shallow(
-        self, asked: Request, scope: Scope, held: Held, haves: Sequence[bytes] = ()
-    ) -> None:
-        """Only as deep as the client asked, or down to the boundary that is here.
+    async def shallow(self, asked: Request, scope: Scope, haves: Sequence[bytes] = ()) -> None:
+        """Commits and trees as deep as the client asked, or down to the boundary that is here.
 
         `haves` are commits of the client's that are here, the first down to its boundary.
         """
-        whole, boundary = held.whole, {*held.boundary, *asked.shallows}
-        newest = (await self._haves(whole))[:16]
-        types = await self._walker.types(asked.wants)
+        walker, notes = self._walker, await self._walker.notes()
+        whole, boundary = notes.tips(trees=scope.trees), {*notes.boundary, *asked.shallows}
+        newest = await choose_haves(walker.git, whole, asked.wants, _SHALLOW_HAVES)
+        types = await walker.types(asked.wants)
         present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
-        ours = held.shallow[::-1]
+        ours = notes.shallow[::-1]
         # A have promises all below it, down to a shallow line. Notes may be out of date on that.
         roots, below = list[bytes](), set[bytes]()
         for choice in dict.fromkeys([(*haves, *ours, *present), (*haves, *ours), (*haves[:1],)]):
-            if (
-                choice
-                and (found := await self._walker.reached([*choice], whole, boundary, scope))
-                is not None
-            ):
+            found = await walker.reached([*choice], whole, boundary, scope) if choice else None
+            if found is not None:
                 roots, below = [*choice], found
                 break
         request = self._request(asked.wants, scope, [*roots, *newest])
         request.arguments += (each for each in asked.arguments if each.startswith(b"deepen"))
         request.shallows = sorted(boundary & below)
-        await self._note(request, scope, await self._pull(request))
+        await self._pull_and_note(request, replace(scope, blob_limit=0))
+
+    async def with_files(self, wants: list[bytes], depth: int, haves: Sequence[bytes] = ()) -> None:
+        """As git would fetch it, from the tips whose files are stored. `haves` are whole here."""
+        scope, notes = replace(FULL, depth=depth), await self._walker.notes()
+        shallow = shallow_files_for(scope, notes)[-_MAX_SHALLOW_FILES:][::-1]
+        held = [*notes.with_files, *(each.tip for each in shallow if each.depth >= depth)]
+        if not (new := _not_in(held, wants)):
+            return
+        limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[1:] else _FEW_HAVES
+        ours = await choose_haves(self._walker.git, notes.with_files, wants, limit)
+        request = self._request(new, None, [*haves, *(each.tip for each in shallow), *ours])
+        request.arguments += [b"deepen %d" % depth] * bool(depth)
+        request.shallows = sorted({oid for each in shallow for oid in each.boundary})
+        await self._pull_and_note(request, scope)
+
+    async def changed_files(self, tip: bytes, old: bytes) -> None:
+        """The files of `tip` that `old` lacks, as deltas on those of `old`."""
+        request = self._request([tip], None, [old])
+        request.arguments.append(b"deepen 1")
+        request.shallows = [old]
+        await self._pull(request)
+        await self.edit_notes(partial(noting.with_files, tips=[tip], depth=1, boundary=[tip]))
 
     async def tags(self, targets: Mapping[bytes, bytes]) -> None:
         """Tags, given with what they point at, which is here already."""
-        object_format, haves = self._history.repository.object_format, list({*targets.values()})
-        request = Request("fetch", object_format, wants=list(targets), haves=haves)
-        request.arguments += _ARGUMENTS
-        await self._pull(request)
-        await self.note(request.wants, Notes(), set())
+        await self._pull(self._request(list(targets), None, list(targets.values())))
+        await self.add_tagged_files(list(targets))
 
-    def _request(self, wants: list[bytes], scope: Scope, haves: list[bytes]) -> Request:
+    async def edit_notes(self, edit: Callable[[Notes], Notes]) -> None:
+        await self._store.histories.change(self._history, partial(self._history.edit_notes, edit))
+
+    async def add_tagged_files(self, wants: list[bytes]) -> None:
+        """Once `wants` are here. A filter may have left out a tagged blob, which git insists on."""
+        walker, repository = self._walker, self._history.repository
+        types, others = await walker.types(wants), list[bytes]()
+        if len(types) < len(set(wants)):
+            raise BadReply("an upstream sent other objects than were asked for")
+        for _ in range(_MAX_NESTING):
+            if not (tags := [oid for oid, type_ in types.items() if type_ == b"tag"]):
+                break
+            types = await walker.tagged(tags)
+            others += (oid for oid, type_ in types.items() if type_ in (b"blob", b"tree"))
+        if not (absent := _not_in(await walker.types(others), others)):
+            return
+        if stored := await self._store.find(repository, absent):
+            opening = open_intake(
+                self._store, self._history, Priority.DOWNLOAD, thin=False, blobs=False
+            )
+            async with opening as intake:
+                with self._store.reader(repository) as reader:
+                    await intake.incoming.receive(stored_pack(reader, list(stored)))
+                await intake.keep_as_history()
+        if absent := _not_in(stored, absent):
+            await self._pull(lazy_fetch(absent, repository.object_format))
+
+    def _request(self, wants: list[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
+        """Without a `scope`, it has no filter."""
         request = Request("fetch", self._history.repository.object_format, wants=wants)
         request.haves = list(dict.fromkeys(haves))
-        request.arguments += _ARGUMENTS
-        if not self.with_blobs:
+        request.arguments += [*_ARGUMENTS, *[b"include-tag"] * self.include_tags]
+        if scope and self._route.remote.server.filters:
             request.arguments.append(b"filter " + scope.history_filter.encode())
         return request
 
-    async def _haves(self, tips: list[bytes]) -> list[bytes]:
-        """One round must do: the newest tips, and ancestors in case those were rewritten."""
-        if not tips:
-            return []
-        listing = ("rev-list", "--stdin", "--max-count=1024")
-        newest = (
-            await self._walker.git(
-                *listing, "--no-walk", stdin=await asyncio.to_thread(hex_lines, tips)
-            )
-        ).split()
-        recent = (
-            (await self._walker.git(*listing, stdin=b"\n".join(newest[:8]))).split()
-            if newest
-            else []
+    async def _pull_and_note(self, request: Request, scope: Scope) -> None:
+        preamble = await self._pull(request)
+        await self.add_tagged_files(request.wants)
+        await self._note(request, scope, preamble)
+        if request.values(b"filter") and scope.trees:
+            self._pushes.note(self._history.repository, request)
+
+    async def _note(self, request: Request, scope: Scope, preamble: bytes) -> None:
+        boundary = noting.boundary_after(request, preamble)
+        # Of a deeper pull, only the selection that follows can tell where the files end.
+        has_files = (
+            bool(preamble) and not request.values(b"filter") and (not boundary or scope.depth == 1)
         )
-        spaced = [recent[(1 << n) - 1] for n in range(len(recent).bit_length())]
-        haves = [oid.decode() for oid in newest[:_MAX_HAVES] + spaced]
-        return list(dict.fromkeys(tips[-8:] + _oids(haves)))
+
+        def edit(notes: Notes) -> Notes:
+            notes = noting.with_history(notes, request, scope, boundary)
+            own = shallow_info(preamble, request.object_format)[0]
+            return noting.with_files(notes, request.wants, 1, own) if has_files else notes
+
+        await self.edit_notes(edit)
 
     async def _pull(self, request: Request) -> bytes:
         """Returns the response's preamble."""
-        async for parent in self._route.suppliers(request):
-            try:
-                return await self._pull_from(parent, request)
-            except NotKept:
-                raise
-            except CacheproxyError as error:
-                self._route.pass_over(parent.host, error)
-        return await self._pull_from(self._route.remote, request)
+        try:
+            async for parent in self._route.suppliers(request):
+                try:
+                    return await self._pull_from(parent, request)
+                except (NotKept, OverBudget):
+                    raise
+                except CacheproxyError as error:
+                    self._route.pass_over(parent.host, error)
+            return await self._pull_from(self._route.remote, request)
+        except MissingBases:
+            await self.edit_notes(Notes.without_files)
+            raise
 
     async def _pull_from(self, remote: Remote, request: Request) -> bytes:
-        reader, history = PackfileReader(), self._history
-        filtered = remote.server.filters and bool(request.values(b"filter"))
+        reader, history, host = PackfileReader(), self._history, remote.host
+        blobs = not (remote.server.filters and request.values(b"filter"))
+        opening = open_intake(
+            self._store, history, Priority.DOWNLOAD, thin=bool(request.haves), blobs=blobs
+        )
         try:
-            async with remote.host.fills.take(history.repository):
-                pieces = self._metered(remote, request, reader)
-                await (self._index(pieces) if filtered else self._sort(remote, request, pieces))
-        except GitFailed as error:
+            async with host.fills.take(history.repository), opening as intake:
+                await intake.incoming.receive(self._metered(remote, request, reader))
+                if len(await object_types(intake.incoming.git, request.wants)) < len(
+                    set(request.wants)
+                ):
+                    raise ProtocolError("it holds other objects than were asked for")
+                await (intake.keep(request.wants) if blobs else intake.keep_as_history())
+        except (ProtocolError, GitFailed) as error:
             if local := self._store.disk.local_fault(str(error), history):
                 raise local from error
-            if not filtered and "unresolved delta" in str(error):
-                why = "the files that its deltas rest on are not here"
-                raise NotKept(Uncached.NO_HISTORY, why) from error
-            raise remote.host.fault(
-                BadReply(f"{remote.host.title} sent a bad pack: {error}")
-            ) from error
-        finally:
-            with suppress(NotKept):
-                await asyncio.shield(self._store.remeasure(history))
-        if len(await self._walker.types(request.wants)) < len(set(request.wants)):
-            raise remote.host.fault(BadReply(f"{remote.host.title} sent other objects"))
+            raise host.fault(BadReply(f"{host.title} sent a bad pack: {error}")) from error
         return bytes(reader.preamble)
-
-    async def _index(self, pieces: AsyncGenerator[bytes]) -> None:
-        """For a pack that belongs to the history as it is."""
-        store, history = self._store, self._history
-
-        async def with_room(work: Item) -> AsyncGenerator[bytes]:
-            counted = self.objects
-            async with aclosing(pieces):
-                async for piece in pieces:
-                    await store.grow(work, len(piece) + (self.objects - counted) * _INDEX_BYTES)
-                    counted = self.objects
-                    yield piece
-
-        # Not straight into the history: git leaves the file of a pack that it refuses.
-        async with store.workspace(history.repository) as work:
-            file = work.path / "pulled.pack"
-            command = ("index-pack", "--stdin", "--fix-thin", str(file))
-            await self._walker.children.run(
-                history.path, *command, stdin=with_room(work), lane="download"
-            )
-            await store.disk.run_on_files(history.adopt, file, of=[history, work])
-
-    async def _sort(self, remote: Remote, request: Request, pieces: AsyncGenerator[bytes]) -> None:
-        """For a pack that may have blobs in it."""
-        store = self._store
-        async with store.workspace(self._history.repository) as work:
-            file, intake = work.path / "pulled.pack", Intake(store, self._walker, work, "download")
-            await save(store, work, pieces, file)
-            with store.disk.blaming_disk(work):
-                bases = []
-                if request.haves:
-                    with remote.blaming_host():
-                        bases = await in_bulk_thread(delta_bases, file, request.object_format)
-                await intake.verify(file, bases)
-                await intake.keep(request.wants)
 
     async def _metered(
         self, remote: Remote, request: Request, reader: PackfileReader
     ) -> AsyncGenerator[bytes]:
-        store, head, count, size = self._store, b"", 0, 0
+        head, count, size = b"", 0, 0
         async with aclosing(remote.pack(request, reader)) as pieces:
             async for piece in pieces:
                 if not size and reader.preamble == PACKFILE:
                     self.when_begun()
                 if len(head) < pack.HEADER_SIZE <= len(head := head + piece[: pack.HEADER_SIZE]):
-                    with remote.blaming_host():
-                        count = pack.parse_header(head)
-                    if count > store.settings.max_clone_objects:
-                        raise TooManyObjects
+                    count = pack.parse_header(head)
+                    if count > min(self.budget, self._max_objects):
+                        raise TooManyObjects if count > self._max_objects else OverBudget
                     self.objects += count
                 head, size = head[: pack.HEADER_SIZE], size + len(piece)
-                if self._history.size + size + count * _INDEX_BYTES > store.max_segment:
+                if self._history.size + size + count * IDX_BYTES > self._store.room.max_segment:
                     raise Oversized
-                if self.turn:
-                    self.turn.measure(count, size)
+                if self.download:
+                    self.download.measure(count, size)
                 self.size += len(piece)
                 yield piece
 
-    async def _note(self, request: Request, scope: Scope, preamble: bytes) -> None:
-        await self.note(request.wants, *notes_after(request, scope, preamble))
 
-    async def note(self, wants: list[bytes], notes: Notes, unshallowed: set[str]) -> None:
-        """Once `wants` are here. A filter may have left out a tagged blob, which git insists on."""
-        types = await self._walker.types(wants)
-        if len(types) < len(set(wants)):
-            raise BadReply("an upstream sent other objects than were asked for")
-        others: list[bytes] = []
-        for _ in range(_MAX_NESTING):
-            if not (tags := [oid for oid, type_ in types.items() if type_ == b"tag"]):
-                break
-            types = await self._walker.tagged(tags)
-            others += (oid for oid, type_ in types.items() if type_ in (b"blob", b"tree"))
-        present = await self._walker.types(others) if others else {}
-        absent, repository = [oid for oid in others if oid not in present], self._history.repository
-        if stored := await self._store.find(repository, absent) if absent else {}:
-            await self._index(stored_pack(self._store, repository, list(stored)))
-        if absent := [oid for oid in absent if oid not in stored]:
-            await self._pull(lazy_fetch(absent, repository.object_format))
-        history = self._history
-        await self._store.disk.run_on_files(history.add_notes, notes, unshallowed, of=[history])
-        await self._store.remeasure(history)
-
-
-def boundary_after(request: Request, preamble: bytes) -> list[bytes]:
-    """The shallow commits of whoever sent `request`, once they have its answer."""
-    shallow, unshallow = shallow_info(preamble, request.object_format)
-    if shallow and not (request.deepens or request.shallows):
-        raise ShallowOrigin
-    return sorted({*request.shallows, *shallow} - {*unshallow})
-
-
-def notes_after(request: Request, scope: Scope, preamble: bytes) -> tuple[Notes, set[str]]:
-    """What a history holds once it has taken in the answer to `request`."""
-    tips, boundary = [want.hex() for want in request.wants], boundary_after(request, preamble)
-    unshallowed = {oid.hex() for oid in {*request.shallows} - {*boundary}}
-    if not scope.trees:
-        return Notes(treeless=[] if boundary else tips), set()
-    if boundary:
-        return Notes(shallow=tips, boundary=[oid.hex() for oid in boundary]), unshallowed
-    return Notes(whole=tips), unshallowed
-
-
-async def read_held(history: History, scope: Scope) -> Held:
-    def read() -> Held:
-        notes = history.notes()
-        whole = notes.whole if scope.trees else notes.whole + notes.treeless
-        return Held(_oids(whole), _oids(notes.shallow), _oids(notes.boundary))
-
-    return await asyncio.to_thread(read)
-
-
-def _oids(texts: list[str]) -> list[bytes]:
-    return [bytes.fromhex(text) for text in texts]
+def _not_in(held: Iterable[bytes], oids: list[bytes]) -> list[bytes]:
+    known = set(held)
+    return [oid for oid in dict.fromkeys(oids) if oid not in known]

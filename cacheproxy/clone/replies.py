@@ -1,145 +1,138 @@
 """Replies by request, so that identical requests are built once and a repeat is a file copy."""
 
 import asyncio
-import hashlib
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+from cachetools import LRUCache, TTLCache
 
 from cacheproxy.clone.build import Build
-from cacheproxy.clone.histories import Histories
-from cacheproxy.clone.reply import Reply
-from cacheproxy.errors import CacheproxyError, PassThrough, Uncached
-from cacheproxy.fetch.fills import Fills
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.kept import KeptReplies
+from cacheproxy.clone.order import Order
+from cacheproxy.clone.reading import Reading
+from cacheproxy.clone.reply import State
+from cacheproxy.clone.scope import Scope
+from cacheproxy.errors import CacheproxyError
+from cacheproxy.protocol.refs import HEAD, Ref
 from cacheproxy.protocol.request import Request
-from cacheproxy.refs.tags import Tags
-from cacheproxy.refs.tips import Tips
+from cacheproxy.refs.tags import NO_TAGS, Tags
+from cacheproxy.sharing import InFlight, Share
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.spooled_file import reply_limit
-from cacheproxy.tasks import Tasks, cancel, in_bulk_thread
+from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.origins import Route
 
 _MAX_BUILDS = 256
-_MAX_KEPT = 1024
-# Replies are made of what is stored anyway, and a push soon outdates them.
-_KEEP_FOR = 3600.0
-_CHECK_EVERY = 60.0
+# The kinds of clone that are built ahead: so many for each repository, if seen within a weekend.
+_MAX_KINDS, _KIND_FOR, _MAX_REPOSITORIES = 4, 3 * 86400.0, 4096
+
+
+class _Kind(NamedTuple):
+    request: Request  # without its wants
+    scope: Scope
+    all_refs: bool  # else it wants HEAD
+    with_tags: bool
 
 
 class Replies:
-    def __init__(self, histories: Histories, fills: Fills, tips: Tips, tasks: Tasks) -> None:
-        self._histories, self._store = histories, histories.store
-        self._fills, self._tips, self._tasks = fills, tips, tasks
-        self._by_request: dict[bytes, Reply] = {}
-        self.building: dict[Reply, tuple[Build, asyncio.Task[None]]] = {}
+    def __init__(self, cloning: Cloning, kept: KeptReplies, tasks: Tasks) -> None:
+        self._cloning, self._room, self._kept = cloning, cloning.store.room, kept
+        self._in_flight: InFlight[bytes, Build] = InFlight(tasks)
+        self._kinds: LRUCache[Repository, TTLCache[Hashable, _Kind]] = LRUCache(_MAX_REPOSITORIES)
+
+    @property
+    def building(self) -> int:
+        return len(self._in_flight.running)
+
+    def can_take(self, order: Order) -> bool:
+        if self.building < _MAX_BUILDS:
+            return True
+        return order.key in self._in_flight.joinable or bool(self._kept.find(order.key))
 
     @contextmanager
-    def sharing(
-        self,
-        route: Route,
-        repository: Repository,
-        request: Request,
-        tags: Tags,
-        *,
-        alone: bool,
-    ) -> Iterator[tuple[Reply, str, object]]:
-        """The reply, this request's role in it, and its name as a reader of the spool."""
-        key, reader = _key(repository, request, tags), object()
-        reply = None if alone else self._by_request.get(key)
-        if reply and reply.complete and not reply.gone and not reply.untouched():
-            self._discard(reply, damage="its file has changed")
-        if reply and reply.expires < time.monotonic():
-            self._discard(reply)
-        if not reply or reply.gone or reply.lost or (reply.spool.finished and not reply.complete):
-            reply, role = self._start(key, route, repository, request, tags), "own"
-        else:
-            role = "repeat" if reply.complete else "shared"
-        with self._store.items.using(reply):
-            if role != "repeat":
-                reply.spool.attach(reader)
+    def read(self, order: Order, may_join: bool) -> Iterator[Reading]:
+        key = order.key
+        self._note_kind(order)
+        joined = self._in_flight.join(key) if may_join else None
+        build = joined.work if joined else None
+        reply = (build.reply if build else self._kept.find(key)) if may_join else None
+        if leads := not reply or reply.gone or bool(reply.lost) or reply.state is State.ENDED:
+            build = self._start(key, order)
+            reply = build.reply
+        assert reply
+        reading = Reading(Share(reply, leads), is_repeat=reply.state is State.IN_FILE)
+        with self._room.items.using(reply):
+            if not reading.is_repeat:
+                reply.spool.attach(reading)
             try:
-                yield reply, role, reader
+                yield reading
             finally:
-                reply.spool.detach(reader)
-                self._stop_if_unwanted(key, reply)
-                if role == "repeat" and time.monotonic() - reply.checked > _CHECK_EVERY:
-                    reply.checked = time.monotonic()
-                    self._tasks.spawn(self._check(reply))
+                reply.spool.detach(reading)
+                if build:
+                    self._after_reading(build, reading)
+                self._kept.after_reading(key, reading)
+
+    async def build_ahead(self, route: Route, repository: Repository, listed: list[Ref]) -> None:
+        """After a warm: the kinds of clone that clients have lately had, for the new refs."""
+        every = list(dict.fromkeys(ref.oid for ref in listed))
+        head = [ref.oid for ref in listed if ref.name == HEAD]
+        tags = Tags.of({ref.oid: ref.peeled for ref in listed if ref.peeled})
+        for kind in list(self._kinds.get(repository, {}).values()):
+            request = replace(kind.request, wants=every if kind.all_refs else head)
+            order = Order(
+                route,
+                repository,
+                request,
+                kind.scope,
+                tags if kind.with_tags else NO_TAGS,
+                ahead=True,
+            )
+            key = order.key
+            if request.wants and key not in self._in_flight.joinable and not self._kept.find(key):
+                await asyncio.wait([self._in_flight.running[self._start(key, order)]])
 
     def cancel(self, matches: Callable[[Repository], bool]) -> None:
-        for reply, (_, task) in self.building.items():
-            if matches(reply.repository):
-                cancel(task)
+        for build in [each for each in self._in_flight.running if matches(each.reply.repository)]:
+            self._in_flight.stop(build)
 
-    async def expire(self) -> None:
-        while True:
-            await asyncio.sleep(60)
-            self._trim()
+    def _note_kind(self, order: Order) -> None:
+        request, repository = order.request, order.repository
+        if request.is_clone and request.version == 2 and not order.passed_on:
+            all_refs = len(request.wants) > 1
+            kind = _Kind(
+                replace(request, wants=[]), order.scope, all_refs, bool(order.tags.targets)
+            )
+            kinds = self._kinds.get(repository) or TTLCache(_MAX_KINDS, _KIND_FOR)
+            kinds[tuple(sorted(request.arguments)), all_refs, kind.with_tags] = kind
+            self._kinds[repository] = kinds
 
-    def _start(
-        self,
-        key: bytes,
-        route: Route,
-        repository: Repository,
-        request: Request,
-        tags: Tags,
-    ) -> Reply:
-        if len(self.building) >= _MAX_BUILDS:
-            raise PassThrough(Uncached.BUSY, "too many clones are being built")
-        reply = self._by_request[key] = Reply(self._store, repository)
-        build = Build(self._histories, self._fills, self._tips, route, request, tags, reply)
-        self.building[reply] = build, self._tasks.spawn(self._run(key, build, reply))
-        return reply
+    def _start(self, key: bytes, order: Order) -> Build:
+        build = Build(self._cloning, order)
+        return self._in_flight.start([key], build, self._run(key, build, order)).work
 
-    def _stop_if_unwanted(self, key: bytes, reply: Reply) -> None:
-        if reply in self.building and not (reply.spool.has_readers or reply.spool.finished):
-            build, task = self.building[reply]
-            if not build.downloading:
-                if self._by_request.get(key) is reply:
-                    del self._by_request[key]
-                cancel(task)
+    def _after_reading(self, build: Build, reading: Reading) -> None:
+        spool = build.reply.spool
+        if reading.is_stale:
+            self._in_flight.close(build)
+        if not (spool.has_readers or spool.finished or build.is_downloading):
+            self._in_flight.stop(build)
 
-    async def _run(self, key: bytes, build: Build, reply: Reply) -> None:
-        keep = False
+    async def _run(self, key: bytes, build: Build, order: Order) -> None:
+        reply, repeatable_for = build.reply, 0.0
         try:
-            with self._store.items.using(reply):
-                keep = await build.run() and reply.complete
+            with self._room.items.using(reply):
+                repeatable_for = await (build.run_ahead() if order.ahead else build.run())
         except CacheproxyError as error:
             reply.fail(error)
         finally:
             reply.fail(CacheproxyError("the cache stopped building this reply; try again"))
-            del self.building[reply]
-            if not keep and self._by_request.get(key) is reply:
-                del self._by_request[key]
+            is_newest = self._in_flight.joinable.get(key) is build
+            keep = repeatable_for and is_newest and reply.state is State.IN_FILE
+            if keep:
+                self._kept.add(key, reply, order, repeatable_for)
+            self._in_flight.close(build)
             await reply.close()
-            if not keep or self._by_request.get(key) is not reply:
-                await self._store.discard(reply)
-            self._trim()
-
-    async def _check(self, reply: Reply) -> None:
-        """After a copy, not before: the client checks too, and this only spares the next one."""
-        if not await in_bulk_thread(reply.intact):
-            self._discard(reply, damage="its CRC is wrong")
-
-    def _trim(self) -> None:
-        self._by_request = {key: r for key, r in self._by_request.items() if not r.gone}
-        idle = sorted((r for r in self._by_request.values() if not r.users), key=lambda r: r.used)
-        excess = sum(r.size for r in self._by_request.values()) - reply_limit(self._store.settings)
-        for number, reply in enumerate(idle):
-            if excess > 0 or len(idle) - number > _MAX_KEPT or time.time() - reply.used > _KEEP_FOR:
-                excess -= reply.size
-                self._discard(reply)
-
-    def _discard(self, reply: Reply, damage: str | None = None) -> None:
-        reply.complete = False
-        self._tasks.spawn(self._store.discard(reply, damage))
-
-
-def _key(repository: Repository, request: Request, tags: Tags) -> bytes:
-    """Holds no credential: each caller has a verdict, and the reply follows from ids alone."""
-    arguments = sorted(set(request.arguments) - {b"no-progress"})
-    parts = (repository, request.version, request.dialect, arguments, tags.digest)
-    digest = hashlib.blake2b(repr(parts).encode())
-    for oids in (sorted(request.wants), request.haves, sorted(request.shallows)):
-        digest.update(b"%d:%b" % (len(oids), b"".join(oids)))
-    return digest.digest()
+            if not keep:
+                await self._room.discard(reply)

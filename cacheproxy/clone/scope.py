@@ -1,4 +1,4 @@
-"""What kind of clone or fetch a request is."""
+"""How much of a repository a clone or fetch asks for."""
 
 import re
 from collections.abc import Hashable
@@ -15,7 +15,7 @@ _UNSHALLOW = b"deepen 2147483647"
 EVERY_BLOB = 1 << 63
 
 
-def depends_on_ids_alone(request: Request) -> bool:
+def _depends_on_ids_alone(request: Request) -> bool:
     """False if the answer may change when a ref moves, or if the request is new to us.
 
     `deepen-relative` is left out because versions of git answer it differently.
@@ -26,9 +26,6 @@ def depends_on_ids_alone(request: Request) -> bool:
         and not request.server_options
         and b"ofs-delta" in request.arguments
         and all(_KNOWN.fullmatch(argument) for argument in request.arguments)
-        and not any(
-            value.startswith((b"sparse", b"combine")) for value in request.values(b"filter")
-        )
     )
 
 
@@ -42,12 +39,15 @@ def kind_of(request: Request) -> Hashable:
 class Scope:
     trees: bool
     blob_limit: int  # blobs below this size are sent
-    cut: bool  # by a depth or a date, so the rest of the history is not needed
-    from_boundary: bool  # --unshallow: goes on from where the client's history ends
+    depth: int = 0  # none
+    by_date: bool = False
+    from_boundary: bool = False  # --unshallow: goes on from where the client's history ends
 
     @classmethod
     def of(cls, request: Request) -> "Scope | None":
-        """None for a filter that only the origin can apply."""
+        """None if only the origin can answer it."""
+        if not _depends_on_ids_alone(request):
+            return None
         match request.values(b"filter"):
             case []:
                 trees, limit = True, EVERY_BLOB
@@ -60,11 +60,21 @@ class Scope:
             case _:
                 return None
         from_boundary = _UNSHALLOW in request.arguments
-        return cls(trees, limit, request.deepens and not from_boundary, from_boundary)
+        depth = 0 if from_boundary else max(map(int, request.values(b"deepen")), default=0)
+        return cls(trees, limit, depth, bool(request.values(b"deepen-since")), from_boundary)
+
+    @property
+    def cut(self) -> bool:
+        """The rest of the history is not needed."""
+        return bool(self.depth or self.by_date)
+
+    @property
+    def unfiltered(self) -> bool:
+        return self.blob_limit == EVERY_BLOB
 
     @property
     def history_filter(self) -> str:
         return "blob:none" if self.trees else "tree:0"
 
 
-BLOBLESS = Scope(trees=True, blob_limit=0, cut=False, from_boundary=False)
+BLOBLESS, FULL = Scope(trees=True, blob_limit=0), Scope(trees=True, blob_limit=EVERY_BLOB)

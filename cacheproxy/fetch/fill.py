@@ -5,19 +5,21 @@ import itertools
 import math
 import zlib
 from contextlib import AsyncExitStack, aclosing, suppress
+from enum import Enum, auto
 
+from cacheproxy.config import Settings
 from cacheproxy.errors import (
     CacheproxyError,
-    IsHistory,
     NotKept,
     OverBudget,
     Oversized,
     ProtocolError,
     Refusal,
+    Uncached,
 )
-from cacheproxy.fetch.misses import Misses, halve_batch
+from cacheproxy.fetch.misses import Misses, halve_batch, has_commits, priority
 from cacheproxy.protocol import pack
-from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TAG
+from cacheproxy.protocol.objects import BLOB, OID_SIZE
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.entry import Repository
@@ -33,47 +35,54 @@ _QUICK_TO_INDEX = 200
 _numbers = itertools.count()
 
 
-class Fill:
-    """`begun`: `count` now says whether there is a pack to follow. `settled`: it is over."""
+class State(Enum):
+    FETCHING = auto()
+    VERIFIED = auto()  # it lacks only its rows in the index
+    # In the rest it has settled.
+    STORED = auto()
+    NOT_KEPT = auto()  # its followers still get it
+    COMMITS = auto()  # what looked like a lazy fetch is a blobless clone
+    FAILED = auto()
 
+
+class Fill:
     def __init__(
-        self, store: Store, repository: Repository, wants: list[bytes], budget: float
+        self,
+        store: Store,
+        settings: Settings,
+        repository: Repository,
+        wants: list[bytes],
+        budget: float,
     ) -> None:
         self.number = next(_numbers)
         self.repository = repository
         self.wants = wants
-        self.spool = Spool(store.settings.client_timeout)
-        self.begun = asyncio.Event()
+        self.spool = Spool(settings.client_timeout)
+        self.state = State.FETCHING
+        self.why: CacheproxyError | None = None  # it was not kept, or failed
+        self.count: int | None = None  # of the pack to follow, if there is one
+        self.begun = asyncio.Event()  # `count` is final
         self.settled = asyncio.Event()
-        self.count: int | None = None
-        self.is_history = False
-        self.verified = False
-        self.stored = False
-        self.too_large = False
-        self.not_kept: NotKept | None = None
-        self.error: CacheproxyError | None = None
-        self._store = store
+        self._store, self._max_delta_depth = store, settings.max_delta_depth
         self._incoming: Incoming | None = None
         self._misses = Misses(store, repository, wants, budget)
-        self._slot = AsyncExitStack()
+        self._slot, self._files = AsyncExitStack(), AsyncExitStack()
 
-    async def run(self, route: Route) -> None:
+    async def run(self, route: Route, *, too_large: bool) -> None:
+        """`too_large`: an earlier fill found that these wants cannot be kept."""
+        misses = self._misses
         try:
-            if self.too_large and route.origin.parents:
+            if too_large and route.origin.parents:
                 raise Oversized
-            await self._misses.from_parents(route)
-            if self._misses.missing:
+            await misses.from_parents(route)
+            if misses.missing and not misses.are_commits:
                 await self._slot.enter_async_context(route.remote.host.fills.take(self.repository))
                 with route.remote.blaming_host():
-                    await self._from_origin(route)
-            self.stored = not self.settled.is_set()
-            self.settled.set()
+                    await self._from_origin(route, too_large)
+            self._settle(State.COMMITS if misses.are_commits else State.STORED)
             self.spool.finish()
-        except IsHistory:
-            await self._turn_out_history()
         except NotKept as why:
-            if not self.settled.is_set():
-                await self._give_up_keeping(why)
+            await self._give_up_keeping(why)
         except CacheproxyError as error:
             if isinstance(error, OverBudget):
                 self._store.note_not_kept(self.repository, error)
@@ -87,116 +96,118 @@ class Fill:
         return self.spool.size + self._misses.size
 
     async def close(self) -> None:
-        try:
+        async with self._files:
             if self._incoming:
                 await self._incoming.stop()
             await self.spool.close()
-        finally:
-            if self._incoming:
-                await self._incoming.close()
 
-    async def _from_origin(self, route: Route) -> None:
+    async def _from_origin(self, route: Route, too_large: bool) -> None:
         """Replies can follow the origin's pack only if it is the one pack of this fill."""
         misses, remote = self._misses, route.remote
-        # Nobody follows a guess, which may be broken off.
+        # No client streams from a download with a budget, since it may be broken off.
         followable = misses.budget == math.inf
         if followable and len(misses.missing) == len(self.wants) <= remote.host.batch:
             try:
-                await self._download(route)
-                await self._keep()
-                return
+                await self._download(route, too_large)
+                return await self._keep()
             except Refusal as refusal:
                 if not halve_batch(remote, refusal, len(self.wants)):
                     raise
         await misses.fetch(remote, misses.missing)
-        if misses.missing:
+        if misses.missing and not misses.are_commits:
             raise ProtocolError("its pack lacks objects that were asked for")
 
-    async def _download(self, route: Route) -> None:
+    async def _download(self, route: Route, too_large: bool) -> None:
         unwrapper, reader = pack.Unwrapper(self.repository.object_format), PackfileReader()
-        request, start = lazy_fetch(self.wants, self.repository.object_format), b""
+        request, unwritten = lazy_fetch(self.wants, self.repository.object_format), b""
         async with AsyncExitStack() as closing:
             pieces = await closing.enter_async_context(aclosing(route.remote.pack(request, reader)))
             async for piece in pieces:
-                if self.count is None:
-                    start += piece
-                if not (entries := unwrapper.feed(piece)):
+                entries, unwritten = unwrapper.feed(piece), unwritten + piece
+                if not entries:
                     continue
                 if self.count is None:
                     if pack.starts_with_history(entries):
-                        paused = Paused(start, pieces, route.remote.host.tasks)
+                        paused = Paused(unwritten, pieces, route.remote.host.tasks)
                         route.paused.append((self.wants, reader, paused))
                         closing.pop_all()
-                        raise IsHistory
-                    assert unwrapper.count is not None
-                    await self._begin(unwrapper.count, entries)
+                        self._misses.are_commits = True
+                        return
+                    await self._begin(unwrapper.count or 0, entries, too_large)
                 await self.spool.append(entries)
-                if self._incoming and not self.settled.is_set():
-                    try:
-                        await self._incoming.write(entries)
-                        await self.spool.catch_up(self._incoming.path, pack.HEADER_SIZE)
-                    except NotKept as why:
-                        await self._give_up_keeping(why)
-                        await self._incoming.stop()
+                await self._write(unwritten)
+                unwritten = b""
         unwrapper.finish()
         if self.count is None:
             raise ProtocolError("its pack is empty")
 
-    async def _begin(self, count: int, entries: bytes) -> None:
+    async def _begin(self, count: int, entries: bytes, too_large: bool) -> None:
         if count < len(self.wants):
             raise ProtocolError("its pack lacks objects that were asked for")
         self.count = count
-        if self.too_large or _projected_size(entries, self.repository) > self._store.max_segment:
-            await self._give_up_keeping(Oversized())
-        else:
-            self._incoming = Incoming(self._store, self.repository, count)
+        try:
+            if (
+                too_large
+                or _projected_size(entries, self.repository) > self._store.room.max_segment
+            ):
+                raise Oversized
+            opening = self._store.incoming(self.repository, priority(count))
+            self._incoming = await self._files.enter_async_context(opening)
+        except NotKept as why:
+            await self._give_up_keeping(why)
         self.begun.set()
 
+    async def _write(self, data: bytes) -> None:
+        if self._incoming and self.state is State.FETCHING:
+            try:
+                await self._incoming.write(data)
+                await self.spool.catch_up(self._incoming.path, pack.HEADER_SIZE)
+            except NotKept as why:
+                await self._give_up_keeping(why)
+                await self._incoming.stop()
+
     async def _keep(self) -> None:
-        if not self._incoming or self.settled.is_set():
+        if not (incoming := self._incoming) or self.state is not State.FETCHING:
             return
         try:
-            ids = await self._incoming.verify()
+            await incoming.verify()
+            ids = await incoming.ids()
             if len(ids) != self.count or not ids.issuperset(self.wants):
                 raise ProtocolError("its pack does not hold the objects that were asked for")
-            self.verified = True
-            if _QUICK_TO_INDEX < len(ids) <= self._store.settings.max_delta_depth:
+            self.state = State.VERIFIED
+            if _QUICK_TO_INDEX < len(ids) <= self._max_delta_depth:
                 self.spool.finish()
-            entries = await self._incoming.entries()
-            if any(entry.type in (COMMIT, TAG) for entry in entries):
-                self.spool.finish()
-                self._store.note_not_kept(self.repository, IsHistory())
-                return await self._turn_out_history()
+            entries = await incoming.entries()
+            if has_commits(entries):
+                why = NotKept(Uncached.NO_HISTORY, "the wants are commits")
+                self._store.note_not_kept(self.repository, why)
+                self._misses.are_commits = True
+                return
             timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)
             try:
-                await self._incoming.commit(entries)
+                await self._store.add(incoming.work, incoming.path, entries)
             finally:
                 timer.cancel()
         except NotKept as why:
             await self._give_up_keeping(why)
 
-    async def _turn_out_history(self) -> None:
-        """The wants were commits after all: this is a clone, and no segment may hold it."""
-        self.is_history = True
-        await self._pass_on()
-
     async def _give_up_keeping(self, why: NotKept) -> None:
-        self._store.note_not_kept(self.repository, why)
-        self.not_kept, self.too_large = why, isinstance(why, Oversized)
-        await self._pass_on()
-
-    async def _pass_on(self) -> None:
-        # From here the readers set the pace, and they must not keep other fills waiting.
-        self.spool.lose_file()
-        self.settled.set()
-        await self._slot.aclose()
+        if not self.settled.is_set():
+            self._store.note_not_kept(self.repository, why)
+            self._settle(State.NOT_KEPT, why)
+            # From here the readers set the pace, and they must not keep other fills waiting.
+            self.spool.lose_file()
+            await self._slot.aclose()
 
     def _fail(self, error: CacheproxyError) -> None:
         self.spool.finish(error)
-        if not self.settled.is_set():
-            self.error = error
+        self._settle(State.FAILED, error)
         self.begun.set()
-        self.settled.set()
+
+    def _settle(self, state: State, why: CacheproxyError | None = None) -> None:
+        if not self.settled.is_set():
+            self.state, self.why = state, why
+            self.settled.set()
 
 
 def _projected_size(entries: bytes, repository: Repository) -> float:

@@ -1,31 +1,25 @@
-"""Takes missing objects from parents.
+"""Fetches missing objects into the store, pack by pack.
 
-Their packs are verified and stored before anything is passed on, so a parent that dies in
-mid-reply, or has only a part, costs the client nothing but time.
+Each pack is verified and stored before anything is passed on, so a parent that dies in mid-reply,
+or has only a part, costs the client nothing but time.
 """
 
 import math
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import AsyncExitStack, aclosing
 from dataclasses import replace
 
-from cacheproxy.errors import (
-    CacheproxyError,
-    IsHistory,
-    Loop,
-    NotKept,
-    OverBudget,
-    Refusal,
-    RemoteError,
-)
+from cacheproxy.errors import CacheproxyError, Loop, NotKept, OverBudget, Refusal, RemoteError
+from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import COMMIT, TAG
 from cacheproxy.protocol.request import lazy_fetch
-from cacheproxy.store.entry import Repository
-from cacheproxy.store.incoming import Incoming
+from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.store import Store
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
+
+_LARGE_FILL = 20_000
 
 
 class Misses:
@@ -37,6 +31,7 @@ class Misses:
         self.budget = budget
         self.missing = wants
         self.size = 0
+        self.are_commits = False  # so this is a clone, and no segment may hold it
         self._store, self._repository = store, repository
 
     async def from_parents(self, route: Route) -> None:
@@ -48,17 +43,17 @@ class Misses:
                 raise
             except CacheproxyError as error:
                 route.pass_over(parent.host, error)
-            if not self.missing:
+            if self.are_commits or not self.missing:
                 return
 
     async def fetch(self, remote: Remote, wants: list[bytes]) -> None:
         """In batches that the host will take."""
-        while wants:
+        while wants and not self.are_commits:
             batch = wants[: remote.host.batch]
             try:
                 with remote.blaming_host():
                     request = lazy_fetch(batch, self._repository.object_format)
-                    await self.receive(remote.pack(request))
+                    await self._receive(remote.pack(request))
             except Refusal as refusal:
                 if not halve_batch(remote, refusal, len(batch)):
                     raise
@@ -80,33 +75,41 @@ class Misses:
                     parent, await parent.inventory(batch, self._repository.object_format)
                 )
 
-    async def receive(self, pieces: AsyncGenerator[bytes]) -> None:
-        unwrapper, incoming = pack.Unwrapper(self._repository.object_format), None
-        size = 0
-        try:
-            async with aclosing(pieces):
-                async for piece in pieces:
-                    if data := unwrapper.feed(piece):
-                        if not incoming:
-                            if pack.starts_with_history(data):
-                                raise IsHistory
-                            incoming = Incoming(self._store, self._repository, unwrapper.count or 0)
-                        size += len(data)
-                        if size > self.budget:
-                            raise OverBudget
-                        await incoming.write(data)
+    async def _receive(self, pieces: AsyncGenerator[bytes]) -> None:
+        unwrapper, incoming, start = pack.Unwrapper(self._repository.object_format), None, b""
+        async with AsyncExitStack() as stack:
+            async for piece in await stack.enter_async_context(aclosing(pieces)):
+                entries, start = unwrapper.feed(piece), start + piece
+                if entries and not incoming:
+                    if pack.starts_with_history(entries):
+                        self.are_commits = True
+                        return
+                    opening = self._store.incoming(self._repository, priority(unwrapper.count))
+                    incoming = await stack.enter_async_context(opening)
+                if incoming:
+                    if incoming.size + len(start) > self.budget:
+                        raise OverBudget
+                    await incoming.write(start)
+                    start = b""
             unwrapper.finish()
-            if incoming:
-                stored = await incoming.verify()
-                entries = await incoming.entries()
-                if any(entry.type in (COMMIT, TAG) for entry in entries):
-                    raise IsHistory
-                await incoming.commit(entries)
-                self.missing = [oid for oid in self.missing if oid not in stored]
-                self.size += size
-        finally:
-            if incoming:
-                await incoming.close()
+            if not incoming:
+                return
+            await incoming.verify()
+            stored = await incoming.entries()
+            self.are_commits = has_commits(stored)
+            if not self.are_commits:
+                ids = await incoming.ids()
+                await self._store.add(incoming.work, incoming.path, stored)
+                self.missing = [oid for oid in self.missing if oid not in ids]
+                self.size += unwrapper.size
+
+
+def priority(objects: int | None) -> Priority:
+    return Priority.LARGE_FILL if objects and objects > _LARGE_FILL else Priority.FILL
+
+
+def has_commits(entries: list[Entry]) -> bool:
+    return any(entry.type in (COMMIT, TAG) for entry in entries)
 
 
 def halve_batch(remote: Remote, refusal: Refusal, wants: int) -> bool:

@@ -1,17 +1,21 @@
 """Packs and their indexes (gitformat-pack)."""
 
 import hashlib
+import itertools
 import struct
+from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol.objects import COMMIT, OID_SIZE, TAG
 
 HEADER_SIZE = 12
 OFS_DELTA, REF_DELTA = 6, 7
-_IDS = 8 + 256 * 4  # where an index lists them, after its header and fan-out table
+_INDEX_SIGNATURE = b"\xfftOc\0\0\0\2"
+INDEX_IDS = 8 + 256 * 4  # where an index lists them, after its header and fan-out table
 Buffer = bytes | memoryview
+AnyBuffer = TypeVar("AnyBuffer", bytes, memoryview)
 
 
 def header(count: int) -> bytes:
@@ -97,16 +101,40 @@ def delta_result_size(delta: bytes) -> int:
     raise ProtocolError("truncated delta")
 
 
+def parse_fan_out(index: bytes) -> tuple[int, ...]:
+    """For each first byte, how many of an index's ids begin with that or a lower one."""
+    return _unpack(">256I", index, len(_INDEX_SIGNATURE))
+
+
+def encode_index(rows: list[tuple[bytes, int, int]], trailer: bytes, object_format: str) -> bytes:
+    """From each entry's id, offset and CRC32, sorted by id, and the pack's trailer."""
+    counts = Counter(oid[0] for oid, _, _ in rows)
+    large = [offset for _, offset, _ in rows if offset >> 31]
+    places = {offset: 1 << 31 | n for n, offset in enumerate(large)}
+    index = b"".join(
+        [
+            _INDEX_SIGNATURE,
+            struct.pack(">256I", *itertools.accumulate(counts[n] for n in range(256))),
+            *(oid for oid, _, _ in rows),
+            struct.pack(f">{len(rows)}I", *(crc for _, _, crc in rows)),
+            struct.pack(f">{len(rows)}I", *(places.get(at, at) for _, at, _ in rows)),
+            struct.pack(f">{len(large)}Q", *large),
+            trailer,
+        ]
+    )
+    return index + hashlib.new(object_format, index, usedforsecurity=False).digest()
+
+
 def index_ids(index: bytes, oid_size: int) -> set[bytes]:
-    end = _IDS + int.from_bytes(index[_IDS - 4 : _IDS]) * oid_size
-    return {index[at : at + oid_size] for at in range(_IDS, end, oid_size)}
+    end = INDEX_IDS + int.from_bytes(index[INDEX_IDS - 4 : INDEX_IDS]) * oid_size
+    return {index[at : at + oid_size] for at in range(INDEX_IDS, end, oid_size)}
 
 
 def parse_index(index: bytes, oid_size: int) -> Iterator[tuple[int, bytes, int]]:
     """Offset, id and CRC32 of each entry in a version 2 `.idx` file."""
-    if index[:8] != b"\xfftOc\0\0\0\2":
+    if index[:8] != _INDEX_SIGNATURE:
         raise ProtocolError("not a version 2 pack index")
-    oids = _IDS
+    oids = INDEX_IDS
     count = int.from_bytes(index[oids - 4 : oids])
     crcs = oids + count * oid_size
     numbers = _unpack(f">{2 * count}I", index, crcs)
@@ -131,7 +159,7 @@ class Writer:
         self.header = header(count)
         self._hash = hashlib.new(object_format, self.header, usedforsecurity=False)
 
-    def add(self, entries: bytes) -> bytes:
+    def add(self, entries: AnyBuffer) -> AnyBuffer:
         self._hash.update(entries)
         return entries
 
@@ -147,6 +175,7 @@ class Unwrapper:
         self._trailer_size = OID_SIZE[object_format]
         self._held = b""
         self.count: int | None = None
+        self.size = 0  # of the entries so far
 
     def feed(self, data: bytes) -> bytes:
         data = self._held + data
@@ -157,6 +186,7 @@ class Unwrapper:
         cut = 0 if self.count is None else max(0, len(data) - self._trailer_size)
         entries, self._held = data[:cut], data[cut:]
         self._hash.update(entries)
+        self.size += len(entries)
         return entries
 
     def finish(self) -> None:

@@ -11,7 +11,7 @@ from cacheproxy.protocol.request import Request
 from cacheproxy.refs.tags import Tags
 from cacheproxy.refs.tips import PER_LISTING
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.spooled_file import BLOCK, SpooledFile
+from cacheproxy.store.spooled_file import PIECE, SpooledFile
 from cacheproxy.store.store import Store
 from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
@@ -24,9 +24,9 @@ async def read_refs(reader: RefReader, data: bytes) -> list[Ref]:
 
 
 class Listing(SpooledFile):
-    def __init__(self, store: Store, remote: Remote, request: Request) -> None:
+    def __init__(self, store: Store, remote: Remote, request: Request, patience: float) -> None:
         repository = Repository(f"{remote.host.url}/{remote.path}", request.object_format)
-        super().__init__(store, repository, ".refs")
+        super().__init__(store, repository, ".refs", patience)
         self.asked = 0.0
         self.first: list[Ref] = []
         self.tags: Tags | None = None  # once it has ended, if it lists them
@@ -38,7 +38,7 @@ class Listing(SpooledFile):
     @property
     def memory(self) -> int:
         parsed = len(self.first) + len(self.tags.targets if self.tags else ())
-        return min(self.spool.size, 2 * BLOCK) + 200 * parsed
+        return min(self.spool.size, 2 * PIECE) + 200 * parsed
 
     async def download(self, begun: Paused | None, learn: Callable[[], None]) -> None:
         """Calls `learn` before any reader gets the end, since that client's fetch follows it."""
@@ -71,10 +71,10 @@ class Listing(SpooledFile):
         finally:
             self._in_use.close()
             if self._file or self.size:
-                await self._store.discard(self)
+                await self._room.discard(self)
 
     async def _flush(self) -> None:
         if self.spool.held:
             self.spool.held = False
-            self._in_use.enter_context(self._store.items.using(self))
+            self._in_use.enter_context(self._room.items.using(self))
         await super()._flush()

@@ -61,7 +61,7 @@ class Listings:
     def __init__(self, settings: Settings, store: Store, tasks: Tasks) -> None:
         self.tips, self.tags = Tips(), ShownTags()
         self._ttl, self._in_outage = settings.refs_ttl, settings.outage_refs
-        self._store = store
+        self._store, self._patience = store, settings.client_timeout
         self._held = _Held(tasks, settings.max_size // 10)
         self._in_flight: InFlight[Key, Listing] = InFlight(tasks)
         self._running: Counter[Key] = Counter()
@@ -160,7 +160,7 @@ class Listings:
     def _start(
         self, key: Key, remote: Remote, request: Request, begun: Paused | None
     ) -> Share[Listing]:
-        listing = Listing(self._store, remote, request)
+        listing = Listing(self._store, remote, request, self._patience)
         keys = [] if begun else [key]  # that one was asked for already
         return self._in_flight.start(keys, listing, self._list(key, listing, remote, begun))
 

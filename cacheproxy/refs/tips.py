@@ -1,4 +1,4 @@
-"""Commits that ref listings named lately.
+"""Commits that ref listings named lately, under any spelling of a repository's name.
 
 A request that wants one is a clone, not a lazy fetch. A client that has one got it from the origin.
 """
@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 from cachetools import LRUCache
 
-from cacheproxy.protocol.refs import TAGS, Ref
+from cacheproxy.config.values import bare_name
+from cacheproxy.protocol.refs import HEAD, TAGS, Ref
 
 PER_LISTING = 256
-_LIMIT = 50_000
+_LIMIT, _MAX_HEADS = 50_000, 10_000
 
 
 class Tips:
@@ -18,12 +19,21 @@ class Tips:
 
     def __init__(self) -> None:
         self._seen: LRUCache[int, None] = LRUCache(_LIMIT)
+        self._heads: LRUCache[str, bytes] = LRUCache(_MAX_HEADS)
 
     def learn(self, url: str, listed: Sequence[Ref]) -> None:
         """Not from lightweight tags, which may name a blob."""
+        name = bare_name(url)
         for ref in listed[:PER_LISTING]:
             if ref.peeled or not ref.name.startswith(TAGS):
-                self._seen[hash((url, ref.oid))] = None
+                self._seen[hash((name, ref.oid))] = None
+            if ref.name == HEAD:
+                self._heads[name] = ref.oid
 
     def any_in(self, url: str, oids: Sequence[bytes]) -> bool:
-        return any(hash((url, oid)) in self._seen for oid in oids[:PER_LISTING])
+        name = bare_name(url)
+        return any(hash((name, oid)) in self._seen for oid in oids[:PER_LISTING])
+
+    def head(self, url: str) -> bytes | None:
+        """The tip of the default branch."""
+        return self._heads.get(bare_name(url))

@@ -4,6 +4,8 @@ import asyncio
 import hmac
 import json
 from collections import Counter
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -13,15 +15,25 @@ from cacheproxy.config import values
 from cacheproxy.errors import CacheproxyError, NotFound, ProtocolError
 from cacheproxy.metrics import RESULTS
 from cacheproxy.protocol.paths import normalise
-from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import Handler, logged
+from cacheproxy.server.usage import Usage
 from cacheproxy.store.entry import Repository
+from cacheproxy.store.store import Store
+from cacheproxy.upstream.origins import Origins
 
 
-def install(app: web.Application, cache: Cache, *, here: bool) -> None:
+@dataclass(frozen=True)
+class Administration:
+    store: Store
+    usage: Usage
+    origins: Origins
+    purge: Callable[[Callable[[Repository], bool]], Awaitable[int]]
+
+
+def install(app: web.Application, parts: Administration, token: str | None, *, here: bool) -> None:
     async def repositories(_: web.Request) -> web.Response:
-        stored = await asyncio.to_thread(cache.store.usage)
-        traffic = dict(cache.usage.by_url)
+        stored = await asyncio.to_thread(parts.store.usage)
+        traffic = dict(parts.usage.by_url)
         return web.Response(
             text=await asyncio.to_thread(_report, stored, traffic), content_type="application/json"
         )
@@ -31,20 +43,19 @@ def install(app: web.Application, cache: Cache, *, here: bool) -> None:
             given = (await request.json())["repository"].strip()
         except (ValueError, LookupError, TypeError, AttributeError):
             raise ProtocolError('expected JSON like {"repository": "group/repo.git"}') from None
-        url = _origin_url(cache, given)
+        url = _origin_url(parts.origins, given)
         name = values.bare_name(unquote(url))
 
         # Every spelling that may be the same repository: better one too many than a secret left.
         def matches(repository: Repository) -> bool:
             return values.bare_name(unquote(repository.url)) == name
 
-        size = await asyncio.shield(cache.tasks.spawn(cache.purge(matches)))
+        size = await parts.purge(matches)
         log.event("purged", repository=url, bytes=size)
         return web.json_response({"url": url, "disk_bytes": size})
 
     def guarded(handler: Handler) -> Handler:
         async def guard(request: web.Request) -> web.Response:
-            token = cache.settings.admin_token
             given = request.headers.get("Authorization", "").encode(errors="replace")
             if not token:
                 return web.Response(status=404, text="administration is off: set admin_token\n")
@@ -64,15 +75,15 @@ def install(app: web.Application, cache: Cache, *, here: bool) -> None:
     app.router.add_post("/-/admin/purge", guarded(purge))
 
 
-def _origin_url(cache: Cache, given: str) -> str:
+def _origin_url(origins: Origins, given: str) -> str:
     if "://" not in given:
-        origin, path = cache.origins.resolve(normalise(given.strip("/")))
+        origin, path = origins.resolve(normalise(given.strip("/")))
         return f"{origin.host.url}/{path}"
     try:
         url = values.base_url(given)
     except ValueError as error:
         raise ProtocolError(str(error)) from None
-    if not any(url.startswith(f"{origin.host.url}/") for origin in cache.origins.all):
+    if not any(url.startswith(f"{origin.host.url}/") for origin in origins.all):
         raise NotFound("that URL is on none of this cache's origins; give the repository's path")
     return url
 

@@ -15,7 +15,7 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
         return web.Response(text="ok\n")
 
     async def readyz(_: web.Request) -> web.Response:
-        if cache.draining:
+        if cache.load.draining:
             return web.Response(status=503, text="draining\n")
         return web.Response(text="ready\n")
 
@@ -30,7 +30,7 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
         return web.json_response({"origins": served})
 
     async def sign(_: web.Request, response: web.StreamResponse) -> None:
-        response.headers[peers.CHAIN] = cache.origins.chain()
+        response.headers[peers.CHAIN] = cache.services.origins.chain()
 
     app = web.Application()
     if proxies := cache.settings.trusted_proxy:
@@ -39,9 +39,22 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
     app.router.add_get("/-/origins", logged(origins))
     for handler in (healthz, readyz, metrics):
         app.router.add_get(f"/{handler.__name__}", logged(handler))
-    status.install(app, cache)
-    admin.install(app, cache, here=for_admin)
+    status.install(
+        app,
+        status.Sources(
+            cache.settings, cache.metrics, cache.services.origins, cache.timeline, cache.load
+        ),
+    )
+    administration = admin.Administration(
+        cache.store, cache.load.usage, cache.services.origins, cache.purge
+    )
+    admin.install(app, administration, cache.settings.admin_token, here=for_admin)
     if for_git:
-        webhook.install(app, cache)
-        app.router.add_route("*", r"/{target:[\s\S]*}", GitRoutes(cache).handle)
+        services, secret = cache.services, cache.settings.webhook_secret
+        hook = webhook.Webhook(
+            secret, services.origins, cache.warmer, services.listings, cache.load, cache.metrics
+        )
+        webhook.install(app, hook)
+        git = GitRoutes(cache.settings, cache.metrics, services, cache.load)
+        app.router.add_route("*", r"/{target:[\s\S]*}", git.handle)
     return app

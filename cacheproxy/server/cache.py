@@ -12,109 +12,109 @@ from pathlib import Path
 
 from cacheproxy.access.verdicts import Verdicts
 from cacheproxy.ahead.read_ahead import ReadAhead
-from cacheproxy.clone.histories import Histories
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.kept import KeptReplies
 from cacheproxy.clone.replies import Replies
 from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
 from cacheproxy.metrics import Metrics
 from cacheproxy.refs.listings import Listings
+from cacheproxy.refs.spellings import Spellings
+from cacheproxy.repack.checks import Checks
+from cacheproxy.repack.schedule import Repacks
 from cacheproxy.server.garbage import collect_in_lulls
-from cacheproxy.server.limits import Limits
+from cacheproxy.server.load import Load
 from cacheproxy.server.status import Timeline
-from cacheproxy.server.usage import Usage
-from cacheproxy.store.children import Children
+from cacheproxy.server.upload_pack import Services
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
 from cacheproxy.store.upkeep import keep_up
 from cacheproxy.tasks import Tasks
-from cacheproxy.upstream.headers import CredentialReader
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origins
 from cacheproxy.upstream.session import open_session
 from cacheproxy.warm.warmer import Warmer
 
 
-@dataclass
+@dataclass(frozen=True)
 class Cache:
     settings: Settings
     metrics: Metrics
     store: Store
-    origins: Origins
-    credentials: CredentialReader
-    verdicts: Verdicts
-    fills: Fills
-    histories: Histories
-    replies: Replies
-    listings: Listings
-    read_ahead: ReadAhead
+    services: Services
     warmer: Warmer
     timeline: Timeline
-    usage: Usage
-    limits: Limits
+    load: Load
     tasks: Tasks  # given time to finish at shutdown
-    requests: int = 0
-    draining: bool = False
-
-    def served(self) -> dict[str, int]:
-        return {url: counts["served_bytes"] for url, counts in self.usage.by_url.items()}
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
-        """Returns the bytes removed. What is being fetched now must not land afterwards."""
-        self.listings.forget(matches)
+        """Returns the bytes removed. It is finished even if its caller leaves."""
+        return await asyncio.shield(self.tasks.spawn(self._purge(matches)))
+
+    async def _purge(self, matches: Callable[[Repository], bool]) -> int:
+        """What is being fetched or repacked now must not be stored afterwards."""
+        services = self.services
+        services.listings.forget(matches)
+        services.spellings.forget(matches)
         await self.warmer.cancel(matches)
-        self.replies.cancel(matches)
-        await self.fills.cancel(matches)
+        services.replies.cancel(matches)
+        await services.cloning.fills.cancel(matches)
+        await services.cloning.repacks.cancel(matches)
         return await self.store.purge(matches)
 
 
 @asynccontextmanager
 async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
     async with AsyncExitStack() as stack:
-        metrics = Metrics()
+        metrics, load = Metrics(), Load(settings)
         session = await stack.enter_async_context(open_session(settings))
         store = _open_store(settings, metrics, stack)
         stack.push_async_callback(asyncio.to_thread, store.close)
         tasks, background = Tasks(), Tasks()
         stack.push_async_callback(tasks.close)
         stack.push_async_callback(background.close)
-        background.spawn(keep_up(store))
-        timeline = Timeline(metrics)
-        background.spawn(timeline.run())
-        fills = Fills(store, tasks)
-        histories = Histories(store, Children(store.git, settings, metrics), background)
-        listings = Listings(settings, store, background)
-        replies = Replies(histories, fills, listings.tips, tasks)
-        read_ahead = ReadAhead(histories, listings, metrics, background)
-        background.spawn(replies.expire())
-        metrics.builds.set_function(
-            lambda: len(replies.building) + histories.pending + read_ahead.indexer.busy
-        )
         origins = Origins(
             settings, lambda url, role: Host(url, role, session, settings, metrics, background)
         )
-        cache = Cache(
-            settings,
-            metrics,
-            store,
-            origins,
-            CredentialReader(settings.credential_header),
-            Verdicts(settings, metrics, background),
-            fills,
-            histories,
-            replies,
-            listings,
-            read_ahead,
-            Warmer(origins, histories, fills, metrics, background),
-            timeline,
-            Usage(),
-            Limits(settings),
-            tasks,
+        services = _start_services(settings, metrics, store, origins, tasks, background)
+        warmer = Warmer(
+            origins, services.cloning, services.replies, services.spellings, metrics, background
         )
-        metrics.connections.set_function(lambda: cache.limits.connections)
-        background.spawn(collect_in_lulls(lambda: fills.are_large))
-        cache.warmer.start(cache)
-        yield cache
+        timeline = Timeline(metrics)
+        background.spawn(keep_up(store))
+        background.spawn(timeline.run())
+        background.spawn(collect_in_lulls(lambda: services.cloning.fills.are_large))
+        metrics.connections.set_function(lambda: load.limits.connections)
+        warmer.start(load)
+        yield Cache(settings, metrics, store, services, warmer, timeline, load, tasks)
+
+
+def _start_services(
+    settings: Settings,
+    metrics: Metrics,
+    store: Store,
+    origins: Origins,
+    tasks: Tasks,
+    background: Tasks,
+) -> Services:
+    listings, checks = Listings(settings, store, background), Checks(store, background)
+    repacks = Repacks(store, checks, listings.tips.head, metrics, background)
+    cloning = Cloning(
+        settings, store, Fills(store, settings, tasks), listings.tips, repacks, checks
+    )
+    kept = KeptReplies(store, background, checks.suspect)
+    replies, read_ahead = (
+        Replies(cloning, kept, tasks),
+        ReadAhead(cloning, listings, metrics, background),
+    )
+    background.spawn(repacks.run())
+    background.spawn(kept.trim())
+    metrics.builds.set_function(
+        lambda: replies.building + read_ahead.pending + repacks.running + checks.running
+    )
+    verdicts, spellings = Verdicts(settings, metrics, background), Spellings(store, background)
+    return Services(origins, verdicts, spellings, listings, cloning, replies, read_ahead)
 
 
 def _open_store(settings: Settings, metrics: Metrics, stack: AsyncExitStack) -> Store:

@@ -1,12 +1,14 @@
-"""The Git and LFS routes: which requests the cache answers, and which pass through."""
+"""The Git and LFS routes: which requests the cache answers, and which it relays."""
 
 import time
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 
 from aiohttp import web
 
 from cacheproxy import log
 from cacheproxy.access.verdicts import Grant
+from cacheproxy.config import Settings
 from cacheproxy.errors import (
     CacheproxyError,
     Denied,
@@ -16,14 +18,17 @@ from cacheproxy.errors import (
     TooLarge,
     Uncached,
 )
+from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pktline, refs
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
 from cacheproxy.protocol.request import Request
 from cacheproxy.server import packfile
-from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import CLIENT_GONE, NO_ACCESS, Exchange
-from cacheproxy.server.passthrough import pass_through, relocate
-from cacheproxy.server.upload_pack import UploadPack, parse
+from cacheproxy.server.load import Load
+from cacheproxy.server.relay import relay, relocate
+from cacheproxy.server.upload_pack import Services, UploadPack, parse
+from cacheproxy.tally import Tally
+from cacheproxy.upstream.headers import CredentialReader
 from cacheproxy.upstream.origins import Origin
 from cacheproxy.upstream.remote import REDIRECTS, Remote
 
@@ -36,14 +41,22 @@ _PROMPT = 0.05
 
 
 class GitRoutes:
-    def __init__(self, cache: Cache) -> None:
-        self._cache = cache
-        cache.metrics.in_flight.set_function(lambda: cache.requests)
+    def __init__(
+        self, settings: Settings, metrics: Metrics, services: Services, load: Load
+    ) -> None:
+        self._settings, self._metrics, self._services, self._load = (
+            settings,
+            metrics,
+            services,
+            load,
+        )
+        self._verdicts, self._spellings = services.verdicts, services.spellings
+        self._credentials = CredentialReader(settings.credential_header)
+        metrics.in_flight.set_function(lambda: load.requests)
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
-        metrics = self._cache.metrics
-        exchange, status = Exchange(request, self._cache.settings), CLIENT_GONE
-        self._cache.requests += 1
+        exchange, status = Exchange(request, self._settings), CLIENT_GONE
+        self._load.requests += 1
         try:
             try:
                 await self._route(exchange)
@@ -59,20 +72,20 @@ class GitRoutes:
             status = exchange.response.status
             return exchange.response
         finally:
-            self._cache.requests -= 1
-            exchange.record(status, metrics)
+            self._load.requests -= 1
+            exchange.record(status, self._metrics)
             if exchange.grant:
-                self._cache.usage.add(exchange.grant.repository.url, exchange.tally)
+                self._load.usage.add(exchange.grant.repository.url, exchange.tally)
 
     async def _route(self, exchange: Exchange) -> None:
-        request, cache = exchange.request, self._cache
-        cache.limits.check(request)
+        request = exchange.request
+        self._load.limits.check(request)
         target = parse_target(request.raw_path)
         if not target or request.method not in _methods(target):
             raise NotFound("only Git's smart HTTP and LFS routes are served here")
-        origin, path = cache.origins.resolve(target.repository)
+        origin, path = self._services.origins.resolve(target.repository)
         origin.admit(path)
-        remote = Remote(origin.host, path, cache.credentials(request.headers, request.remote))
+        remote = Remote(origin.host, path, self._credentials(request.headers, request.remote))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:
             if target.rest == INFO_REFS:
@@ -80,7 +93,7 @@ class GitRoutes:
             elif target.rest == UPLOAD_PACK:
                 await self._upload_pack(exchange, origin, remote, v2)
             else:
-                await self._pass_through(exchange, origin, remote, target)
+                await self._relay(exchange, origin, remote, target)
         except Refusal as refusal:
             # A verdict's own refusal is already on record.
             exchange.refused = bool(exchange.grant) and refusal.status in NO_ACCESS
@@ -89,22 +102,25 @@ class GitRoutes:
         finally:
             # Any refusal of a read ends the caller's yes, also for a later outage.
             if exchange.refused and target.rest in (INFO_REFS, UPLOAD_PACK):
-                cache.verdicts.revoke(remote)
+                self._verdicts.revoke(remote)
 
-    async def _pass_through(
+    async def _relay(
         self, exchange: Exchange, origin: Origin, remote: Remote, target: Target
     ) -> None:
         rest = target.rest
         reason = Uncached.LFS if target.is_lfs else _SERVICES[rest.rpartition("git-")[2]]
         exchange.kind, exchange.tally.passed_on = reason.value, reason
-        with self._cache.listings.pushing(remote) if rest == "git-receive-pack" else nullcontext():
-            await pass_through(exchange, origin, remote, rest)
+        with (
+            self._services.listings.pushing(remote) if rest == "git-receive-pack" else nullcontext()
+        ):
+            await relay(exchange, origin, remote, rest)
 
     async def _info_refs(
         self, exchange: Exchange, origin: Origin, remote: Remote, v2: bool
     ) -> None:
         exchange.kind = "info_refs"
-        grant = _admitted(origin, remote, await self._cache.verdicts.open_conversation(remote))
+        grant = _admitted(origin, remote, await self._verdicts.open_conversation(remote))
+        self._spellings.prepare(remote, grant, self._verdicts.authorise)
         # Speaking v2 for a v0 origin spares lazy fetches its ref listing, but some fetches then
         # list twice. Without filters there are no lazy fetches.
         server = grant.advertisement
@@ -119,9 +135,9 @@ class GitRoutes:
         exchange.kind = "fetch"
         exchange.grant = grant = await self._authorise(origin, remote)
         asked = time.monotonic()
-        with self._cache.limits.body() as take:
+        with self._load.limits.body() as take:
             raw, body = await exchange.read(take)
-            request = await parse(body, v2, self._cache.settings.max_wants)
+            request = await parse(body, v2, self._settings.max_wants)
         del body
         if request is None:
             exchange.kind = "probe"
@@ -140,29 +156,41 @@ class GitRoutes:
         request: Request,
         raw: bytes,
     ) -> None:
-        """Follows a repository that has moved since the verdict was given."""
-        cache, begun = self._cache, None
-        exchange.grant = grant
+        """Follows a repository that has moved, or has parted from another spelling of its name."""
+        begun, exchange.grant = None, grant
         if request.command == "ls-refs":
-            grant, begun = await cache.verdicts.before_listing(remote, grant)
+            grant, begun = await self._verdicts.before_listing(remote, grant)
             exchange.grant = _admitted(origin, remote, grant)
         try:
-            await UploadPack(cache, exchange, origin, remote, grant).answer(request, raw, begun)
+            await UploadPack(self._services, exchange, origin, remote, grant).answer(
+                request, raw, begun
+            )
         except (Refusal, RemoteError) as error:
             # Under a name that was redirected, another repository may have what this one lacks.
+            used = exchange.grant or grant
             moved = (
-                error.status in _MOVED if isinstance(error, Refusal) else grant.path != remote.path
+                error.status in _MOVED if isinstance(error, Refusal) else used.path != remote.path
             )
+            if used is not grant:
+                self._spellings.doubt(grant.repository)
+                if isinstance(error, Refusal) and error.status != 429:
+                    self._verdicts.revoke(replace(remote, path=used.path))
+                    moved = True
             if not moved or exchange.response is not None:
                 raise
-            cache.verdicts.revoke(remote)
+            self._verdicts.revoke(remote)
             exchange.grant = fresh = await self._authorise(origin, remote)
-            if fresh.path == grant.path:
+            if (
+                await self._spellings.resolve(remote, fresh, self._verdicts.authorise)
+            ).path == used.path:
                 raise
-            await UploadPack(cache, exchange, origin, remote, fresh).answer(request, raw, None)
+            exchange.tally = Tally()
+            await UploadPack(self._services, exchange, origin, remote, fresh).answer(
+                request, raw, None
+            )
 
     async def _authorise(self, origin: Origin, remote: Remote) -> Grant:
-        return _admitted(origin, remote, await self._cache.verdicts.authorise(remote))
+        return _admitted(origin, remote, await self._verdicts.authorise(remote))
 
 
 def _admitted(origin: Origin, remote: Remote, grant: Grant) -> Grant:

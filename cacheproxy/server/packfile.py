@@ -9,6 +9,8 @@ from cacheproxy.errors import BadReply
 from cacheproxy.protocol import pktline
 from cacheproxy.protocol.response import preamble_lines
 from cacheproxy.server.exchange import Exchange
+from cacheproxy.server.file_sender import send_range
+from cacheproxy.store.files import FileRange
 
 RESULT = (
     ("Content-Type", "application/x-git-upload-pack-result"),
@@ -24,16 +26,19 @@ _KEEPALIVE = 1.0
 
 async def send(
     exchange: Exchange,
-    pack: AsyncGenerator[bytes],
+    pack: AsyncGenerator[bytes | FileRange],
     preamble: Callable[[], bytes],
     sign_of_life: Callable[[], bytes] = lambda: pktline.KEEPALIVE,
     progress: Callable[[], bytes] = bytes,
-) -> None:
-    """If this fails before the pack's first byte, another `send` can take over."""
+) -> bool:
+    """If this fails before the pack's first byte, or `pack` is empty, another can take over.
+
+    False if it was empty.
+    """
     lock = asyncio.Lock()
     last = time.monotonic()
 
-    async def write(data: bytes) -> None:
+    async def write(data: bytes, part: FileRange | None = None) -> None:
         nonlocal last
         async with lock:
             if text := progress():
@@ -42,7 +47,10 @@ async def send(
                 exchange.preamble = preamble()
                 await exchange.begin(200, RESULT)
                 data = exchange.preamble + data
-            await exchange.write(data)
+            if data:
+                await exchange.write(data)
+            if part:
+                await send_range(exchange, part)
             last = time.monotonic()
 
     async def keep_alive() -> None:
@@ -61,8 +69,14 @@ async def send(
                 if not checked:
                     _check(exchange.preamble, preamble())
                     checked = True
-                await write(pktline.sideband(piece))
-        await write(pktline.FLUSH)
+                await (
+                    write(pktline.sideband(piece))
+                    if isinstance(piece, bytes)
+                    else write(b"", piece)
+                )
+        if checked:
+            await write(pktline.FLUSH)
+        return checked
     finally:
         ticker.cancel()
 

@@ -49,12 +49,12 @@ async def _serve(settings: Settings) -> None:
         origins = [each.origin for each in settings.all_origins]
         log.event("listening", url=url, admin_url=admin_url, origins=origins, version=__version__)
         await stop.wait()
-        cache.draining = True
-        log.event("draining", requests=cache.requests)
+        cache.load.draining = True
+        log.event("draining", requests=cache.load.requests)
         await site.stop()
         stop.clear()  # a second signal ends the wait
         deadline = time.monotonic() + settings.drain_timeout
-        while (cache.requests or cache.tasks) and time.monotonic() < deadline:
+        while (cache.load.requests or cache.tasks) and time.monotonic() < deadline:
             if stop.is_set():
                 break
             await asyncio.sleep(0.02)
@@ -81,7 +81,7 @@ async def _listen(
     )
     await runner.setup()
     assert runner.server
-    cache.limits.watch(runner.server)
+    cache.load.limits.watch(runner.server)
     stack.push_async_callback(runner.cleanup)
     host, port = address
     site = web.TCPSite(runner, host, port, ssl_context=tls, backlog=1024)

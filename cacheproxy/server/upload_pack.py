@@ -2,36 +2,35 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from dataclasses import dataclass
 from functools import partial
 
-from cacheproxy.access.verdicts import Grant
-from cacheproxy.clone.reply import Reply
-from cacheproxy.clone.scope import depends_on_ids_alone
-from cacheproxy.errors import (
-    CacheproxyError,
-    IsHistory,
-    PassThrough,
-    ProtocolError,
-    RemoteError,
-    SharedWorkFailed,
-    TooLarge,
-    Uncached,
-)
+from cacheproxy.access.verdicts import Grant, Verdicts
+from cacheproxy.ahead.read_ahead import ReadAhead
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.lazy_history import LazyHistory
+from cacheproxy.clone.order import Order
+from cacheproxy.clone.reading import Reading
+from cacheproxy.clone.replies import Replies
+from cacheproxy.clone.scope import BLOBLESS, Scope
+from cacheproxy.errors import ProtocolError, RemoteError, SharedWorkFailed, TooLarge, Uncached
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.protocol import pktline, v0
 from cacheproxy.protocol import request as requests
+from cacheproxy.protocol.paths import UPLOAD_PACK
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PACKFILE
-from cacheproxy.refs.tags import NO_TAGS
+from cacheproxy.refs.listings import Listings
+from cacheproxy.refs.spellings import Spellings
+from cacheproxy.refs.tags import NO_TAGS, Tags
 from cacheproxy.server import packfile
-from cacheproxy.server.cache import Cache
+from cacheproxy.server.classify import ANSWERED, Handling, Way, as_meant, classify
 from cacheproxy.server.exchange import Exchange
-from cacheproxy.server.kept_reply import send_file
-from cacheproxy.server.passthrough import pass_command
+from cacheproxy.server.relay import relay
+from cacheproxy.sharing import TRIES
 from cacheproxy.upstream import peers
-from cacheproxy.upstream.origins import Origin, Route
+from cacheproxy.upstream.origins import Origin, Origins, Route
 from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
 
@@ -49,174 +48,167 @@ async def parse(body: bytes, v2: bool, max_wants: int) -> Request | None:
     return request
 
 
+@dataclass(frozen=True)
+class Services:
+    """The parts that answer Git's requests."""
+
+    origins: Origins
+    verdicts: Verdicts
+    spellings: Spellings
+    listings: Listings
+    cloning: Cloning
+    replies: Replies
+    read_ahead: ReadAhead
+
+
 class UploadPack:
     def __init__(
-        self, cache: Cache, exchange: Exchange, origin: Origin, remote: Remote, grant: Grant
+        self, services: Services, exchange: Exchange, origin: Origin, caller: Remote, grant: Grant
     ) -> None:
-        self._cache, self._exchange, self._repository = cache, exchange, grant.repository
-        self._origin, self._caller = origin, remote
-        self._remote = Remote(remote.host, grant.path, remote.credentials, grant.advertisement)
-        headers = exchange.request.headers
-        self._via = peers.parse_ids(headers[peers.VIA]) if peers.VIA in headers else ()
-        self._route = Route(origin, self._remote, (*self._via, cache.origins.id))
+        self._services, self._exchange, self._origin = services, exchange, origin
+        self._caller, self._grant, self._repository = caller, grant, grant.repository
+        self._remote = Remote(caller.host, grant.path, caller.credentials, grant.advertisement)
+        self._headers = headers = exchange.request.headers
+        self._via = peers.parse_ids(headers.get(peers.VIA, ""))
         self._hits_only = (
             headers.get(peers.HITS_ONLY[0]) == peers.HITS_ONLY[1]
-            or cache.origins.id in self._via
+            or services.origins.id in self._via
             or len(self._via) >= peers.MAX_HOPS
         )
         self._started = time.monotonic()
-        self._pack_sent = 0
         self._tells_progress = False  # its own, while no upstream's is there
 
-    async def answer(self, request: Request, raw: bytes, begun: Paused | None) -> None:
-        exchange = self._exchange
-        if self._remote.server.version == 0:
-            request.server_options = False  # git drops them too, when it meets such a server
-        try:
-            if request.command == "ls-refs" and not request.server_options:
-                return await self._list_refs(request, begun)
-            return await self._fetch(self._as_meant(request))
-        except PassThrough as why:
-            if exchange.response is not None:
-                raise
-            exchange.tally.passed_on = why.uncached
-        await pass_command(exchange, self._origin, self._remote, request, raw)
+    async def answer(self, sent: Request, raw: bytes, begun: Paused | None) -> None:
+        from_git = self._headers.get("User-Agent", "").startswith("git/")
+        request = as_meant(sent, self._remote.server, from_git=from_git)
+        handling = self._classify(request, self._wants_a_tip(request))
+        if handling.way is Way.LISTING:
+            return await self._list_refs(request, begun)
+        if handling.way is not Way.RELAY:
+            route = await self._route(request)
+            if handling.way is Way.LAZY_FETCH:
+                handling = await self._lazy_fetch(request, route)
+            if handling.way is Way.CLONE:
+                handling = await self._clone(request, route, handling.uncached)
+        if handling.way is Way.RELAY:
+            self._exchange.tally.passed_on = handling.uncached
+            await relay(self._exchange, self._origin, self._remote, UPLOAD_PACK, (sent, raw))
 
-    def _as_meant(self, request: Request) -> Request:
+    def _wants_a_tip(self, request: Request) -> bool:
+        tips, url = self._services.listings.tips, self._grant.repository.url
+        return peers.HISTORY[0] in self._headers or tips.any_in(url, request.wants)
+
+    def _classify(self, request: Request, wants_commits: bool) -> Handling:
+        # Once keepalives have begun the response, only a reply can go on with it.
+        cached = self._services.cloning.settings.cache_clones or self._exchange.response is not None
         server = self._remote.server
-        if not server.filters:
-            request = request.without(b"filter")  # as git does by itself
-        if server.version == 0 and b"include-tag" not in server.features:
-            request = request.without(b"include-tag")  # likewise
-        if option := server.lacks(request):
-            raise RemoteError(f"cacheproxy: the origin does not support {option}")
-        # Git reads offset deltas, but in v0 says so only to a server that offers them.
-        is_git = self._exchange.request.headers.get("User-Agent", "").startswith("git/")
-        unoffered = request.version == server.version == 0 and b"ofs-delta" not in server.features
-        if is_git and unoffered and b"ofs-delta" not in request.arguments:
-            request.arguments.append(b"ofs-delta")
-        return request
+        handling = classify(request, server, wants_commits=wants_commits, cache_clones=cached)
+        if handling.way is Way.CLONE or handling.uncached is Uncached.DISABLED:
+            self._exchange.kind = "fetch" if request.haves else "clone"
+        self._tells_progress = b"no-progress" not in request.arguments
+        return handling
+
+    async def _route(self, request: Request) -> Route:
+        """To the repository whose store answers, which `exchange.grant` then names."""
+        services, caller, grant = self._services, self._caller, self._grant
+        if request.object_format != grant.repository.object_format:
+            raise ProtocolError(f"this repository uses {grant.repository.object_format} ids")
+        grant = await services.spellings.resolve(caller, grant, services.verdicts.authorise)
+        self._exchange.grant, self._repository = grant, grant.repository
+        remote = Remote(caller.host, grant.path, caller.credentials, grant.advertisement)
+        return Route(self._origin, remote, (*self._via, services.origins.id))
 
     async def _list_refs(self, request: Request, begun: Paused | None) -> None:
         exchange, headers = self._exchange, packfile.ADVERTISEMENT
         if request.version == 2:
             exchange.kind, headers = "ls_refs", packfile.RESULT
-        pieces = self._cache.listings.stream(self._remote, request, exchange.tally, begun)
+        pieces = self._services.listings.stream(self._remote, request, exchange.tally, begun)
         async with aclosing(pieces):
             async for piece in pieces:
                 if exchange.response is None:
                     await exchange.begin(200, headers)
                 await exchange.write(piece)
 
-    async def _fetch(self, request: Request) -> None:
-        cache, exchange = self._cache, self._exchange
-        lazy = request.looks_lazy(self._remote.server.filters)
-        if not lazy and not depends_on_ids_alone(request):
-            raise PassThrough(Uncached.ORIGIN_ONLY, "only the origin can answer this")
-        if request.object_format != self._repository.object_format:
-            raise ProtocolError(f"this repository uses {self._repository.object_format} ids")
-        self._tells_progress = b"no-progress" not in request.arguments
-        if lazy and peers.HISTORY[0] not in exchange.request.headers:
-            try:
-                if not cache.listings.tips.any_in(self._repository.url, request.wants):
-                    return await self._lazy_fetch(request)
-            except IsHistory:
-                pass
-        exchange.kind = "fetch" if request.haves else "clone"
-        if not cache.settings.cache_clones and exchange.response is None:
-            raise PassThrough(Uncached.DISABLED, "cache_clones is off")
-        if self._hits_only:
-            raise RemoteError("cacheproxy: this cache is asked in a circle")
-        await self._clone(request)
-
-    async def _lazy_fetch(self, request: Request) -> None:
-        cache, exchange = self._cache, self._exchange
-        exchange.kind = "lazy_fetch"
+    async def _lazy_fetch(self, request: Request, route: Route) -> Handling:
+        """Returns how the request is to go on."""
+        services, exchange, repository = self._services, self._exchange, self._repository
+        exchange.kind, cloning = "lazy_fetch", services.cloning
         if self._remote.server.version == 0:
-            cache.verdicts.renew(self._caller)
+            services.verdicts.renew(self._caller)
+        history = LazyHistory(cloning, route, repository)
         fetch = LazyFetch(
-            cache.store,
-            cache.fills,
-            self._route,
-            self._repository,
-            request,
-            exchange.tally,
-            recall=partial(cache.histories.recall, self._repository),
+            cloning.store, cloning.fills, route, repository, request, exchange.tally, history
         )
-        preamble = PACKFILE if request.version == 2 else v0.NAK
+        preamble = _lazy_preamble(request)
         # A cache below reads ahead for its own clients.
-        guess = (
-            None
-            if self._via
-            else await cache.read_ahead.guess(
-                self._route, self._repository, exchange.request.remote, request.wants
-            )
-        )
-        if guess:
-            pieces = cache.read_ahead.pack(fetch, self._route, self._repository, guess)
-            await packfile.send(exchange, pieces, lambda: preamble)
+        guessing = partial(services.read_ahead.guess, route, repository, exchange.request.remote)
+        if not self._via and (guess := await guessing(request.wants)):
+            pieces = services.read_ahead.pack(fetch, route, repository, guess)
         elif pack := fetch.small_hit():
             exchange.answer(200, packfile.RESULT, preamble + pktline.sideband(pack) + pktline.FLUSH)
+            return ANSWERED
         else:
-            pieces = fetch.hits() if self._hits_only else fetch.pack()
-            await packfile.send(exchange, pieces, lambda: preamble, self._sign_of_life)
+            pieces = fetch.pack(hits_only=self._hits_only)
+        if await packfile.send(exchange, pieces, lambda: preamble, self._sign_of_life):
+            return ANSWERED
+        if fetch.passed_on:
+            return Handling(Way.CLONE, fetch.passed_on)
+        return self._classify(request, wants_commits=True)
 
-    async def _clone(self, request: Request) -> None:
-        cache, tags = self._cache, NO_TAGS
-        if b"include-tag" in request.arguments:
-            digest = self._exchange.request.headers.get(peers.TAGS, "") if self._via else None
-            tags = await cache.listings.annotated_tags(self._remote, self._repository, digest)
-        for alone in (False, False, True):
-            sharing = cache.replies.sharing(
-                self._route, self._repository, request, tags, alone=alone
-            )
-            with sharing as (reply, role, reader):
+    async def _clone(self, request: Request, route: Route, passed_on: Uncached | None) -> Handling:
+        """Likewise. With `passed_on` it is a lazy fetch, which takes a clone's way upstream."""
+        if self._hits_only:
+            raise RemoteError("cacheproxy: this cache is asked in a circle")
+        scope, replies = Scope.of(request) or BLOBLESS, self._services.replies
+        order = Order(route, self._repository, request, scope, await self._tags(request), passed_on)
+        if not replies.can_take(order) and self._exchange.response is None:
+            return Handling(Way.RELAY, Uncached.BUSY)
+        for may_join in TRIES:
+            with replies.read(order, may_join) as reading:
                 try:
-                    return await self._send(request, reply, role, reader)
-                except CacheproxyError as error:
-                    # What went wrong for the caller who began the reply is not this one's.
-                    if role != "shared":
+                    await self._send(order, reading)
+                    return ANSWERED
+                except SharedWorkFailed:
+                    if reading.sent or not may_join:
                         raise
-                    if self._pack_sent:
-                        raise SharedWorkFailed from error
+        raise AssertionError("the last try leads")
 
-    async def _send(self, request: Request, reply: Reply, role: str, reader: object) -> None:
-        exchange = self._exchange
+    async def _tags(self, request: Request) -> Tags:
+        if b"include-tag" not in request.arguments:
+            return NO_TAGS
+        digest = self._headers.get(peers.TAGS, "") if self._via else None
+        listings = self._services.listings
+        return await listings.annotated_tags(self._remote, self._grant.repository, digest)
 
-        async def follow() -> AsyncGenerator[bytes]:
-            async for piece in reply.spool.read(reader):
-                self._pack_sent += len(piece)
-                self._tells_progress = False
-                yield piece
+    async def _send(self, order: Order, reading: Reading) -> None:
+        exchange, request = self._exchange, order.request
 
         def progress() -> bytes:
-            if role != "own" or b"no-progress" in request.arguments or not reply.progress:
-                return b""
-            self._tells_progress = False
-            return b"".join(reply.progress.popleft() for _ in range(len(reply.progress)))
+            text = b"" if b"no-progress" in request.arguments else reading.progress()
+            self._tells_progress &= not (text or reading.sent)
+            return text
 
         try:
-            await reply.begun.wait()
-            if reply.error:
-                raise reply.error
-            assert reply.preamble is not None
-            if not reply.has_pack:
-                await exchange.send(packfile.RESULT, reply.preamble)
-            elif role == "repeat":
-                await send_file(exchange, reply.preamble, reply.path, reply.spool.size)
-                self._pack_sent = reply.spool.size
-            else:
-                await packfile.send(
-                    exchange, follow(), lambda: reply.preamble or b"", self._sign_of_life, progress
-                )
+            opening = await reading.opening()
+            if not opening.has_pack:
+                return await exchange.send(packfile.RESULT, opening.preamble)
+            # A lazy fetch's keepalives may have gone out before an upstream's shallow lines.
+            preamble = partial(_lazy_preamble, request) if order.passed_on else reading.preamble
+            await packfile.send(exchange, reading.pack(), preamble, self._sign_of_life, progress)
+            if order.passed_on:
+                exchange.tally.objects["miss"] = len(request.wants)
         finally:
-            reply.account(exchange.tally, self._pack_sent, role)
+            reading.account(exchange.tally)
 
     def _sign_of_life(self) -> bytes:
         if self._via:
-            message = peers.CHAIN_MESSAGE + self._cache.origins.chain().encode() + b"\n"
+            message = peers.CHAIN_MESSAGE + self._services.origins.chain().encode() + b"\n"
         elif self._tells_progress and not self._exchange.tally.bytes:
             message = b"Preparing the pack: %d s\r" % (time.monotonic() - self._started)
         else:
             return pktline.KEEPALIVE
         return pktline.sideband(message, pktline.PROGRESS)
+
+
+def _lazy_preamble(request: Request) -> bytes:
+    return PACKFILE if request.version == 2 else v0.NAK

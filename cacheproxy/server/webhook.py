@@ -9,12 +9,16 @@ from urllib.parse import parse_qs, quote
 from aiohttp import web
 
 from cacheproxy.errors import Busy, CacheproxyError, Denied, NotFound, ProtocolError, TooLarge
+from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.paths import normalise
-from cacheproxy.server.cache import Cache
+from cacheproxy.refs.listings import Listings
 from cacheproxy.server.exchange import logged
+from cacheproxy.server.load import Load
 from cacheproxy.upstream.headers import Credentials
+from cacheproxy.upstream.origins import Origins
 from cacheproxy.upstream.remote import Remote
 from cacheproxy.warm.targets import WarmedPath
+from cacheproxy.warm.warmer import Warmer
 
 _ROUTE = "/-/webhook"
 _MAX_BODY = 25 * 1024**2
@@ -26,15 +30,18 @@ _EVENTS = ("X-GitHub-Event", "X-Gitea-Event", "X-Gitlab-Event")
 _PUSHES = ("push", "Push Hook", "Tag Push Hook")
 
 
-def install(app: web.Application, cache: Cache) -> None:
-    handler = logged(_Webhook(cache).handle)
-    app.router.add_post(_ROUTE, handler)
-    app.router.add_post(_ROUTE + "/{repository:.*}", handler)
-
-
-class _Webhook:
-    def __init__(self, cache: Cache) -> None:
-        self._cache = cache
+class Webhook:
+    def __init__(
+        self,
+        secret: str | None,
+        origins: Origins,
+        warmer: Warmer,
+        listings: Listings,
+        load: Load,
+        metrics: Metrics,
+    ) -> None:
+        self._secret, self._origins, self._warmer = secret, origins, warmer
+        self._listings, self._load, self._metrics = listings, load, metrics
         self._held = 0
 
     async def handle(self, request: web.Request) -> web.Response:
@@ -44,31 +51,30 @@ class _Webhook:
         except CacheproxyError as error:
             status, text = error.status, str(error)
         counted = {200: "ignored", 202: "queued"}.get(status, "refused")
-        self._cache.metrics.webhooks.labels(counted).inc()
+        self._metrics.webhooks.labels(counted).inc()
         return web.Response(status=status, text=text + "\n")
 
     async def _deliver(self, request: web.Request) -> str:
-        cache = self._cache
-        if not (secret := cache.settings.webhook_secret):
+        if not (secret := self._secret):
             raise NotFound("webhooks are off: set webhook_secret")
         path = request.rel_url.raw_path.removeprefix(_ROUTE).strip("/")
         body = await self._verified(request, secret.encode(), keep=not path)
         if not any(request.headers.get(name) in _PUSHES for name in _EVENTS):
             return "not a push"
-        if cache.draining:
+        if self._load.draining:
             raise Busy("this cache is stopping")
         if path:
-            target = WarmedPath(*cache.origins.resolve(normalise(path)))
+            target = WarmedPath(*self._origins.resolve(normalise(path)))
         else:
             target = await self._named_in(request, body)
         try:
-            cache.warmer.pushed(target)
+            self._warmer.pushed(target)
         except (NotFound, Denied) as why:
             if path:
                 raise
             # An organisation's hook reports every repository, so this is no mistake.
             return str(why)
-        with cache.listings.pushing(Remote(target.origin.host, target.path, Credentials())):
+        with self._listings.pushing(Remote(target.origin.host, target.path, Credentials())):
             return "queued"  # and refs_ttl no longer hides the push
 
     async def _verified(self, request: web.Request, secret: bytes, *, keep: bool) -> bytes:
@@ -110,10 +116,15 @@ class _Webhook:
     async def _named_in(self, request: web.Request, body: bytes) -> WarmedPath:
         """The hook's own URL chooses the origin, whatever the name looks like."""
         prefix = request.query.get("prefix", "").strip("/")
-        for origin in self._cache.origins.all:
+        for origin in self._origins.all:
             if origin.settings.prefix == prefix:
                 return WarmedPath(origin, await asyncio.to_thread(_repository, body))
         raise NotFound("add ?prefix= with an origin's prefix; /-/origins lists them")
+
+
+def install(app: web.Application, webhook: Webhook) -> None:
+    for route in (_ROUTE, _ROUTE + "/{repository:.*}"):
+        app.router.add_post(route, logged(webhook.handle))
 
 
 def _repository(body: bytes) -> str:

@@ -1,7 +1,8 @@
 """Keeps the segments and their index in step, through crashes and damage.
 
 Invariant: a segment enters diskcache before the index and leaves the index first, so a crash leaves
-at worst a segment to index again. Only `reader` and `holds` are for threads besides the writer's.
+at worst a segment to index again. Only `reader` and `files_of` are for other threads than the
+disk's.
 """
 
 import copy
@@ -12,89 +13,115 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cacheproxy.errors import Damaged, ProtocolError
+from cacheproxy.errors import Damaged
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Entry, Repository
-from cacheproxy.store.git import Git
 from cacheproxy.store.index import Index, SegmentRow
+from cacheproxy.store.pack_indexes import PackIndexes
 from cacheproxy.store.pins import Pins
-from cacheproxy.store.reader import ObjectReader
-from cacheproxy.store.scan import scan
+from cacheproxy.store.reader import ObjectReader, Rebuilt
 from cacheproxy.store.segments import Segments
 
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
 
 
 class Catalogue:
-    def __init__(
-        self, directory: Directory, git: Git, pins: Pins, disk: Disk, metrics: Metrics
-    ) -> None:
-        self.size = 0
-        self.grown: set[Repository] = set()  # since upkeep last looked
-        self.when_whole: Callable[[], object] = lambda: None
-        self._directory, self._git, self._pins = directory, git, pins
-        self._disk, self._metrics = disk, metrics
-        self._unindexed: list[int] = []
+    def __init__(self, directory: Directory, disk: Disk, metrics: Metrics) -> None:
+        self.pins, self.pack_indexes = Pins(), PackIndexes(directory.index / "packs")
+        self.when_unindexed: Callable[[], object] = lambda: None
+        self._directory, self._disk, self._metrics = directory, disk, metrics
+        self._rebuilt = Rebuilt()
+        self._size = 0
+        self._unindexed: set[int] = set()
+        self._replaced: set[int] = set()  # out of the index, but still being read
         self._undropped: dict[int, str] = {}
         self._reconciled = False
         disk.run_now(self._open)
-        disk.on_corruption = lambda why: self._damaged(self.index, why)
+        disk.on_corruption = lambda why: self.report_damage(self.index, why)
         metrics.store_objects.set_function(lambda: self.index.objects)
+
+    @property
+    def size(self) -> int:
+        return self._size + self.pack_indexes.size
 
     def start(self) -> None:
         self._disk.submit(self._reconcile, self.index.is_new or not self._directory.was_closed)
 
     def close(self) -> bool:
         """True if the next start need not compare the two."""
-        whole, self._unindexed = self._reconciled and not self._unindexed, []
+        self.when_unindexed = lambda: None
+        with suppress(OSError, sqlite3.Error):
+            self.sweep()
+        whole = self._reconciled and not self._unindexed and not self._replaced
         self.segments.close()
         return whole
 
-    def reader(self, repository: Repository) -> ObjectReader:
-        return ObjectReader(repository, self.index, self.segments, self._pins, self._damaged)
+    def reader(self, repository: Repository, counts_as_use: bool) -> ObjectReader:
+        parts = self.index, self.segments, self.pins, self._rebuilt, self.report_damage
+        return ObjectReader(repository, *parts, counts_as_use=counts_as_use)
+
+    def files_of(self, segment: int, repository: Repository, scratch: Path) -> tuple[Path, Path]:
+        """A pinned segment's pack and .idx."""
+        pack, index = self.segments.path(segment), self.index
+        try:
+            idx = self.pack_indexes.ensure(segment, pack, repository.object_format, index, scratch)
+        except sqlite3.Error as error:
+            self.report_damage(index, str(error))
+            raise Damaged("the cache's index is damaged; try again") from error
+        return Path(pack), idx
 
     def purge(self, matches: Callable[[Repository], bool]) -> int:
-        purged = 0
-        doomed = [s for s in self._unindexed if matches(self.segments.repository(s))]
-        self._unindexed = [segment for segment in self._unindexed if segment not in doomed]
+        purged, unlisted = 0, self._unindexed | self._replaced
+        doomed = [segment for segment in unlisted if matches(self.segments.repository(segment))]
         for repository, size, _ in self.index.usage():
             if matches(repository):
                 purged += size
-                doomed += (row.id for row in self.index.segments_of(repository, size + 1, -1))
+                doomed += (row.id for row in self.index.segments_of(repository))
         for segment in doomed:
-            self._pins.retire(segment, even_if_read=True)
+            self.pins.retire(segment, even_if_read=True)
         self.remove(doomed)
         return purged
 
-    def holds(self, repository: Repository) -> bool:
-        try:
-            return self.index.holds(repository)
-        except sqlite3.Error as error:
-            self._damaged(self.index, str(error))
-            return False
-
-    def adopt(self, repository: Repository, pack: Path, entries: list[Entry], used: float) -> None:
+    def adopt(self, repository: Repository, pack: Path, entries: list[Entry], used: float) -> int:
+        """Returns the new segment's number."""
         self._last_id += 1
         row = SegmentRow(self._last_id, pack.stat().st_size, used)
         self.segments.adopt(row.id, pack, repository)
         try:
+            self.pack_indexes.adopt(row.id, pack.with_suffix(".idx"))
             self.index.add(repository, row, entries)
         except BaseException:
-            self.segments.remove(row.id)
+            self._delete(row.id)
             raise
-        self.grown.add(repository)
         self._disk.succeeded()
         self.measure()
+        return row.id
 
     def remove(self, retired: Sequence[int]) -> None:
         try:
             self.index.remove(retired)
             for segment in retired:
-                self.segments.remove(segment)
+                self._delete(segment)
         finally:
-            self._pins.forget(retired)
+            self.pins.forget(retired)
+        self.measure()
+
+    def replace(self, segments: Sequence[int]) -> None:
+        """For those whose objects are in newer ones. Replies that are reading them go on."""
+        held = [segment for segment in segments if self.index.segment(segment)]
+        self.index.remove(held)
+        for segment in held:
+            self.pins.retire(segment, even_if_read=True)
+        self._replaced.update(held)
+        self.sweep()
+
+    def sweep(self) -> None:
+        """Deletes the replaced segments that nobody reads any more."""
+        for segment in [each for each in self._replaced if each not in self.pins]:
+            self._delete(segment)
+            self.pins.forget([segment])
         self.measure()
 
     def mend(self) -> None:
@@ -106,16 +133,44 @@ class Catalogue:
             self._replace_index(self.index, "it is gone")
         while self._undropped:
             self._drop(*self._undropped.popitem())
+        if not self._reconciled:
+            self._reconcile(True)
+        self.sweep()
+
+    def next_unindexed(self) -> int | None:
+        return max(self._unindexed, default=None)
+
+    def add_unindexed(self, segment: int, link: Path, entries: list[Entry]) -> None:
+        """`link` is to the segment's file, with a new .idx beside it."""
+        if segment in self._unindexed:  # else it was purged meanwhile
+            stat = link.stat()
+            row = SegmentRow(segment, stat.st_size, stat.st_mtime)
+            self.pack_indexes.adopt(segment, link.with_suffix(".idx"))
+            self.index.add(self.segments.repository(segment), row, entries)
+            self._unindexed.discard(segment)
+            self.measure()
+
+    def drop_unindexed(self, segment: int, why: str) -> None:
+        if segment in self._unindexed:
+            self._disk.note_damage(f"segment {segment}", why)
+            self._delete(segment)
+            self.measure()
 
     def measure(self) -> None:
-        self.size = self.segments.disk_usage() + self.index.disk_usage()
+        self._size = self.segments.disk_usage() + self.index.disk_usage()
         self._metrics.store_segments.set(self.segments.count())
 
-    def _damaged(self, what: int | Index, why: str) -> None:
+    def _delete(self, segment: int) -> None:
+        self.segments.remove(segment)
+        self.pack_indexes.remove(segment)
+        self._unindexed.discard(segment)
+        self._replaced.discard(segment)
+
+    def report_damage(self, what: int | Index, why: str) -> None:
         """Called from any thread."""
         if isinstance(what, Index):
             self._disk.submit(self._replace_index, what, why)
-        elif self._pins.retire(what, even_if_read=True):
+        elif self.pins.retire(what, even_if_read=True):
             self._disk.submit(self._drop, what, why)
 
     def _drop(self, segment: int, why: str) -> None:
@@ -124,7 +179,7 @@ class Catalogue:
             self.remove([segment])
         except (OSError, sqlite3.OperationalError):
             # A full disk refuses removals too. Until `mend`, readers must pass over it.
-            self._pins.retire(segment, even_if_read=True)
+            self.pins.retire(segment, even_if_read=True)
             self._undropped[segment] = why
             raise
         if self.index.objects < before:  # else it was merely evicted
@@ -154,7 +209,7 @@ class Catalogue:
 
     def _replace_segments(self, why: str) -> None:
         self.segments.close()
-        self._unindexed = []
+        self._unindexed, self._replaced = set(), set()
         self._new_segments(why)
 
     def _new_segments(self, why: str) -> None:
@@ -179,7 +234,7 @@ class Catalogue:
             self._reconcile(True)
 
     def _reconcile(self, needed: bool) -> None:
-        self._reconciled = False
+        self._reconciled, held = False, None
         if needed:
             try:
                 self.segments.repair()
@@ -189,31 +244,11 @@ class Catalogue:
                 held = set()
             indexed = self.index.segment_ids()
             self.remove(sorted(indexed - held))
-            self._unindexed = sorted(held - indexed)
+            self._unindexed = held - indexed - self._replaced
+        self.pack_indexes.load(held)
         self._reconciled = True
-        self._index_next()
-
-    def _index_next(self) -> None:
-        """One segment a turn, so that fills are not kept waiting behind a rebuild."""
-        if not self._unindexed:
-            self.when_whole()
-            return
-        segment = self._unindexed.pop()
-        pack, index = Path(self.segments.path(segment)), self._directory.scratch(".idx")
-        try:
-            repository = self.segments.repository(segment)
-            if not self._git.succeeds(self._git.index_pack(pack, index, repository.object_format)):
-                raise ProtocolError("git index-pack refuses it")
-            entries = scan(pack, index, repository.object_format)
-            stat = pack.stat()
-            self.index.add(repository, SegmentRow(segment, stat.st_size, stat.st_mtime), entries)
-        except (ProtocolError, Damaged) as error:
-            self._disk.note_damage(f"segment {segment}", str(error))
-            self.segments.remove(segment)
-        finally:
-            index.unlink(missing_ok=True)
-            self._reconciled = self._disk.submit(self._index_next)
-        self.measure()
+        if self._unindexed:
+            self.when_unindexed()
 
 
 def _empty(directory: Path) -> None:

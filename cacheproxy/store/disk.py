@@ -13,6 +13,7 @@ from cacheproxy import log
 from cacheproxy.errors import CacheproxyError, Dropped, NotKept, OverLimit, Uncached
 from cacheproxy.metrics import Metrics
 from cacheproxy.store.items import Item
+from cacheproxy.tasks import in_bulk_thread
 
 T = TypeVar("T")
 _RETRY = 5.0
@@ -46,6 +47,10 @@ class Disk:
         """For a short job that touches no database, and so need not wait for a long one."""
         future = self._files_thread.submit(self._guarded, job, *args, of=of)
         return await asyncio.wrap_future(future)
+
+    async def run_aside(self, job: Callable[..., T], *args: object) -> T:
+        """For a long job that only reads the index."""
+        return await in_bulk_thread(self._guarded, job, *args)
 
     def run_now(self, job: Callable[[], T]) -> T:
         return self._thread.submit(job).result()

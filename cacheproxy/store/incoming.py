@@ -1,149 +1,150 @@
-"""A pack on its way into the store. `git index-pack` writes and verifies it as it arrives."""
+"""A pack on its way into the store. Every pack takes this way, and git verifies it here.
+
+Raises ProtocolError if the pack is bad, and NotKept if the trouble is on this side.
+"""
 
 import asyncio
 import os
-from collections.abc import Callable
-from contextlib import suppress
-from subprocess import DEVNULL, PIPE
-from typing import TypeVar
+from collections.abc import AsyncGenerator, Callable, Coroutine
+from contextlib import aclosing
+from pathlib import Path
+from typing import Any, TypeVar
 
-import aiofiles.os
-
-from cacheproxy.errors import CacheproxyError, NotKept, Oversized, ProtocolError, Uncached
+from cacheproxy.errors import Dropped, GitFailed, MissingBases, Oversized, ProtocolError
+from cacheproxy.git.commands import index_pack
+from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
-from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.disk import Disk
+from cacheproxy.store.entry import Entry
+from cacheproxy.store.items import Item
+from cacheproxy.store.room import Room
 from cacheproxy.store.scan import check_depth, scan
-from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
-_ROW_BYTES = 110
-_LONG_JOB = 20_000
-_SLACK = 1024**2
-_TIMEOUT = 600
 T = TypeVar("T")
+# For each object: its line in the .idx file, and its row in the index.
+IDX_BYTES, ROW_BYTES = 40, 110
+# Pieces held back, so that the download does not stop whenever git is slow over one object.
+_SLACK = 8
 
 
 class Incoming:
-    """Raises ProtocolError if the pack is bad, and NotKept if the trouble is on this side."""
+    """It lies in `work`, a bare repository that `git` runs in."""
 
-    def __init__(self, store: Store, repository: Repository, count: int) -> None:
-        self._store = store
-        self._repository = repository
-        self._writer = pack.Writer(count, repository.object_format)
-        self._count = count
-        self.path = store.directory.scratch(".pack")
-        self._index = self.path.with_suffix(".idx")
-        self._process: asyncio.subprocess.Process | None = None
-        self._written = 0
-        self._reserved = 0
+    def __init__(self, work: Item, git: Git, room: Room, disk: Disk, max_delta_depth: int) -> None:
+        self.work, self.git = work, git
+        self.path = work.path / "objects" / "pack" / "pack-incoming.pack"
+        self.count = self.size = 0
+        self.bytes_per_object = IDX_BYTES + ROW_BYTES
+        self.makes_room = True  # false only for eviction itself
+        self._room, self._disk, self._max_delta_depth = room, disk, max_delta_depth
+        self._head = b""
+        self._queue: asyncio.Queue[bytes] = asyncio.Queue(_SLACK)
+        self._indexing: asyncio.Task[None] | None = None
 
-    async def write(self, entries: bytes) -> None:
-        self._written += len(entries)
-        await self._reserve(self._written + self._count * _ROW_BYTES)
-        await self._send(self._writer.add(entries))
+    async def receive(self, pieces: AsyncGenerator[bytes]) -> None:
+        """A whole pack."""
+        async with aclosing(pieces):
+            async for piece in pieces:
+                await self.write(piece)
+        await self.verify()
 
-    async def verify(self) -> set[bytes]:
-        """The ids that git computed."""
-        process = await self._send(self._writer.trailer())
-        assert process.stdin
-        process.stdin.close()
-        if error := await self._exit(process):
-            raise error
-        size = OID_SIZE[self._repository.object_format]
-        return await self._read(lambda: pack.index_ids(self._index.read_bytes(), size))
+    async def write(self, data: bytes) -> None:
+        if len(self._head) < pack.HEADER_SIZE:
+            self._head += data[: pack.HEADER_SIZE - len(self._head)]
+            self.count = pack.parse_header(self._head) if self._head[11:] else 0
+        self.size += len(data)
+        await self._reserve(self.size + self.count * self.bytes_per_object)
+        if data:
+            await self._send(data)
 
-    async def entries(self) -> list[Entry]:
-        def checked() -> list[Entry]:
-            entries = scan(self.path, self._index, self._repository.object_format)
-            check_depth(entries, self._store.settings.max_delta_depth)
+    async def verify(self) -> None:
+        """After the last `write`."""
+        await self._send(b"")
+        assert self._indexing
+        await self._indexing
+        if self.git.alternates:  # git may have added bases
+            size = await self.read(lambda: self.path.stat().st_size)
+            await self._reserve(size + self.count * self.bytes_per_object)
+
+    async def verify_file(self, file: Path | str) -> None:
+        """In place of `receive`, for a pack that is on this disk already and is not thin."""
+        try:
+            await asyncio.to_thread(os.link, file, self.path)
+        except FileNotFoundError:
+            raise Dropped from None
+        await self._explained(index_pack(self.git, self.path))
+
+    async def ids(self) -> set[bytes]:
+        size, index = OID_SIZE[self.work.repository.object_format], self.path.with_suffix(".idx")
+        return await self.read(lambda: pack.index_ids(index.read_bytes(), size))
+
+    async def entries(self, part: Path | None = None, *, checked: bool = True) -> list[Entry]:
+        """Of this pack, or of one that git has made of a part of it.
+
+        What was stored before is not `checked` against max_delta_depth again.
+        """
+        file = part or self.path
+
+        def read() -> list[Entry]:
+            entries = scan(file, file.with_suffix(".idx"), self.work.repository.object_format)
+            if checked:
+                check_depth(entries, self._max_delta_depth)
             return entries
 
-        return await self._read(checked)
+        return await self.read(read)
 
-    async def _read(self, work: Callable[[], T]) -> T:
-        try:
-            return await in_bulk_thread(work)
-        except OSError as error:
-            raise self._store.disk.disk_fault(error) from error
-
-    async def commit(self, entries: list[Entry]) -> None:
-        reserved, self._reserved = self._reserved, 0
-        await self._store.add(self._repository, self.path, entries, reserved)
+    async def read(self, job: Callable[[], T]) -> T:
+        """For work on the files in `work`."""
+        with self._disk.blaming_disk(self.work):
+            return await in_bulk_thread(job)
 
     async def stop(self) -> None:
-        """Ends git. The file stays until `close`, since readers may still be behind."""
-        if self._process and self._process.returncode is None:
-            with suppress(ProcessLookupError):
-                self._process.kill()
-            await self._process.wait()
-
-    async def close(self) -> None:
-        self._store.release(self._reserved)
-        self._reserved = 0
-        await self.stop()
-        for path in (self.path, self._index):
-            try:
-                await aiofiles.os.remove(path)
-            except FileNotFoundError:
-                pass
-            except OSError:
-                self._store.disk.submit(self._store.delete_file, self._repository, path)
+        """Ends git. The file stays as long as `work`, since readers may still be behind."""
+        if self._indexing:
+            self._indexing.cancel()
+            await asyncio.gather(self._indexing, return_exceptions=True)
 
     async def _reserve(self, total: int) -> None:
-        if total > self._store.max_segment:
+        if total > self._room.max_segment:
             raise Oversized
-        if total > self._reserved:
-            more = total - self._reserved + min(total // 8, self._store.max_segment // 50)
-            await self._store.reserve(more)
-            self._reserved += more
+        if total <= self.work.size:
+            return
+        if self.makes_room:
+            ahead = min(total // 8, self._room.max_segment // 50)
+            await self._room.grow(self.work, total - self.work.size + ahead)
+        else:
+            self._room.items.resize(self.work, total)
 
-    async def _send(self, data: bytes) -> asyncio.subprocess.Process:
-        if not self._process:
-            self._process = await self._start()
-            data = self._writer.header + data
-        stdin = self._process.stdin
-        assert stdin
-        try:
-            if stdin.is_closing():
-                raise BrokenPipeError
-            stdin.write(data)
-            async with asyncio.timeout(_TIMEOUT):
-                await stdin.drain()
-        except OSError:
-            error = await self._exit(self._process)
-            raise error or ProtocolError("the pack goes on after its last object") from None
-        return self._process
+    async def _send(self, data: bytes) -> None:
+        """Empty `data` is the end."""
+        self._indexing = self._indexing or asyncio.create_task(self._index())
+        if not self._indexing.done():
+            await self._queue.put(data)
+        if self._indexing.done():
+            await self._indexing
+            if data:
+                raise ProtocolError("the pack goes on after its last object")
 
-    async def _start(self) -> asyncio.subprocess.Process:
-        git, object_format = self._store.git, self._repository.object_format
-        command = git.index_pack(self.path, self._index, object_format, "--stdin")
-        try:
-            process = await asyncio.create_subprocess_exec(
-                *command, env=git.env, stdin=PIPE, stdout=DEVNULL, stderr=PIPE
-            )
-        except OSError as error:
-            raise NotKept(Uncached.GIT_FAILED, f"cannot run git: {error.strerror}") from error
-        if self._count > _LONG_JOB:  # small hits should not wait behind it for a processor
-            with suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, process.pid, 5)
-        assert process.stdin
-        # Slack, so that the download does not stop whenever git is slow over one object.
-        if not process.stdin.is_closing():  # git ends at once if it cannot create the file
-            process.stdin.transport.set_write_buffer_limits(_SLACK)
-        return process
+    async def _index(self) -> None:
+        async def pieces() -> AsyncGenerator[bytes]:
+            while piece := await self._queue.get():
+                yield piece
 
-    async def _exit(self, process: asyncio.subprocess.Process) -> CacheproxyError | None:
-        assert process.stderr
         try:
-            async with asyncio.timeout(_TIMEOUT):
-                words = (await process.stderr.read()).decode(errors="replace").strip()
-                code = await process.wait()
-        except TimeoutError:
-            return NotKept(Uncached.GIT_FAILED, "git index-pack took too long")
-        if code == 0:
-            return None
-        if code < 0:
-            return NotKept(Uncached.GIT_FAILED, "git was killed")
-        local = self._store.disk.local_fault(words)
-        return local or ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: "))
+            await self._explained(index_pack(self.git, self.path, pieces()))
+        finally:
+            while not self._queue.empty():  # a writer may be waiting for a place
+                self._queue.get_nowait()
+
+    async def _explained(self, indexing: Coroutine[Any, Any, None]) -> None:
+        try:
+            await indexing
+        except GitFailed as error:
+            words = str(error)
+            if local := self._disk.local_fault(words, self.work):
+                raise local from error
+            if self.git.alternates and "unresolved delta" in words:
+                raise MissingBases from error
+            raise ProtocolError(words.rpartition("\n")[2].removeprefix("fatal: ")) from error

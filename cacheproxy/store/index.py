@@ -2,7 +2,7 @@
 
 import sqlite3
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from operator import attrgetter
 from pathlib import Path
@@ -42,6 +42,7 @@ class SegmentRow(NamedTuple):
     id: int
     size: int
     used: float
+    objects: int = 0
 
 
 class Index:
@@ -98,15 +99,19 @@ class Index:
             db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def find(self, repository: Repository, oids: Sequence[bytes]) -> dict[bytes, Entry]:
-        """A copy of each object that is stored: the newest, unless an older one is remembered."""
+        """The oldest copy of each object that is stored.
+
+        A newer one is mostly the base that git added to a thin pack, which is whole.
+        """
         remembered = self._remembered  # before the query, in case a removal overtakes it
         known = remembered.get(repository, {})
         found = {oid: entry for oid in oids if (entry := known.get(oid))}
         if len(found) < len(oids) and (
-            new := self._query(repository, [o for o in oids if o not in found])
+            new := self.query(repository, [o for o in oids if o not in found])
         ):
             found |= new
-            self._remember(remembered, repository, new)
+            if len(new) <= _REMEMBERED // 2:
+                self._remember(remembered, repository, new)
         return found
 
     def _remember(self, into: _Memory, repository: Repository, new: dict[bytes, Entry]) -> None:
@@ -120,7 +125,10 @@ class Index:
         self._remembered: _Memory = {}
         self._remembered_count = 0
 
-    def _query(self, repository: Repository, oids: Sequence[bytes]) -> dict[bytes, Entry]:
+    def query(
+        self, repository: Repository, oids: Sequence[bytes], skipped: Container[int] = ()
+    ) -> dict[bytes, Entry]:
+        """Like `find`, but not from memory, and not from `skipped` segments."""
         found: dict[bytes, Entry] = {}
         name, db = repository.name, self._db
         if len(oids) > _BATCH:
@@ -129,25 +137,36 @@ class Index:
             oids = list(_by_id(oids, bytes))  # visits each page of the table once
         for start in range(0, len(oids), _BATCH):
             batch = oids[start : start + _BATCH]
-            query = f"{_FIND} IN (?{',?' * (len(batch) - 1)}) ORDER BY oid, segment"
+            query = f"{_FIND} IN (?{',?' * (len(batch) - 1)}) ORDER BY oid DESC, segment DESC"
             rows = db.execute(query, (name, *batch)).fetchall()
-            found.update({row[3]: tuple.__new__(Entry, row) for row in rows})
+            found.update(
+                {row[3]: tuple.__new__(Entry, row) for row in rows if row[0] not in skipped}
+            )
         return found
 
     def holds(self, repository: Repository) -> bool:
         return bool(self._one("SELECT count(*) FROM repositories WHERE name = ?", repository.name))
 
-    def base_of(self, repository: Repository, delta: Entry) -> Entry | None:
-        base = self._remembered.get(repository, {}).get(delta.base or b"")
-        if base and base.segment == delta.segment:
-            return base
-        values = (repository.name, delta.base, delta.segment)
-        rows = self._db.execute(f"{_FIND} = ? AND segment = ?", values).fetchall()
-        return Entry(*rows[0]) if rows else None
+    def spellings(self, repository: Repository) -> list[Repository]:
+        """Those whose names begin alike, whatever the case of their ASCII letters."""
+        start = repository.name.lower().removesuffix(".git").rstrip("/")
+        query = "SELECT name FROM repositories WHERE lower(substr(name, 1, ?)) = ? ORDER BY id"
+        return [Repository.from_name(n) for (n,) in self._db.execute(query, (len(start), start))]
 
-    def oids_in(self, segment: int) -> list[bytes]:
-        query = "SELECT oid FROM entries WHERE segment = ?"
-        return [oid for (oid,) in self._db.execute(query, (segment,))]
+    def has_duplicates(self, repository: Repository) -> bool:
+        query = (
+            f"SELECT 1 FROM entries WHERE repository = {_ID_OF} GROUP BY oid HAVING count(*) > 1"
+        )
+        return bool(self._db.execute(f"{query} LIMIT 1", (repository.name,)).fetchall())
+
+    def places_in(self, segment: int) -> list[tuple[bytes, int, int]]:
+        """Each entry's id, offset and CRC32, by id."""
+        query = "SELECT oid, offset, crc FROM entries WHERE segment = ? ORDER BY repository, oid"
+        return self._db.execute(query, (segment,)).fetchall()
+
+    def oids_in(self, segment: int, type_: int) -> list[bytes]:
+        query = "SELECT oid FROM entries WHERE segment = ? AND type = ?"
+        return [oid for (oid,) in self._db.execute(query, (segment, type_))]
 
     def add(self, repository: Repository, row: SegmentRow, entries: Sequence[Entry]) -> None:
         with self._writing() as db:
@@ -160,11 +179,6 @@ class Index:
             db.executemany(
                 f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
                 ((owner, row.id, *e[1:]) for e in _by_id(entries, attrgetter("oid"))),
-            )
-        self._remembered.pop(repository, None)  # its copies are no longer the newest
-        if len(entries) <= _REMEMBERED // 2:
-            self._remember(
-                self._remembered, repository, {e.oid: Entry(row.id, *e[1:]) for e in entries}
             )
         self.objects += len(entries)
 
@@ -192,16 +206,19 @@ class Index:
             )
 
     def least_recently_used(self, limit: int) -> list[SegmentRow]:
-        query = "SELECT id, bytes, used FROM segments ORDER BY used LIMIT ?"
-        return [SegmentRow(*row) for row in self._db.execute(query, (limit,))]
+        return self._segments("ORDER BY used LIMIT ?", limit)
 
-    def segments_of(self, repository: Repository, below: int, limit: int) -> list[SegmentRow]:
-        """Those smaller than `below`, least recently used first."""
-        query = (
-            f"SELECT id, bytes, used FROM segments WHERE repository = {_ID_OF} AND bytes < ?"
-            " ORDER BY used LIMIT ?"
-        )
-        return [SegmentRow(*r) for r in self._db.execute(query, (repository.name, below, limit))]
+    def segments_of(self, repository: Repository, limit: int = -1) -> list[SegmentRow]:
+        """The largest first."""
+        where = f"WHERE repository = {_ID_OF} ORDER BY bytes DESC LIMIT ?"
+        return self._segments(where, repository.name, limit)
+
+    def segment(self, segment: int) -> SegmentRow | None:
+        return next(iter(self._segments("WHERE id = ?", segment)), None)
+
+    def _segments(self, clauses: str, *values: object) -> list[SegmentRow]:
+        query = f"SELECT id, bytes, used, objects FROM segments {clauses}"
+        return [SegmentRow(*row) for row in self._db.execute(query, values)]
 
     def usage(self) -> list[tuple[Repository, int, int]]:
         """Bytes and objects of each repository."""

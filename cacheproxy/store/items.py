@@ -49,8 +49,15 @@ class Items:
                 self.size += size - item.size
                 item.size = size
 
+    def grow(self, item: Item, more: int) -> None:
+        with self._lock:
+            if not item.gone:
+                self._all.add(item)
+                self.size += more
+                item.size += more
+
     @contextmanager
-    def using(self, item: Item) -> Iterator[None]:
+    def using(self, item: Item, *, counts_as_use: bool = True) -> Iterator[None]:
         with self._lock:
             if item.gone:
                 raise Dropped
@@ -61,7 +68,7 @@ class Items:
         finally:
             with self._lock:
                 item.users -= 1
-                item.used = time.time()
+                item.used = time.time() if counts_as_use else item.used
                 abandoned = item.gone and not item.users
             if abandoned:  # deleted while in use, so its users may have written to it since
                 self._sweep(item)

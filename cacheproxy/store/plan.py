@@ -1,11 +1,11 @@
-"""Decides what goes into a reply, and in what form.
+"""Decides in what form stored objects go into a reply.
 
-Invariants: no object twice, and no delta without its base. A delta is copied only if the
-copy of its base in the reply comes from the same or a newer segment; chains within one segment
-have no cycle, so neither has the reply.
+Invariants: no object twice, and no delta without its base. A delta is copied only if the copy of
+its base in the reply comes from the same or an older segment; chains within one segment have no
+cycle, so neither has the reply.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 from cacheproxy.protocol.objects import TREE, tree_entries
@@ -13,7 +13,7 @@ from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
 
 # Above this, bases go along instead of the object being rebuilt in memory.
-_MAX_REBUILD = 8 * 1024**2
+MAX_REBUILD = 8 * 1024**2
 
 
 @dataclass(slots=True)
@@ -48,17 +48,21 @@ def find_wants(reader: ObjectReader, wants: Sequence[bytes]) -> dict[bytes, Entr
     return known
 
 
-def plan(reader: ObjectReader, found: dict[bytes, Entry]) -> Plan:
-    """A delta whose base is not wanted is rebuilt whole, so the client gets only what it asked."""
+def plan(reader: ObjectReader, found: dict[bytes, Entry], beside: Container[bytes] = ()) -> Plan:
+    """A delta whose base is not wanted is rebuilt whole, so the client gets only what it asked.
+
+    `beside` are the objects that reach the same pack by another way.
+    """
     entries, rebuilt = dict(found), set()
     work = sum(entry.length for entry in entries.values())
     pending = [entry for entry in entries.values() if entry.base]
     while pending:
         entry = pending.pop()
-        if not entry.base or ((base := entries.get(entry.base)) and base.segment >= entry.segment):
+        base = entries.get(entry.base) if entry.base else None
+        if not entry.base or (base.segment <= entry.segment if base else entry.base in beside):
             continue
         sizes = _chain_sizes(reader, entry)
-        if not base and max(sizes) > _MAX_REBUILD:
+        if not base and max(sizes) > MAX_REBUILD:
             base = entries[entry.base] = reader.base_of(entry)
             pending.append(base)
             work += base.length

@@ -4,9 +4,10 @@ import os
 import sqlite3
 import threading
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
+from cachetools import LRUCache
 from dulwich.pack import apply_delta
 from isal import isal_zlib
 
@@ -18,11 +19,35 @@ from cacheproxy.store.pins import Pins
 from cacheproxy.store.segments import Segments
 
 _RESOLVED_BYTES = 8 * 1024**2
+_REBUILT_BYTES = 16 * 1024**2
+_OVERHEAD = 200
+_TRIES = 3
+# isal is several times quicker than zlib, but makes a small object much larger.
+_ZLIB_BELOW = 4096
 _NOWAIT: int = getattr(os, "RWF_NOWAIT", 0)
 
 
+class Rebuilt:
+    """Whole entries that were lately made of deltas. After a push, every checkout needs them."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entries: LRUCache[tuple[int, int], bytes] = LRUCache(
+            _REBUILT_BYTES, lambda entry: len(entry) + _OVERHEAD
+        )
+
+    def get(self, delta: Entry) -> bytes | None:
+        with self._lock:
+            return self._entries.get(delta[:2])
+
+    def put(self, delta: Entry, whole: bytes) -> None:
+        if len(whole) <= _REBUILT_BYTES // 8:
+            with self._lock:
+                self._entries[delta[:2]] = whole
+
+
 class ObjectReader:
-    """For one thread at a time, except that `close` may come from another."""
+    """For one thread at a time, except that it may be closed from another."""
 
     def __init__(
         self,
@@ -30,20 +55,22 @@ class ObjectReader:
         index: Index,
         segments: Segments,
         pins: Pins,
+        rebuilt: Rebuilt,
         report: Callable[[int | Index, str], None],
+        *,
+        counts_as_use: bool,
     ) -> None:
         self.repository = repository
         self.oid_size = objects.OID_SIZE[repository.object_format]
         # On the event loop, a read that would wait for the disk raises BlockingIOError.
         self.may_block = True
-        self.counts_as_use = True
         self._index, self._segments, self._pins, self._report = index, segments, pins, report
+        self._rebuilt, self._counts_as_use = rebuilt, counts_as_use
         self._lock = threading.Lock()
         self._pinned: set[int] = set()
         self._closed = False
-        self._bases: dict[tuple[int, bytes], Entry] = {}
-        self._resolved: dict[bytes, bytes] = {}
-        self._resolved_bytes = 0
+        self._bases: dict[tuple[int, bytes | None], Entry] = {}
+        self._resolved: LRUCache[bytes, bytes] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -51,41 +78,63 @@ class ObjectReader:
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._closed = True
-            self._pins.unpin(self._pinned, used=self.counts_as_use)
+            self._pins.unpin(self._pinned)
 
     def find(self, oids: Sequence[bytes]) -> dict[bytes, Entry]:
+        found = self._look_up(oids)
+        if self._counts_as_use:
+            self._pins.note_use(found.values())
+        return found
+
+    def pin(self, segments: set[int]) -> set[int]:
+        """Returns those that are still there."""
+        with self._lock:
+            new = set() if self._closed else self._pins.pin(segments - self._pinned)
+            self._pinned |= new
+        # A segment may have been evicted between the look-up and the pin.
+        # On the event loop the read follows at once, and will notice that itself.
+        for segment in new if self.may_block else ():
+            if not os.access(self._segments.path(segment), os.R_OK):
+                self._report(segment, "its file is gone")
+                with self._lock:
+                    if not self._closed:
+                        self._pinned.remove(segment)
+                        self._pins.unpin([segment])
+        return segments & self._pinned
+
+    def find_bases(self, deltas: Iterable[Entry]) -> None:
+        """Ahead of `base_of`, since one look-up for many is quicker."""
+        deltas = [delta for delta in deltas if (delta.segment, delta.base) not in self._bases]
+        found = self._look_up([delta.base for delta in deltas if delta.base])
+        for delta in deltas:
+            if delta.base in found:
+                self._bases[delta.segment, delta.base] = found[delta.base]
+            elif delta.base:
+                raise self.damaged(delta.segment, "a delta's base is not indexed")
+
+    def base_of(self, delta: Entry) -> Entry:
+        """The oldest copy, which is never newer than the delta, so chains have no cycle."""
+        if (delta.segment, delta.base) not in self._bases:
+            self.find_bases([delta])
+        return self._bases[delta.segment, delta.base]
+
+    def _look_up(self, oids: Sequence[bytes]) -> dict[bytes, Entry]:
+        lost: set[int] = set()
         try:
             found = self._index.find(self.repository, oids)
+            for tries_left in reversed(range(_TRIES)):
+                segments = {entry.segment for entry in found.values()}
+                if not (newly_lost := segments - self.pin(segments)):
+                    break
+                # A repack may just have put the same objects into another.
+                lost |= newly_lost
+                again = [oid for oid, entry in found.items() if entry.segment in lost]
+                found = {oid: entry for oid, entry in found.items() if entry.segment not in lost}
+                found |= self._index.query(self.repository, again, lost) if tries_left else {}
         except sqlite3.Error as error:
             self._report(self._index, str(error))
             return {}
-        new = {entry.segment for entry in found.values()} - self._pinned
-        with self._lock:
-            pinned = set() if self._closed else self._pins.pin(new)
-            self._pinned |= pinned
-        # A segment may have been evicted between the look-up and the pin.
-        # On the event loop the read follows at once, and will notice that itself.
-        unsure = pinned if self.may_block else ()
-        vanished = {s for s in unsure if not os.access(self._segments.path(s), os.R_OK)}
-        for segment in vanished:
-            self._report(segment, "its file is gone")
-        if lost := (new - pinned) | vanished:
-            found = {oid: entry for oid, entry in found.items() if entry.segment not in lost}
         return found
-
-    def base_of(self, delta: Entry) -> Entry:
-        assert delta.base
-        key = delta.segment, delta.base
-        if key not in self._bases:
-            try:
-                base = self._index.base_of(self.repository, delta)
-            except sqlite3.Error as error:
-                self._report(self._index, str(error))
-                raise Damaged("the cache's index is damaged; try again") from error
-            if not base:
-                raise self.damaged(delta.segment, "a delta's base is not indexed")
-            self._bases[key] = base
-        return self._bases[key]
 
     def read(self, segment: int, offset: int, length: int) -> memoryview:
         """Unchecked bytes."""
@@ -107,17 +156,33 @@ class ObjectReader:
             raise self.damaged(segment, "it is truncated")
         return memoryview(data)
 
+    def whole(self, delta: Entry) -> bytes:
+        """A pack entry for the same object that needs no base."""
+        if not (whole := self._rebuilt.get(delta)):
+            content = self.content(delta)
+            small = len(content) < _ZLIB_BELOW
+            deflated = zlib.compress(content) if small else isal_zlib.compress(content, 2)
+            whole = pack.entry_header(delta.type, len(content)) + deflated
+            self._rebuilt.put(delta, whole)
+        return whole
+
     def content(self, entry: Entry) -> bytes:
         """The object itself, with its deltas applied."""
-        chain = []
-        while entry.base and entry.oid not in self._resolved:
-            chain.append(entry)
-            entry = self.base_of(entry)
-        data = self._resolved.get(entry.oid)
-        if data is None:
-            data = self._remember(entry.oid, self._inflate(entry))
-        for delta in reversed(chain):
-            data = self._remember(delta.oid, b"".join(apply_delta(data, self._inflate(delta))))
+        if self._resolved is None:
+            self._resolved = LRUCache(_RESOLVED_BYTES, lambda data: len(data) + _OVERHEAD)
+        resolved, chain = self._resolved, [entry]
+        while entry.base and entry.oid not in resolved:
+            chain.append(entry := self.base_of(entry))
+        data = b""
+        for link in reversed(chain):
+            if link is not entry:
+                data = b"".join(apply_delta(data, self._inflate(link)))
+            elif (known := resolved.get(link.oid)) is not None:
+                data = known
+            else:
+                data = self._inflate(link)
+            if len(data) < _RESOLVED_BYTES // 2:
+                resolved[link.oid] = data
         return data
 
     def damaged(self, segment: int, why: str) -> Damaged:
@@ -130,13 +195,6 @@ class ObjectReader:
             raise self.damaged(entry.segment, "a CRC is wrong")
         header = pack.parse_entry_header(raw, self.oid_size)
         return isal_zlib.decompress(raw[header.length :], bufsize=header.size + 1)
-
-    def _remember(self, oid: bytes, data: bytes) -> bytes:
-        self._resolved[oid] = data
-        self._resolved_bytes += len(data)
-        while self._resolved_bytes > _RESOLVED_BYTES:
-            self._resolved_bytes -= len(self._resolved.pop(next(iter(self._resolved))))
-        return data
 
 
 def _read_if_in_memory(fd: int, offset: int, length: int) -> memoryview:

@@ -1,6 +1,8 @@
 """Writes a plan out as pack entries, copying them as they lie on disk wherever it can."""
 
-from collections.abc import Iterator, Sequence
+import asyncio
+from collections import deque
+from collections.abc import AsyncGenerator, Iterator, Sequence
 from operator import attrgetter
 
 from isal import isal_zlib
@@ -10,6 +12,7 @@ from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.plan import Plan, plan
 from cacheproxy.store.reader import ObjectReader
+from cacheproxy.tasks import in_thread_for
 
 CHUNK = 512 * 1024
 # Reading over a gap this small is cheaper than a second read.
@@ -31,28 +34,47 @@ def render(reader: ObjectReader, contents: Plan) -> Iterator[bytes]:
         yield b"".join(pieces)
 
 
-def render_pack(reader: ObjectReader, oids: Sequence[bytes]) -> Iterator[bytes]:
+async def stored_pack(reader: ObjectReader, oids: Sequence[bytes]) -> AsyncGenerator[bytes]:
     """A whole pack, of those that are stored."""
-    contents = plan(reader, reader.find(oids))
+    contents = await in_thread_for(len(oids), lambda: plan(reader, reader.find(oids)))
     writer = pack.Writer(len(contents.entries), reader.repository.object_format)
     yield writer.header
-    yield from map(writer.add, render(reader, contents))
+    pieces = (writer.add(piece) for piece in render(reader, contents))
+    while piece := await asyncio.to_thread(next, pieces, b""):
+        yield piece
     yield writer.trailer()
+
+
+def check_crcs(reader: ObjectReader, entries: dict[bytes, Entry]) -> None:
+    """For entries that git is to copy, which does not check them on its way to a pipe."""
+    for window in _windows(_in_disk_order(entries), set()):
+        first, last = window[0], window[-1]
+        start, end = first.offset, last.offset + last.length
+        if end - start > CHUNK:
+            deque(_rest(reader, first, 0, 0), maxlen=0)
+            continue
+        data = reader.read(first.segment, start, end - start)
+        for entry in window:
+            if isal_zlib.crc32(data[entry.offset - start :][: entry.length]) != entry.crc:
+                raise reader.damaged(entry.segment, "a CRC is wrong")
+
+
+def _in_disk_order(entries: dict[bytes, Entry]) -> list[Entry]:
+    """Two sorts of plain numbers are much faster than one that compares entries."""
+    ordered = sorted(entries.values(), key=_OFFSET)
+    ordered.sort(key=_SEGMENT)
+    return ordered
 
 
 def _pieces(reader: ObjectReader, contents: Plan) -> Iterator[pack.Buffer]:
     positions: dict[bytes, int] = {}
     position = 0
     crc32, rebuilt = isal_zlib.crc32, contents.rebuilt
-    # Two sorts of plain numbers are much faster than one that compares entries.
-    entries = sorted(contents.entries.values(), key=_OFFSET)
-    entries.sort(key=_SEGMENT)
-    for window in _windows(entries, rebuilt):
+    for window in _windows(_in_disk_order(contents.entries), rebuilt):
         first, last = window[0], window[-1]
         if first.oid in rebuilt:
             positions[first.oid] = position
-            content = reader.content(first)
-            whole = pack.entry_header(first.type, len(content)) + isal_zlib.compress(content, 2)
+            whole = reader.whole(first)
             position += len(whole)
             yield whole
             continue

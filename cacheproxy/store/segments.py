@@ -9,8 +9,7 @@ from diskcache.core import MODE_BINARY
 
 from cacheproxy.errors import Damaged
 from cacheproxy.store.entry import Repository
-
-BLOCK = 4096
+from cacheproxy.store.files import BLOCK
 
 
 def _file_name(segment: int) -> str:
@@ -41,7 +40,7 @@ class _PackDisk(diskcache.Disk):  # type: ignore[misc]
 
 
 class Segments:
-    """`path` is for any thread; the rest is for the store's writer."""
+    """`path` is for any thread; the rest is for the disk's thread."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = str(directory)

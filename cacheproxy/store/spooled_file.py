@@ -5,31 +5,31 @@ from collections.abc import Callable
 import aiofiles
 from aiofiles.threadpool.binary import AsyncFileIO
 
-from cacheproxy.config import Settings
 from cacheproxy.errors import Dropped, NotKept, Oversized, Uncached
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.items import Item
+from cacheproxy.store.room import Room
 from cacheproxy.store.spool import Spool
 from cacheproxy.store.store import Store
 
-BLOCK = 512 * 1024
+PIECE = 512 * 1024
 
 
-def reply_limit(settings: Settings) -> int:
+def reply_limit(room: Room) -> int:
     """For one reply, and for all that are kept. Taking one in needs as much room again."""
-    return settings.max_size // 3
+    return room.max_size // 3
 
 
 class SpooledFile(Item):
     """The file is made once there is a block to write. If it fails, the readers still get all."""
 
-    def __init__(self, store: Store, repository: Repository, suffix: str) -> None:
-        super().__init__(repository, store.directory.scratch(suffix))
-        self.spool = Spool(store.settings.client_timeout)
+    def __init__(self, store: Store, repository: Repository, suffix: str, patience: float) -> None:
+        super().__init__(repository, store.room.scratch(suffix))
+        self.spool = Spool(patience)
         self.lost: NotKept | None = None  # why the file does not hold it all
         self.when_lost: Callable[[], None] = lambda: None
         self.may_evict = True
-        self._store = store
+        self._room, self._disk = store.room, store.disk
         self._file: AsyncFileIO | None = None
         self._unwritten = bytearray()
 
@@ -37,7 +37,7 @@ class SpooledFile(Item):
         await self.spool.append(data)
         if not self.lost:
             self._unwritten += data
-            if len(self._unwritten) >= BLOCK:
+            if len(self._unwritten) >= PIECE:
                 await self._flush()
 
     def lose_file(self, why: NotKept) -> None:
@@ -57,12 +57,12 @@ class SpooledFile(Item):
         try:
             if self.gone:
                 raise Dropped
-            if self.size + len(data) > reply_limit(self._store.settings):
+            if self.size + len(data) > reply_limit(self._room):
                 raise Oversized
-            if not self.may_evict and self._store.size + len(data) > self._store.max_size:
+            if not self.may_evict and self._room.taken + len(data) > self._room.max_size:
                 raise NotKept(Uncached.NO_ROOM, "it is not worth evicting for")
-            await self._store.grow(self, len(data))
-            with self._store.disk.blaming_disk(self):
+            await self._room.grow(self, len(data))
+            with self._disk.blaming_disk(self):
                 if not self._file:
                     # Not in a thread, which could outlast a cancelled build's clean-up.
                     self.path.touch()

@@ -1,51 +1,53 @@
-"""Background work on the store: mending it, saving access times, and merging tiny segments."""
+"""Routine work on the store: mending it, saving times of use, and indexing lost segments again."""
 
 import asyncio
+import os
 from contextlib import suppress
 
-from cacheproxy.errors import CacheproxyError
-from cacheproxy.store.entry import Repository
-from cacheproxy.store.render import render_pack
-from cacheproxy.store.scan import scan
+from cacheproxy.errors import CacheproxyError, Damaged, NotKept, ProtocolError
+from cacheproxy.git.runner import Priority
 from cacheproxy.store.store import Store
 
 _INTERVAL = 10.0
-# One-object fetches leave a file each, mostly block padding.
-TINY = 16 * 1024
-MERGE_AT = 64
 
 
 async def keep_up(store: Store) -> None:
+    loop, work_to_do = asyncio.get_running_loop(), asyncio.Event()
+    store.catalogue.when_unindexed = lambda: loop.call_soon_threadsafe(work_to_do.set)
     while True:
-        await asyncio.sleep(_INTERVAL)
         with suppress(CacheproxyError):  # the store has logged it
-            await store.disk.run(store.mend)
-            await store.disk.run(store.record_uses)
-            while store.catalogue.grown:
-                repository = store.catalogue.grown.pop()
-                while await store.disk.run(compact, store, repository):
-                    pass
+            await tend(store)
+        with suppress(TimeoutError):
+            await asyncio.wait_for(work_to_do.wait(), _INTERVAL)
+        work_to_do.clear()
 
 
-def compact(store: Store, repository: Repository) -> bool:
-    """Merges tiny segments that were last used at about the same time. For the writer's thread."""
-    store.record_uses()
-    rows = store.catalogue.index.segments_of(repository, TINY, MERGE_AT)
-    if len(rows) < MERGE_AT or store.size + sum(r.size for r in rows) > store.max_size * 1.05:
-        return False
-    merged, index = store.directory.scratch(".pack"), store.directory.scratch(".idx")
-    object_format = repository.object_format
-    try:
-        with store.reader(repository) as reader, open(merged, "wb") as file:
-            reader.counts_as_use = False
-            oids = {oid for row in rows for oid in store.catalogue.index.oids_in(row.id)}
-            file.writelines(render_pack(reader, list(oids)))
-        if not store.git.succeeds(store.git.index_pack(merged, index, object_format)):
-            return False
-        store.catalogue.adopt(repository, merged, scan(merged, index, object_format), rows[-1].used)
-    finally:
-        merged.unlink(missing_ok=True)
-        index.unlink(missing_ok=True)
-    idle = [row.id for row in rows if store.pins.retire(row.id)]
-    store.catalogue.remove(idle)
-    return len(idle) == len(rows)
+async def tend(store: Store) -> None:
+    for job in (store.runner.prepare, store.room.mend, store.catalogue.mend):
+        await store.disk.run(job)
+    await store.disk.run_on_files(store.histories.forget_the_gone)
+    await store.disk.run(store.eviction.record_uses)
+    # One at a time, so that fills are not kept waiting behind a rebuild of the index.
+    while segment := await store.disk.run(store.catalogue.next_unindexed):
+        try:
+            await _index_again(store, segment)
+        except NotKept as why:
+            if not why.lasting:
+                raise
+            await store.disk.run(store.catalogue.drop_unindexed, segment, str(why))
+        except (ProtocolError, Damaged) as error:
+            await store.disk.run(store.catalogue.drop_unindexed, segment, str(error))
+    await store.room.make_room()
+
+
+async def _index_again(store: Store, segment: int) -> None:
+    catalogue = store.catalogue
+    repository = await store.disk.run(catalogue.segments.repository, segment)
+    async with store.incoming(repository, Priority.FILL) as incoming:
+        if not os.access(file := catalogue.segments.path(segment), os.R_OK):
+            raise Damaged("its file is gone")
+        await incoming.verify_file(file)
+        entries = await incoming.entries(checked=False)
+        await store.disk.run(
+            catalogue.add_unindexed, segment, incoming.path, entries, of=[incoming.work]
+        )

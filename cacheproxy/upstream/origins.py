@@ -1,8 +1,7 @@
 """The configured origins: which path leads to which, and each one's upstreams in order."""
 
 import secrets
-from collections.abc import AsyncGenerator, AsyncIterator, Callable
-from contextlib import aclosing
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from urllib.parse import unquote
@@ -98,36 +97,17 @@ class Route:
             if parent.server.object_format == self.remote.server.object_format:
                 yield replace(parent, hits_only=host.role == "sibling" or parent.in_loop)
 
-    async def suppliers(self, request: Request) -> AsyncIterator[Remote]:
-        """The parents to ask for commits and trees, which come all together or not at all."""
+    async def suppliers(self, request: Request, *, is_clone: bool = True) -> AsyncIterator[Remote]:
+        """The parents to ask for all of a request, such as commits and trees."""
         async for parent in self.parents():
-            if not parent.hits_only and not parent.server.lacks(request):
-                yield replace(parent, wants_history=True)
+            if not parent.hits_only and not (is_clone and parent.server.lacks(request)):
+                yield replace(parent, wants_history=is_clone)
 
     def pass_over(self, host: Host, error: CacheproxyError) -> None:
         self.origin.discoveries.pop((host, self.remote.path), None)
         if isinstance(error, BadReply) and not isinstance(error, LoginPage):
             host.health.failed("it sends bad replies")
         log.event("passed_over", upstream=host.url, path=self.remote.path, error=str(error))
-
-    async def pack(self, request: Request) -> AsyncGenerator[bytes]:
-        """The pack of the first upstream that begins to answer all of `request`."""
-        async for parent in self.parents():
-            if parent.hits_only:
-                continue
-            async with aclosing(parent.pack(request)) as pieces:
-                try:
-                    first = await anext(pieces, b"")
-                except CacheproxyError as error:
-                    self.pass_over(parent.host, error)
-                    continue
-                yield first
-                async for piece in pieces:
-                    yield piece
-                return
-        async with aclosing(self.remote.pack(request)) as pieces:
-            async for piece in pieces:
-                yield piece
 
     async def _discover(self, host: Host) -> Remote:
         """Shared among callers: it decides nothing about access, which the parent checks anyway."""

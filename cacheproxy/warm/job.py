@@ -5,24 +5,31 @@ Invariant: the token's access is never recorded. No verdict is made, and no clie
 
 import base64
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from weakref import WeakKeyDictionary
 
-from cacheproxy.clone.histories import WHOLE_HISTORY, Histories
-from cacheproxy.clone.pull import Puller, read_held
+from cacheproxy.access.verdicts import Grant
+from cacheproxy.clone import noting
+from cacheproxy.clone.cloning import WHOLE_HISTORY, Cloning
+from cacheproxy.clone.pull import Puller
+from cacheproxy.clone.replies import Replies
 from cacheproxy.clone.scope import BLOBLESS
-from cacheproxy.clone.selection import Walker, revision_lines
+from cacheproxy.clone.walker import Walker
 from cacheproxy.config import OriginSettings, read_secret
-from cacheproxy.errors import IsHistory, NotKept, Oversized, Uncached
-from cacheproxy.fetch.fills import Fills, stop_following
+from cacheproxy.errors import MissingBases, NotKept, Oversized, Uncached
+from cacheproxy.git.lines import revision_lines
+from cacheproxy.git.runner import Priority
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import refs
 from cacheproxy.protocol.refs import Ref
 from cacheproxy.protocol.request import Request
 from cacheproxy.refs.listings import Listings
-from cacheproxy.store.bare import History
+from cacheproxy.refs.spellings import Spellings
 from cacheproxy.store.entry import Repository
+from cacheproxy.store.history import History
+from cacheproxy.store.notes import Notes
 from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.origins import Origin, Route
@@ -38,8 +45,9 @@ _BATCH = 2000
 class Means:
     """What all jobs share."""
 
-    histories: Histories
-    fills: Fills
+    cloning: Cloning
+    replies: Replies
+    spellings: Spellings
     listings: Listings
     metrics: Metrics
     cache_id: str
@@ -53,118 +61,125 @@ class Job:
         self.target = target
         self.repository = Repository(target.url, "")  # until the origin has said more
         self.objects = self.size = 0
-        self._means, self._histories, self._store = means, means.histories, means.histories.store
+        self._means, self._cloning, self._store = means, means.cloning, means.cloning.store
+        self._every_version = target.origin.settings.warm_history
 
     async def run(self) -> None:
         await self._means.give_way(self.target.origin)
-        route = await self._route()
-        request = refs.request(self.repository.object_format, refs.HEAD, refs.BRANCHES, refs.TAGS)
+        route, prefixes = await self._route(), (refs.HEAD, refs.BRANCHES, refs.TAGS)
+        request = refs.request(self.repository.object_format, *prefixes, peel=True)
         listed = await self._means.listings.refs(route.remote, request)
         every, tips = await in_bulk_thread(_choose, listed, self.target.branches)
         if not every:
             return
-        await self._histories.turns.intake_done(self.repository)
-        async with self._histories.open(self.repository) as walker:
-            whole = await self._pull(walker, route, every, tips)
-            files = Files()
-            for tip in tips:
-                tree = await walker.git(*TREE, tip.hex(), lane="background")
-                await in_bulk_thread(files.add_tree, tree)
-            await self._fetch(route, files)
-            if self.target.origin.settings.warm_history and whole and tips:
-                await self._fetch(route, await self._versions(walker, tips))
-                self._means.walked[walker.history] = tips
+        self._cloning.tips.learn(self.repository.url, listed)
+        await self._cloning.downloads.wait_for_intake(self.repository)
+        async with self._cloning.walker(self.repository) as walker:
+            await self._fill(walker, route, every, tips)
+            has_base = bool(walker.history.base)
         if not tips:
             raise NotKept(
                 Uncached.NO_HISTORY, f"no branch matches {', '.join(self.target.branches)}"
             )
+        if not has_base:  # one that is a few pushes old costs only a longer top-up
+            self._cloning.repacks.consider(self.repository)
+            await self._cloning.repacks.hurry(self.repository)
+        if self.objects:
+            await self._means.replies.build_ahead(route, self.repository, listed)
 
     async def _route(self) -> Route:
         origin = self.target.origin
         credentials = await in_bulk_thread(_credentials, origin.settings)
-        remote = await Remote(origin.host, self.target.path, credentials).discover()
-        origin.admit(remote.path)
-        self.repository = Repository(
-            f"{origin.host.url}/{remote.path}", remote.server.object_format
-        )
-        if credentials:
-            origin = replace(origin, parents=[p for p in origin.parents if p.role == "parent"])
-        return Route(origin, remote, (self._means.cache_id,))
 
-    async def _pull(
+        async def ask(remote: Remote) -> Grant:
+            found = await remote.discover()
+            origin.admit(found.path)
+            repository = Repository(f"{origin.host.url}/{found.path}", found.server.object_format)
+            return Grant(found.path, repository, found.server)
+
+        caller = Remote(origin.host, self.target.path, credentials)
+        grant = await self._means.spellings.resolve(caller, await ask(caller), ask)
+        self.repository = grant.repository
+        remote = Remote(origin.host, grant.path, credentials, grant.advertisement)
+        parents = [each for each in origin.parents if each.role == "parent" or not credentials]
+        return Route(replace(origin, parents=parents), remote, (self._means.cache_id,))
+
+    async def _fill(
         self, walker: Walker, route: Route, every: list[bytes], tips: list[bytes]
-    ) -> bool:
-        """A clone wants every branch and tag. False if only the tips' own trees can be kept."""
-        histories, puller = self._histories, Puller(self._store, walker, route, None)
+    ) -> None:
+        puller, git = self._cloning.puller(walker, route), walker.git.at(Priority.BACKGROUND)
         try:
-            if not histories.declined(self.repository, WHOLE_HISTORY):
-                try:
-                    async with histories.turn(self.repository, shallow=False) as puller.turn:
-                        held = await read_held(walker.history, BLOBLESS)
-                        await puller.whole(every, BLOBLESS, held)
-                    if puller.objects:
-                        histories.grown(walker, BLOBLESS)
-                    return True
-                except NotKept as why:
-                    if not why.lasting:
-                        raise
-                    self._store.note_not_kept(self.repository, why)
-                    histories.decline(self.repository, WHOLE_HISTORY, why)
-            scope = replace(BLOBLESS, cut=True)
-            async with histories.turn(self.repository, shallow=True) as puller.turn:
-                held = await read_held(walker.history, scope)
-                if wants := [tip for tip in tips if tip not in held.shallow]:
-                    request = Request("fetch", wants=wants, arguments=[b"deepen 1"])
-                    await puller.shallow(request, scope, held)
-                    histories.grown(walker, scope)
-            return False
+            whole = await self._pull(walker, puller, every, tips)
         finally:
             self._count(puller.objects, puller.size)
+        files = Files()
+        for tip in tips:
+            await in_bulk_thread(files.add_tree, await git.run(*TREE, tip.hex()))
+        await self._fetch(route, files)
+        if every_version := self._every_version and whole and bool(tips):
+            await self._fetch(route, await self._versions(walker, tips))
+            self._means.walked[walker.history] = tips
+
+        def noted(notes: Notes) -> Notes:
+            for tip in tips:
+                notes = noting.with_files(notes, [tip], 1, [] if every_version else [tip])
+            return notes
+
+        await puller.edit_notes(noted)
+
+    async def _pull(
+        self, walker: Walker, puller: Puller, every: list[bytes], tips: list[bytes]
+    ) -> bool:
+        """A clone wants every branch and tag. False if only the tips' own trees can be kept."""
+        cloning, repository, notes = self._cloning, self.repository, await walker.notes()
+        # Where older versions of the files are stored, the new ones come as deltas.
+        depth = 0 if self._every_version else 1
+        if notes.with_files or (depth and notes.shallow_files):
+            async with cloning.downloads.in_background(
+                repository, shallow=bool(depth)
+            ) as puller.download:
+                with suppress(MissingBases):
+                    await puller.with_files(tips, depth)
+        if not cloning.declined(repository, WHOLE_HISTORY):
+            try:
+                async with cloning.downloads.in_background(
+                    repository, shallow=False
+                ) as puller.download:
+                    await puller.whole(every, BLOBLESS)
+                if puller.objects:
+                    cloning.served(repository, BLOBLESS)
+                return True
+            except NotKept as why:
+                if not why.lasting:
+                    raise
+                self._store.note_not_kept(repository, why)
+                cloning.decline(repository, WHOLE_HISTORY, why)
+        async with cloning.downloads.in_background(repository, shallow=True) as puller.download:
+            held = (await walker.notes()).shallow
+            if wants := [tip for tip in tips if tip not in held]:
+                request = Request("fetch", wants=wants, arguments=[b"deepen 1"])
+                await puller.shallow(request, replace(BLOBLESS, depth=1))
+        return False
 
     async def _versions(self, walker: Walker, tips: list[bytes]) -> Files:
         """Only of new commits: fetching old versions again would fight their eviction."""
-        done = self._means.walked.get(walker.history, [])
-        revisions = revision_lines(tips, done)
-        files = Files()
-        if commits := await walker.git("rev-list", "--stdin", stdin=revisions, lane="background"):
-            changes = await walker.git(*CHANGES, stdin=commits, lane="background")
-            await in_bulk_thread(files.add_changes, changes)
+        revisions = revision_lines(tips, self._means.walked.get(walker.history, []))
+        git, files = walker.git.at(Priority.BACKGROUND), Files()
+        if commits := await git.run("rev-list", "--stdin", stdin=revisions):
+            await in_bulk_thread(files.add_changes, await git.run(*CHANGES, stdin=commits))
         return files
 
     async def _fetch(self, route: Route, files: Files) -> None:
-        missing = await self._missing(await in_bulk_thread(files.blobs))
+        blobs = await in_bulk_thread(files.blobs)
+        found = set(await self._store.find(self.repository, blobs))
+        missing = await in_bulk_thread(lambda: [oid for oid in blobs if oid not in found])
         for start in range(0, len(missing), _BATCH):
-            if self.size > self._store.max_segment:  # it would begin to evict itself
+            if self.size > self._store.room.max_segment:  # it would begin to evict itself
                 raise Oversized
             await self._means.give_way(self.target.origin)
-            await self._fill(route, missing[start : start + _BATCH])
-
-    async def _fill(self, route: Route, blobs: list[bytes]) -> None:
-        fills = self._means.fills
-        # A client's fill may fail for reasons of its own, so the second round joins none.
-        for alone in (False, True):
-            with fills.watching(self.repository) as landed:
-                blobs = [oid for oid in await self._missing(blobs) if oid not in landed]
-            with fills.sharing(route, self.repository, blobs, alone=alone) as shares:
-                stop_following(shares)  # nobody is to be sent the pack
-                for share in shares:
-                    fill = share.fill
-                    await fill.settled.wait()
-                    if share.own and not fill.stored:
-                        raise fill.error or fill.not_kept or IsHistory()
-                    if share.own:
-                        self._count(len(fill.wants), fill.size)
-            if all(share.fill.stored for share in shares):
-                return
-
-    async def _missing(self, blobs: list[bytes]) -> list[bytes]:
-        with self._store.reader(self.repository) as reader:
-
-            def look_up() -> list[bytes]:
-                found = reader.find(blobs)
-                return [oid for oid in blobs if oid not in found]
-
-            return await in_bulk_thread(look_up)
+            batch = missing[start : start + _BATCH]
+            fetched = await self._cloning.fills.fetch(route, self.repository, batch)
+            self._count(len(fetched.own), fetched.sizes["upstream"])
 
     def _count(self, objects: int, size: int) -> None:
         self.objects += objects

@@ -85,7 +85,7 @@ class Targets:
         return list(dict.fromkeys([*(self._named if self._unused_too else ()), *self._in_use]))
 
     def spellings(self, target: WarmedPath) -> list[WarmedPath]:
-        """The store keeps `app` and `app.git` apart, so a push concerns each that is known."""
+        """`app` and `app.git` may be two repositories, so a push concerns each that is known."""
         known = (each for each in (*self._named, *self._in_use) if each.origin is target.origin)
         name = target.name
         return list(dict.fromkeys(each for each in known if each.name == name)) or [target]

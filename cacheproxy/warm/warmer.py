@@ -10,11 +10,12 @@ from typing import Protocol
 from cachetools import TTLCache
 
 from cacheproxy import log
-from cacheproxy.clone.histories import Histories
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.replies import Replies
 from cacheproxy.errors import Busy, CacheproxyError, NotKept, UpstreamDown
-from cacheproxy.fetch.fills import Fills
 from cacheproxy.metrics import Metrics
 from cacheproxy.refs.listings import Listings
+from cacheproxy.refs.spellings import Spellings
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Signal, Tasks, cancel
 from cacheproxy.upstream.origins import Origin, Origins
@@ -52,19 +53,22 @@ class Warmer:
     def __init__(
         self,
         origins: Origins,
-        histories: Histories,
-        fills: Fills,
+        cloning: Cloning,
+        replies: Replies,
+        spellings: Spellings,
         metrics: Metrics,
         background: Tasks,
     ) -> None:
-        settings = self._settings = histories.store.settings
+        settings = self._settings = cloning.settings
         self._metrics, self._background = metrics, background
         self._targets = Targets(settings, origins)
         # Apart from the clients' listings, and never an old one.
         listings = Listings(
-            replace(settings, refs_ttl=0, outage_refs=False), histories.store, background
+            replace(settings, refs_ttl=0, outage_refs=False), cloning.store, background
         )
-        self._means = Means(histories, fills, listings, metrics, origins.id, self._give_way)
+        self._means = Means(
+            cloning, replies, spellings, listings, metrics, origins.id, self._give_way
+        )
         self._queue: dict[WarmedPath, _Order] = {}
         self._running: dict[WarmedPath, tuple[Job, asyncio.Task[None]]] = {}
         self._resting: TTLCache[WarmedPath, None] = TTLCache(_MAX_RESTING, _REST)

@@ -170,6 +170,8 @@ async def test_a_fetch_leaves_out_a_file_that_a_revert_brings_back(origin, cache
     work = await git.clone(f"{cache.url}/repo.git")
     await settle(cache)
     await land(git, repo, {"file": noise(100 * KIB)})
+    await git.clone(f"{cache.url}/repo.git", "--bare")  # or the fetch would be the origin's
+    await settle(cache)
     before = await cache.metric("served_bytes_total")
     await git("pull", cwd=work)
     await settle(cache)
@@ -193,6 +195,7 @@ async def test_a_small_reply_has_one_whole_copy_of_files_that_are_alike(origin, 
     # Enough of them for git to share its search out, if it has two threads.
     common = noise(4 * KIB)
     await land(git, repo, {f"file-{n}": common + b"%d" % n for n in range(230)})
+    await git.clone(f"{cache.url}/repo.git", "--bare")  # or the fetch would be the origin's
     await git("fetch", cwd=work)
     assert not await troubles(cache)
     check = "--batch-check=%(objecttype) %(objectsize:disk)"

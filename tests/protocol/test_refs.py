@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cacheproxy.clone.selection import tag_targets
+from cacheproxy.git.lines import tag_targets
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.protocol.refs import Ref, RefReader
 from cacheproxy.protocol.response import shallow_info

@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import itertools
 import os
 import pickle
 import sqlite3
@@ -16,11 +15,11 @@ from hypothesis import strategies as st
 
 from cacheproxy.config import Settings
 from cacheproxy.errors import Damaged, NotKept, ProtocolError, UsageError
+from cacheproxy.git.runner import Priority
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pack
 from cacheproxy.store import upkeep
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.plan import find_wants, plan
 from cacheproxy.store.render import render
 from cacheproxy.store.store import Store
@@ -86,13 +85,10 @@ def store(tmp_path):
 
 
 async def put(store, data, repository=REPO):
-    incoming = Incoming(store, repository, pack.parse_header(data))
-    try:
-        await incoming.write(data[12:-20])
+    async with store.incoming(repository, Priority.FILL) as incoming:
+        await incoming.write(data)
         await incoming.verify()
-        await incoming.commit(await incoming.entries())
-    finally:
-        await incoming.close()
+        await store.add(incoming.work, incoming.path, await incoming.entries())
 
 
 def reply(reader, wants):
@@ -107,8 +103,7 @@ def held(store, oids, repository=REPO):
 
 
 async def settle(store):
-    for _ in range(20):
-        await store.disk.run(lambda: None)
+    await upkeep.tend(store)
 
 
 subsets = st.sets(st.integers(0, 23), min_size=1)
@@ -171,7 +166,7 @@ async def test_a_corrupt_pack_never_becomes_visible(store, source, versions):
     data[200] ^= 1
     with pytest.raises(ProtocolError):
         await put(store, bytes(data))
-    assert held(store, versions) == set() and not list(store.directory.tmp.glob("*.pack"))
+    assert held(store, versions) == set() and not list(store.directory.tmp.rglob("*.pack"))
 
 
 async def test_eviction_takes_the_least_recently_used_and_spares_readers(store, source):
@@ -185,7 +180,7 @@ async def test_eviction_takes_the_least_recently_used_and_spares_readers(store, 
             assert held(store, [touched])
             await put(store, source.pack([oid]))
             files = [path for path in store.directory.root.rglob("*") if path.is_file()]
-            assert sum(path.stat().st_size for path in files) <= store.max_size
+            assert sum(path.stat().st_size for path in files) <= store.room.max_size
         assert source.ids_in(reply(reader, [read])) == {read}
     assert held(store, [read, touched, cold, oids[-1]]) == {read, touched, oids[-1]}
 
@@ -245,16 +240,6 @@ async def test_a_pickle_in_the_catalogue_is_never_loaded(tmp_path, source, versi
     store.close()
 
 
-async def test_tiny_segments_are_merged(store, source, versions, monkeypatch):
-    monkeypatch.setattr(upkeep, "MERGE_AT", 8)
-    for pair in itertools.pairwise(versions[:9]):
-        await put(store, source.pack(pair, "--delta-base-offset"))
-    assert await store.disk.run(upkeep.compact, store, REPO)
-    assert len(list(store.directory.segments.rglob("*.pack"))) == 1
-    with store.reader(REPO) as reader:
-        assert source.ids_in(reply(reader, versions)) == set(versions[:9])
-
-
 def test_a_directory_in_use_or_holding_other_files_is_refused(store, tmp_path):
     with pytest.raises(UsageError, match="another cacheproxy"):
         open_store(store.directory.root, MIB)
@@ -263,7 +248,7 @@ def test_a_directory_in_use_or_holding_other_files_is_refused(store, tmp_path):
 
 
 async def test_what_is_written_after_a_purge_goes_with_its_last_user(store):
-    async with store.workspace(REPO) as work:
+    async with store.room.workspace(REPO) as work:
         await store.purge(lambda repository: repository == REPO)
         work.path.mkdir()
         (work.path / "late").write_bytes(b"secret")
@@ -273,19 +258,19 @@ async def test_what_is_written_after_a_purge_goes_with_its_last_user(store):
 
 @pytest.mark.parametrize("purged", [True, False])
 async def test_a_lost_file_is_the_disks_fault_unless_a_purge_took_it(store, purged):
-    async with store.workspace(REPO) as work:
+    async with store.room.workspace(REPO) as work:
         if purged:
             await store.purge(lambda repository: repository == REPO)
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
             await store.disk.run_on_files((work.path / "absent").read_bytes, of=[work])
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
-            await store.add(REPO, work.path / "absent", [], 0, of=[work])
+            await store.add(work, work.path / "absent", [])
     assert store.disk.refusing != purged
 
 
 @pytest.mark.parametrize("purged", [True, False])
 async def test_a_lost_repository_is_the_disks_fault_unless_a_purge_took_it(store, purged):
-    async with store.workspace(REPO) as work:
+    async with store.room.workspace(REPO) as work:
         if purged:
             await store.purge(lambda repository: repository == REPO)
         with pytest.raises(NotKept, match="purged" if purged else "disk"):

@@ -17,12 +17,12 @@ from tests.support.repos import KIB
 from tests.support.traffic import SOAK, Traffic
 from tests.support.waiting import until
 
-GAUGES = ("requests_in_flight", "builds_in_flight", "git_processes", "git_queue")
+GAUGES = ("requests_in_flight", "builds_in_flight", "repacks_due", "git_processes", "git_queue")
 _KNOWN = re.compile(
-    r"FORMAT|LOCK|index/objects\.db(-wal|-shm)?|segments/(cache\.db(-wal|-shm)?|\d+/\d+\.pack)"
-    r"|tmp/(sha\d+\.git/(HEAD|config)|sha1\.git/global-config|[\d-]+\.reply)"
-    r"|history/\w+\.git/(HEAD|config|packed-refs|objects/pack/pack-\w+\.(pack|idx)"
-    r"|cacheproxy-(repository|notes\.json|paths\.db(-wal|-shm|-journal)?))"
+    r"FORMAT|LOCK|index/(objects\.db(-wal|-shm)?|packs/\d+\.idx)"
+    r"|segments/(cache\.db(-wal|-shm)?|\d+/\d+\.pack)|tmp/(global-config|[\d-]+\.reply)"
+    r"|history/\w+\.git/(HEAD|config|objects/(pack/pack-\w+\.(pack|idx)|info/commit-graph)"
+    r"|cacheproxy-(repository|(notes|base)\.json|paths\.db(-wal|-shm|-journal)?))"
 )
 
 
@@ -50,7 +50,7 @@ def file_sizes(cache: Cache) -> dict[str, int]:
     for folder, _, files in os.walk(cache.directory):
         for path in (os.path.join(folder, file) for file in files):
             with contextlib.suppress(FileNotFoundError):
-                stat = os.stat(path)
+                stat = os.lstat(path)
                 again = stat.st_nlink > 1 and stat.st_ino in linked
                 sizes[os.path.relpath(path, cache.directory)] = 0 if again else stat.st_size
                 linked.add(stat.st_ino)

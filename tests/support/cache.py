@@ -98,7 +98,7 @@ class Cache:
         for folder, _, names in os.walk(self.directory):
             for name in names:
                 with contextlib.suppress(FileNotFoundError):  # evicted meanwhile
-                    total += Path(folder, name).stat().st_size
+                    total += Path(folder, name).lstat().st_size
         return total
 
     async def _read_log(self) -> None:

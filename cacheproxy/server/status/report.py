@@ -1,29 +1,36 @@
 """The document at /-/stats. Anyone may read it, so nothing in it comes from a Git request."""
 
-from __future__ import annotations
-
 import time
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from cacheproxy import __version__
+from cacheproxy.config import Settings
+from cacheproxy.metrics import Metrics
+from cacheproxy.server.load import Load
 from cacheproxy.server.status.counts import Counts, read
-from cacheproxy.server.status.timeline import POINTS, RECENT
-
-if TYPE_CHECKING:
-    from cacheproxy.metrics import Metrics
-    from cacheproxy.server.cache import Cache
-    from cacheproxy.upstream.host import Host
+from cacheproxy.server.status.timeline import POINTS, RECENT, Timeline
+from cacheproxy.upstream.host import Host
+from cacheproxy.upstream.origins import Origins
 
 
-def report(cache: Cache) -> dict[str, object]:
-    metrics, timeline = cache.metrics, cache.timeline
+@dataclass(frozen=True)
+class Sources:
+    settings: Settings
+    metrics: Metrics
+    origins: Origins
+    timeline: Timeline
+    load: Load
+
+
+def report(sources: Sources) -> dict[str, object]:
+    metrics, timeline = sources.metrics, sources.timeline
     step, points = timeline.points()
     started = time.time() - timeline.uptime
     return {
         "version": __version__,
-        "region": cache.settings.region or None,
+        "region": sources.settings.region or None,
         "uptime_seconds": int(timeline.uptime),
-        "draining": cache.draining,
+        "draining": sources.load.draining,
         "recent": {"seconds": RECENT, **timeline.recent().report()},
         "total": {
             **Counts.of(metrics).report(),
@@ -44,7 +51,7 @@ def report(cache: Cache) -> dict[str, object]:
                 "url": origin.host.url,
                 "upstreams": [_upstream(host, metrics) for host in (*origin.parents, origin.host)],
             }
-            for origin in cache.origins.all
+            for origin in sources.origins.all
         ],
         "timeline": {
             "step_seconds": step,

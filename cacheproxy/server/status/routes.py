@@ -1,19 +1,13 @@
 """GET / and GET /-/stats."""
 
-from __future__ import annotations
-
 import re
-from typing import TYPE_CHECKING
 
 from aiohttp import hdrs, web
 
+from cacheproxy.config import Settings
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.status.page import assemble
-from cacheproxy.server.status.report import report
-
-if TYPE_CHECKING:
-    from cacheproxy.config import Settings
-    from cacheproxy.server.cache import Cache
+from cacheproxy.server.status.report import Sources, report
 
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -23,7 +17,7 @@ _HEADERS = {
 _HOST = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]{1,253})(?::[0-9]{1,5})?", re.ASCII)
 
 
-def install(app: web.Application, cache: Cache) -> None:
+def install(app: web.Application, sources: Sources) -> None:
     html, policy = assemble()
 
     async def page(_: web.Request) -> web.Response:
@@ -31,8 +25,8 @@ def install(app: web.Application, cache: Cache) -> None:
         return web.Response(text=html, content_type="text/html", headers=headers)
 
     async def stats(request: web.Request) -> web.Response:
-        url, source = _own_url(request, cache.settings)
-        document = {"url": url, "url_source": source, **report(cache)}
+        url, source = _own_url(request, sources.settings)
+        document = {"url": url, "url_source": source, **report(sources)}
         return web.json_response(document, headers=_HEADERS)
 
     app.router.add_get("/", logged(page))

@@ -14,13 +14,13 @@ from tests.support.clones import begin_clone, purge, tip
 from tests.support.repos import KIB, MIB, noise_files
 from tests.support.traffic import SOAK
 
-# Compaction all the time, and repacks after every few pulls.
+# Repacks all the time.
 EAGER = """
 import sys
 from cacheproxy.cli import main
-from cacheproxy.clone import histories
+from cacheproxy.repack import job, schedule
 from cacheproxy.store import upkeep
-upkeep._INTERVAL, upkeep.MERGE_AT, histories.REPACK_AT = 0.05, 2, 3
+upkeep._INTERVAL, job.MERGE_AT, schedule.QUIET, schedule.REST = 0.05, 2, 0.02, 1
 sys.exit(main())
 """
 

@@ -15,15 +15,23 @@ from cacheproxy.upstream.origins import Origin
 from cacheproxy.upstream.remote import REDIRECTS, Remote
 
 
-async def pass_through(
-    exchange: Exchange, origin: Origin, remote: Remote, rest: str, body: bytes | None = None
+async def relay(
+    exchange: Exchange,
+    origin: Origin,
+    remote: Remote,
+    rest: str,
+    parsed: tuple[Request, bytes] | None = None,
 ) -> None:
-    """`body` is for a request that has been read already."""
+    """`parsed` is for a request to upload-pack, with its body, which has been read already."""
     request, host = exchange.request, remote.host
+    if parsed and parsed[0].version > remote.server.version:  # the origin could not take it as is
+        async with aclosing(remote.command(parsed[0])) as chunks:
+            await _copy(chunks, exchange)
+        if exchange.response is None:
+            raise RemoteError(f"cacheproxy: {host.title} ended its reply without a pack")
+        return
     target, headers = f"{remote.path}/{rest}", going_up(request.headers)
-    data: Body = body
-    if body is None and request.body_exists:
-        data = exchange.chunks()
+    data: Body = parsed[1] if parsed else exchange.chunks() if request.body_exists else None
     async with host.request(request.method, target, remote.credentials, headers, data) as response:
         if rest == UPLOAD_PACK and (response.status >= 500 or response.status in REDIRECTS):
             await host.check(response)
@@ -33,18 +41,6 @@ async def pass_through(
         answer = relocate(going_down(response.headers), origin, target)
         await exchange.begin(response.status, answer, response.content_length)
         await _copy(host.chunks(response), exchange)
-
-
-async def pass_command(
-    exchange: Exchange, origin: Origin, remote: Remote, request: Request, raw: bytes
-) -> None:
-    """As the client sent it, or translated if the origin could not take that."""
-    if request.version <= remote.server.version:
-        return await pass_through(exchange, origin, remote, UPLOAD_PACK, raw)
-    async with aclosing(remote.command(request)) as chunks:
-        await _copy(chunks, exchange)
-    if exchange.response is None:
-        raise RemoteError(f"cacheproxy: {remote.host.title} ended its reply without a pack")
 
 
 async def _copy(chunks: AsyncIterator[bytes], exchange: Exchange) -> None:

@@ -1,19 +1,17 @@
-"""Sends a pack that lies in a file, framed for the sideband, past the event loop."""
+"""Sends a part of a pack that lies in a file, framed for the sideband, past the event loop."""
 
 import asyncio
 import mmap
 import os
 import select
 import socket
-from collections.abc import AsyncGenerator
-from pathlib import Path
 
 import aiofiles
 
 from cacheproxy.errors import Damaged
 from cacheproxy.protocol import pktline
-from cacheproxy.server import packfile
 from cacheproxy.server.exchange import Exchange
+from cacheproxy.store.files import FileRange
 
 _FRAME = pktline.MAX_PAYLOAD - 1
 _MAP = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
@@ -21,23 +19,25 @@ _CALL = 16 * _FRAME
 _READ = 8 * _FRAME
 # One turn in a thread ends after this many bytes, or when the client has kept it waiting.
 _TURN, _TURN_WAIT_MS = 32 * 1024**2, 5
+_TRUNCATED = "a stored pack is truncated; try again"
 
 
-async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) -> None:
-    transport = exchange.request.transport
-    if not transport or transport.get_extra_info("sslcontext") or exchange.response is not None:
-        return await packfile.send(exchange, _read(path), lambda: preamble)
-    fd = _open(path)
+async def send_range(exchange: Exchange, part: FileRange) -> None:
+    """Within a response that has begun."""
+    transport, response = exchange.request.transport, exchange.response
+    assert response is not None
+    if not transport or transport.get_extra_info("sslcontext"):
+        return await _send_through_the_loop(exchange, part)
+    is_chunked = response.headers.get("Transfer-Encoding") == "chunked"
+    peer = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))
     try:
-        peer = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))
+        sender = _Sender(peer, part)
     except BaseException:
-        os.close(fd)
+        peer.close()
         raise
-    sender = _Sender(peer, fd, size)
     turn: asyncio.Future[None] | None = None
     try:
-        await exchange.begin(200, packfile.RESULT, len(preamble) + sender.total + 4)
-        await exchange.write(preamble)
+        transport.write(b"%x\r\n" % sender.total * is_chunked)
         async with asyncio.timeout(exchange.patience):
             while transport.get_write_buffer_size():
                 await _writable(peer)
@@ -45,11 +45,15 @@ async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) 
         while sender.sent < sender.total:
             turn = asyncio.ensure_future(asyncio.to_thread(sender.turn))
             await asyncio.shield(turn)
-            async with asyncio.timeout(exchange.patience):
-                await _writable(peer)
-        await exchange.write(pktline.FLUSH)
-    except OSError as error:
+            if sender.sent < sender.total:
+                async with asyncio.timeout(exchange.patience):
+                    await _writable(peer)
+        transport.write(b"\r\n" * is_chunked)
+    except (OSError, RuntimeError) as error:  # uvloop raises the second for a closed transport
         raise ConnectionError from error
+    except Damaged:
+        exchange.abort()  # no message can follow half a frame
+        raise
     finally:
         exchange.sent += sender.sent
         if turn and not turn.done():
@@ -58,12 +62,24 @@ async def send_file(exchange: Exchange, preamble: bytes, path: Path, size: int) 
             sender.close(None)
 
 
+async def _send_through_the_loop(exchange: Exchange, part: FileRange) -> None:
+    async with aiofiles.open(os.dup(part.fd), "rb", buffering=0) as file:
+        at = await file.seek(part.start)
+        while at < part.end:
+            if not (piece := await file.read(min(_READ, part.end - at))):
+                raise Damaged(_TRUNCATED)
+            await exchange.write(pktline.sideband(piece))
+            at += len(piece)
+
+
 class _Sender:
     """Hands the kernel many frames a call, from a mapping. `sendfile` needs two calls for each."""
 
-    def __init__(self, peer: socket.socket, fd: int, size: int) -> None:
+    def __init__(self, peer: socket.socket, part: FileRange) -> None:
+        size = part.end - part.start
         self.sent, self.total = 0, size + 5 * -(-size // _FRAME)
-        self._peer, self._fd, self._size = peer, fd, size
+        # Its own descriptor, since a turn can outlast a cancelled request.
+        self._peer, self._fd, self._start, self._end = peer, os.dup(part.fd), part.start, part.end
 
     def turn(self) -> None:
         poll = select.poll()
@@ -79,14 +95,14 @@ class _Sender:
     def _next_frames(self) -> list[bytes | memoryview]:
         """Only the kernel reads the mapping, so a truncated file is an error and not a signal."""
         frame, done = divmod(self.sent, _FRAME + 5)
-        start = frame * _FRAME
-        end, lead = min(self._size, start + _CALL), start % mmap.ALLOCATIONGRANULARITY
+        start = self._start + frame * _FRAME
+        end, lead = min(self._end, start + _CALL), start % mmap.ALLOCATIONGRANULARITY
         try:
             mapped = mmap.mmap(
                 self._fd, end - start + lead, _MAP, mmap.PROT_READ, offset=start - lead
             )
         except ValueError as error:
-            raise Damaged("a stored reply is truncated") from error
+            raise Damaged(_TRUNCATED) from error
         data, parts = memoryview(mapped)[lead:], list[bytes | memoryview]()
         for at in range(0, len(data), _FRAME):
             piece = data[at : at + _FRAME]
@@ -101,13 +117,6 @@ class _Sender:
         os.close(self._fd)
 
 
-def _open(path: Path) -> int:
-    try:
-        return os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise Damaged("a stored reply has vanished; try again") from error
-
-
 async def _writable(peer: socket.socket) -> None:
     loop, ready = asyncio.get_running_loop(), asyncio.Event()
     loop.add_writer(peer.fileno(), ready.set)
@@ -115,9 +124,3 @@ async def _writable(peer: socket.socket) -> None:
         await ready.wait()
     finally:
         loop.remove_writer(peer.fileno())
-
-
-async def _read(path: Path) -> AsyncGenerator[bytes]:
-    async with aiofiles.open(_open(path), "rb", buffering=0) as file:
-        while piece := await file.read(_READ):
-            yield piece

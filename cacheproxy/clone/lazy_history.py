@@ -1,0 +1,86 @@
+"""What a repository's history can do for a lazy fetch that has misses."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.pushes import MAX_CHANGES, Push, is_worth_pulling
+from cacheproxy.clone.walker import Walker
+from cacheproxy.errors import CacheproxyError
+from cacheproxy.fetch.fills import Fetched
+from cacheproxy.fetch.lazy import Finding
+from cacheproxy.git.commands import pack_objects
+from cacheproxy.git.lines import hex_lines
+from cacheproxy.git.runner import Priority
+from cacheproxy.store.entry import Repository
+from cacheproxy.upstream.origins import Route
+
+_MAX_LOOKED_UP = 256
+
+
+class LazyHistory:
+    def __init__(self, cloning: Cloning, route: Route, repository: Repository) -> None:
+        self._cloning, self._route, self._repository = cloning, route, repository
+
+    async def consult(
+        self, wants: list[bytes], missing: list[bytes], fetched: Fetched | None
+    ) -> Finding:
+        cloning, repository = self._cloning, self._repository
+        waited = await cloning.downloads.wait_for_intake(repository, for_blobs=True)
+        if waited and await cloning.store.find(repository, missing):
+            return Finding.STORED
+        if not cloning.store.histories.get(repository):
+            return Finding.NOTHING
+        with suppress(CacheproxyError):  # upstream has them too
+            async with cloning.walker(repository) as walker:
+                if fetched and (push := await self._push_that_changed(walker, missing)):
+                    await self._pull(walker, push, missing, fetched)
+                    return Finding.STORED
+                types = await walker.types(wants if len(wants) <= _MAX_LOOKED_UP else [])
+                if b"commit" in types.values():
+                    return Finding.COMMITS
+                if list(types.values()) == [b"tree"] * len(wants):
+                    return Finding.TREES
+        return Finding.NOTHING
+
+    async def trees(self, wants: list[bytes]) -> AsyncGenerator[bytes]:
+        async with self._cloning.walker(self._repository) as walker:
+            git, options = walker.git.at(Priority.LOOKUP), ("--revs", "--filter=blob:none")
+            async with aclosing(pack_objects(git, hex_lines(wants), *options)) as pieces:
+                async for piece in pieces:
+                    yield piece
+
+    def note_search(self, wants: list[bytes]) -> None:
+        self._cloning.repacks.searched(self._repository, wants)
+
+    async def _push_that_changed(self, walker: Walker, missing: list[bytes]) -> Push | None:
+        # Siblings give objects by id alone, and are nearer than whoever gives the deltas.
+        has_siblings = any(host.role == "sibling" for host in self._route.origin.parents)
+        can_ask = b"shallow" in self._route.remote.server.features and not has_siblings
+        if not can_ask or len(missing) > MAX_CHANGES:
+            return None
+        for push in self._cloning.pushes.recent(self._repository):
+            changes = await push.load(walker.git.at(Priority.LOOKUP))
+            if {new for _, new in changes}.issuperset(missing):
+                oids = [oid for change in changes for oid in change if oid]
+                stored = await self._cloning.store.find(self._repository, oids)
+                if is_worth_pulling(changes, set(missing), stored):
+                    return push
+        return None
+
+    async def _pull(
+        self, walker: Walker, push: Push, missing: list[bytes], fetched: Fetched
+    ) -> None:
+        downloads, repository = self._cloning.downloads, self._repository
+        if not (download := downloads.begin(repository, shallow=True)):
+            # Most likely it is this same pull, for another checkout.
+            return await downloads.wait(repository, shallow=True, for_client=True)
+        puller = self._cloning.puller(walker, self._route)
+        puller.download = download
+        try:
+            await puller.changed_files(push.tip, push.old)
+        finally:
+            download.end()
+        fetched.objects.update(missing)
+        fetched.own.update(missing)
+        fetched.sizes["upstream"] += puller.size

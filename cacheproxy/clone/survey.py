@@ -1,0 +1,139 @@
+"""Finds out what the cache holds for a request: the facts to decide on, and the objects to send."""
+
+import asyncio
+import sqlite3
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
+
+from cacheproxy.clone.decide import Facts, Link, is_up_to_date
+from cacheproxy.clone.scope import Scope
+from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
+from cacheproxy.clone.walker import Selection, Walker
+from cacheproxy.errors import Damaged, GitFailed, ProtocolError
+from cacheproxy.protocol.request import Request
+from cacheproxy.refs.tips import Tips
+from cacheproxy.store.entry import Entry
+from cacheproxy.store.reader import ObjectReader
+from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
+
+
+@dataclass
+class Survey:
+    facts: Facts
+    reader: ObjectReader  # keeps the blobs from being evicted
+    selection: Selection | None = None
+    base: OpenBase | None = None
+    blobs: dict[bytes, Entry] = field(default_factory=dict)
+    missing: list[bytes] = field(default_factory=list)
+
+
+class Surveyor:
+    def __init__(
+        self, store: Store, tips: Tips, walker: Walker, request: Request, scope: Scope
+    ) -> None:
+        self._store, self._tips, self._walker = store, tips, walker
+        self._request, self._scope, self._history = request, scope, walker.history
+
+    async def survey(self, stack: ExitStack) -> Survey:
+        """What it finds stays readable until `stack` is closed."""
+        reader = stack.enter_context(self._store.reader(self._history.repository))
+        survey = Survey(facts := Facts(await self._walker.notes()), reader)
+        with suppress(GitFailed):  # the history lacks something
+            if await asyncio.to_thread(self._history.packs):
+                await self._place_the_client(facts)
+                if facts.usable:
+                    await self._select(survey, stack)
+        if survey.selection:
+            await self.find_blobs(survey)
+        if not survey.selection or survey.missing:
+            segments = await self._store.segments_of(self._history.repository)
+            facts.stored = sum(row.objects for row in segments)
+            if (
+                facts.usable
+                and facts.known
+                and not is_up_to_date(self._request, self._scope, facts)
+            ):
+                facts.link = await self._link(facts)
+        return survey
+
+    async def find_blobs(self, survey: Survey) -> None:
+        assert survey.selection
+        facts, limit, wanted = survey.facts, self._scope.blob_limit, survey.selection.blobs
+
+        def find() -> None:
+            found = survey.blobs = survey.reader.find(wanted)
+            survey.missing = [oid for oid in wanted if oid not in found]
+            if not self._scope.unfiltered:
+                survey.blobs = {oid: entry for oid, entry in found.items() if entry.size < limit}
+                survey.missing = [o for o in survey.missing if facts.notes.large.get(o, 0) < limit]
+
+        await in_thread_for(len(wanted), find)
+        listing, base = survey.selection.listing, survey.base and survey.base.files.objects
+        facts.walked, facts.thin = True, listing.startswith(b"-") and not base
+        facts.blobs, facts.missing = len(wanted) + (base or 0), len(survey.missing)
+        facts.objects = facts.blobs + listing.count(b"\n")
+
+    async def _place_the_client(self, facts: Facts) -> None:
+        """Git passes over commits that it does not know, and would send too little or too much."""
+        request = self._request
+        if request.is_clone:
+            facts.usable = True
+            return
+        types = await self._walker.types([*request.haves, *request.shallows, *request.wants])
+        facts.known = {
+            oid for oid in (*request.haves, *request.shallows) if types.get(oid) == b"commit"
+        }
+        facts.has_a_want = any(want in types for want in request.wants)
+        unknown = [have for have in request.haves if have not in facts.known]
+        is_ahead = self._tips.any_in(self._history.repository.url, unknown)
+        goes_deeper = self._scope.from_boundary and not facts.known.issuperset(request.shallows)
+        facts.usable = bool(facts.known) and not is_ahead and not goes_deeper
+
+    async def _select(self, survey: Survey, stack: ExitStack) -> None:
+        walker, request, scope = self._walker, self._request, self._scope
+        if not (request.is_clone or survey.facts.has_a_want):
+            return
+        selection = await walker.negotiate(request)
+        if not selection.revisions:
+            # Git has promised the whole history without walking it. The origin's may be shallow.
+            whole = survey.facts.notes.tips(trees=scope.trees)
+            roots = request.wants + request.shallows
+            if not scope.from_boundary or await walker.is_whole(roots, whole, scope):
+                survey.selection = selection
+            return
+        base = await to_the_end(in_bulk_thread(self._open_base, stack))
+        if base and (top_up := await select_top_up(walker, selection, base, request, scope)):
+            survey.selection, survey.base = top_up, base
+            return
+        if scope.trees:
+            await walker.exclude_recent_files(selection)
+        await walker.list_objects(selection, scope)
+        survey.selection = selection
+
+    def _open_base(self, stack: ExitStack) -> OpenBase | None:
+        with suppress(OSError, ProtocolError, Damaged, sqlite3.Error):  # it is only a short cut
+            if files := find_base(self._store, self._history, self._request, self._scope):
+                return OpenBase(files, stack)
+        return None
+
+    async def _link(self, facts: Facts) -> Link:
+        walker, request, scope = self._walker, self._request, self._scope
+        if not (newest := [have for have in request.haves if have in facts.known][:1]):
+            return Link.NONE
+        if not scope.depth or scope.by_date:
+            whole = facts.notes.tips(trees=scope.trees)
+            if whole and (newest[0] in whole or await walker.is_whole(newest, whole, scope)):
+                return Link.WHOLE
+            if request.deepens or not request.shallows:
+                return Link.NONE
+        if not facts.known.issuperset(request.shallows):  # the client's history goes deeper
+            return Link.NONE
+        arguments = [*(each for each in request.arguments if each.startswith(b"deepen")), b"done"]
+        same = replace(request, wants=newest, haves=newest, arguments=arguments, version=2, raw=b"")
+        try:
+            if (selection := await walker.negotiate(same)).revisions:
+                await walker.list_objects(selection, scope)
+        except GitFailed:
+            return Link.NONE
+        return Link.SAME_DEPTH

@@ -1,0 +1,66 @@
+"""The parts that a pack is put together from: entries that are copied, and those that git packs."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import AsyncExitStack, aclosing
+from typing import NamedTuple
+
+from cacheproxy.errors import GitFailed, ProtocolError
+from cacheproxy.fetch.search import is_small
+from cacheproxy.git.commands import ONE_THREAD, pack_objects
+from cacheproxy.git.runner import Git
+from cacheproxy.protocol import pack
+from cacheproxy.store.entry import Entry
+from cacheproxy.store.items import Item
+from cacheproxy.store.reader import ObjectReader
+from cacheproxy.store.render import check_crcs
+from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_thread_for
+
+_SHORT_LISTING = 64 * 1024
+
+
+class Packed(NamedTuple):
+    """A pack without its header and trailer."""
+
+    objects: int
+    entries: AsyncGenerator[bytes]
+
+
+async def show_to_git(
+    stack: AsyncExitStack, store: Store, reader: ObjectReader, entries: dict[bytes, Entry]
+) -> Item:
+    """A repository in which git can read these entries, until `stack` is closed."""
+    checking = asyncio.ensure_future(in_thread_for(len(entries), check_crcs, reader, entries))
+    try:
+        segments = {entry.segment for entry in entries.values()}
+        return await stack.enter_async_context(store.readable(reader, segments))
+    finally:
+        await checking
+
+
+async def start_packing(
+    stack: AsyncExitStack, git: Git, listing: bytes, object_format: str, blobs: dict[bytes, Entry]
+) -> Packed:
+    """Returns once git has chosen its deltas. `blobs` are those that the listing names."""
+    options = [ONE_THREAD] * (len(listing) <= _SHORT_LISTING)
+    if blobs and is_small(blobs):
+        # The origin's deltas come from a wider search, which is cheap among few files.
+        options += ["--no-reuse-delta", "--window=50"]
+    pieces = await stack.enter_async_context(aclosing(pack_objects(git, listing, *options)))
+    unwrapper, start = pack.Unwrapper(object_format), b""
+    while unwrapper.count is None:
+        if not (piece := await anext(pieces, b"")):
+            raise GitFailed("git pack-objects made no pack")
+        start += unwrapper.feed(piece)
+
+    async def entries() -> AsyncGenerator[bytes]:
+        yield start
+        async for piece in pieces:
+            yield unwrapper.feed(piece)
+        try:
+            unwrapper.finish()
+        except ProtocolError as error:
+            raise GitFailed(str(error)) from error
+
+    return Packed(unwrapper.count, await stack.enter_async_context(aclosing(entries())))

@@ -1,0 +1,120 @@
+"""Tells when copying stored blobs would make a larger pack than the origin's.
+
+An object goes out whole if it is stored whole, or if its base is not wanted. Where several such
+objects are alike, git is to search for deltas among them.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cacheproxy.store.entry import Entry
+from cacheproxy.store.plan import MAX_REBUILD
+from cacheproxy.store.reader import ObjectReader
+
+# A search is worth its time if it may save this share of the pack.
+WASTE = 0.08
+# Up to this size, a search takes a few milliseconds, and one file sent whole can double the pack.
+SMALL = 1024**2
+# With more deltas than this to look into, git is quicker at all of it.
+_MAX_ORPHANS = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    """What git is to pack. The rest is copied."""
+
+    families: dict[bytes, bytes]  # for each id, one that all its relatives share
+    everything: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.families)
+
+    @classmethod
+    def of_all(cls, found: dict[bytes, Entry]) -> "Search":
+        return cls(dict.fromkeys(found, b""), everything=True)
+
+    def listing(self) -> bytes:
+        """Git compares objects with the same name first."""
+        lines = (f"{oid.hex()} {family.hex()}\n" for oid, family in self.families.items())
+        return "".join(lines).encode()
+
+
+NO_SEARCH = Search({})
+
+
+class _Chain(NamedTuple):
+    root: Entry
+    length: int  # of its deltas, down to a wanted object or to the root
+    largest: int  # object in it
+
+
+def is_small(found: dict[bytes, Entry]) -> bool:
+    return len(found) < SMALL // 256 and sum(entry.size for entry in found.values()) <= SMALL
+
+
+def choose(
+    reader: ObjectReader,
+    found: dict[bytes, Entry],
+    *,
+    versions: bool = False,
+    beside: Container[bytes] = (),
+    beside_size: int = 0,
+) -> Search:
+    """`versions`: a file may be wanted in several. `beside` is a base that the pack begins with."""
+    tops = [e for e in found.values() if e.base not in found and not (e.base and e.base in beside)]
+    orphans = [entry for entry in tops if entry.base]
+    if len(orphans) > max(_MAX_ORPHANS, len(found) // 2):
+        return Search.of_all(found)
+    chains = _chains(reader, orphans, found)
+    whole = {entry.oid: _whole_length(entry, chains.get(entry.oid)) for entry in tops}
+    deltas = sum(entry.length for entry in found.values() if entry.oid not in whole)
+    tolerated = WASTE * (beside_size + deltas + sum(whole.values()))
+    roots = {entry.oid: chains[entry.oid].root if entry.base else entry for entry in tops}
+    if versions or is_small(found):
+        # Git has never compared objects that came in different packs.
+        by_segment = Counter[int]()
+        for oid, root in roots.items():
+            by_segment[root.segment] += whole[oid]
+        main = 0 if beside_size else max(by_segment.values(), default=0)
+        if by_segment.total() - main > tolerated:
+            return Search.of_all(found)
+    savings: dict[bytes, list[int]] = defaultdict(list)
+    for entry in orphans:
+        chain = chains[entry.oid]
+        savings[chain.root.oid].append(max(0, whole[entry.oid] - chain.length))
+    # One of each family goes whole in any case: the root if it is wanted.
+    waste = {root: sum(each) - max(each) * (root not in found) for root, each in savings.items()}
+    worthwhile = {root for root in waste if waste[root]} if sum(waste.values()) > tolerated else ()
+    too_large = {entry.oid for entry in orphans if chains[entry.oid].largest > MAX_REBUILD}
+    return Search({o: r.oid for o, r in roots.items() if r.oid in worthwhile or o in too_large})
+
+
+def _whole_length(entry: Entry, chain: _Chain | None) -> int:
+    """A delta's object is taken to deflate as well as the root of its chain."""
+    if not chain:
+        return entry.length
+    return min(entry.size, entry.size * chain.root.length // max(1, chain.root.size))
+
+
+def _chains(
+    reader: ObjectReader, deltas: list[Entry], found: Container[bytes]
+) -> dict[bytes, _Chain]:
+    level, seen = deltas, set[bytes]()
+    while level:
+        reader.find_bases(level)
+        bases = {base.oid: base for base in map(reader.base_of, level) if base.oid not in seen}
+        seen.update(bases)
+        level = [base for base in bases.values() if base.base]
+    chains: dict[bytes, _Chain] = {}
+    for entry in deltas:
+        links = []
+        while entry.base and entry.oid not in chains:
+            links.append(entry)
+            entry = reader.base_of(entry)
+        chain = chains.get(entry.oid) or _Chain(entry, 0, entry.size)
+        for link in reversed(links):
+            length = link.length + (0 if link.base in found else chain.length)
+            chain = chains[link.oid] = _Chain(chain.root, length, max(chain.largest, link.size))
+    return chains

@@ -1,0 +1,1 @@
+"""Running git: one runner, and the commands that several packages share."""

@@ -1,0 +1,48 @@
+"""The git commands that make packs, take them in, and tell what an object is."""
+
+from collections.abc import AsyncGenerator, Iterable
+from pathlib import Path
+
+from cacheproxy.git.lines import hex_lines
+from cacheproxy.git.runner import Git, Priority
+
+_PACK_OBJECTS = ("pack-objects", "--quiet", "--delta-base-offset")
+# No search for new deltas: the entries are copied as they lie.
+COPY_ONLY = ("--window=0", "--depth=4095")
+# Threads share out a search as their timing falls, and each share begins with a whole object.
+ONE_THREAD = "--threads=1"
+
+
+async def index_pack(git: Git, pack: Path, pieces: AsyncGenerator[bytes] | None = None) -> None:
+    """Computes every id in `pack`, and writes its .idx beside it. No object is stored without.
+
+    With `pieces`, git first writes the pack from those. Only then may it be thin: git adds the
+    bases of its deltas from the alternates.
+    """
+    if pieces:
+        thin = ["--fix-thin"] * bool(git.alternates)
+        await git.run("index-pack", "--stdin", *thin, str(pack), stdin=pieces)
+    else:
+        await git.run("index-pack", str(pack))
+
+
+def pack_objects(git: Git, listing: bytes, *options: str) -> AsyncGenerator[bytes]:
+    """`listing` is as `rev-list --objects` prints it. With edges in it, the pack is thin."""
+    return git.stream(*_PACK_OBJECTS, "--stdout", *options, stdin=listing)
+
+
+async def write_pack(git: Git, listing: bytes, directory: Path, *options: str) -> Path:
+    """A new pack with its .idx. Git checks the CRC of each entry that it copies to a file."""
+    name = await git.run(*_PACK_OBJECTS, *options, str(directory / "part"), stdin=listing)
+    return directory / f"part-{name.decode().strip()}.pack"
+
+
+async def object_types(git: Git, oids: Iterable[bytes], suffix: bytes = b"") -> dict[bytes, bytes]:
+    """Of those that are present. With a `suffix` such as ^{}, of what they are peeled to."""
+    if not (names := hex_lines(oids).replace(b"\n", suffix + b"\n")):
+        return {}
+    check = "--batch-check=%(objectname) %(objecttype)"
+    git = git.at(Priority.LOOKUP) if git.priority is Priority.REPLY else git
+    lines = (await git.run("cat-file", "--buffer", check, stdin=names)).splitlines()
+    pairs = map(bytes.split, lines)
+    return {bytes.fromhex(oid.decode()): type_ for oid, type_ in pairs if type_ != b"missing"}

@@ -1,0 +1,203 @@
+"""The one place that starts git. Its processes are capped in number, memory and time."""
+
+import asyncio
+import os
+import resource
+import shutil
+import signal
+from collections.abc import AsyncGenerator, Hashable, Mapping
+from contextlib import aclosing, nullcontext, suppress
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from pathlib import Path
+from subprocess import PIPE
+
+from cacheproxy.config import Settings
+from cacheproxy.errors import GitFailed, NotKept, TooManyObjects, Uncached, UsageError
+from cacheproxy.git.environment import alternates, environment, write_global_config
+from cacheproxy.metrics import Metrics
+from cacheproxy.tasks import Slots
+
+Input = bytes | AsyncGenerator[bytes]
+
+
+class Priority(Enum):
+    """Each has its own queue: a look-up never waits for a clone, nor a clone for the background."""
+
+    REPLY = auto()
+    LOOKUP = auto()
+    # These three have no queue. Their upstream caps them.
+    DOWNLOAD = auto()
+    FILL = auto()
+    LARGE_FILL = auto()
+    INTAKE = auto()
+    LARGE_INTAKE = auto()
+    BACKGROUND = auto()
+    REPACK = auto()  # no queue: there is one repack at a time
+
+
+_NICE = {
+    Priority.LARGE_FILL: 5,  # small hits should not wait behind it for a processor
+    Priority.LARGE_INTAKE: 19,
+    Priority.BACKGROUND: 19,
+    Priority.REPACK: 19,
+}
+# A process whose output nobody takes for this long uses no processor, and makes room for another.
+_STALLED = 1.0
+_TIMEOUT = 3600
+_QUEUE = 64
+_READ = 256 * 1024
+_BYTES_PER_LINE = 100
+
+
+class Runner:
+    def __init__(self, scratch: Path, settings: Settings, metrics: Metrics) -> None:
+        program = shutil.which("git")
+        if not program:
+            raise UsageError("git is not on PATH: install it, the cache verifies objects with it")
+        self.max_output = settings.max_clone_objects * _BYTES_PER_LINE + 1024**2
+        self._program, self._metrics, self._memory = program, metrics, settings.git_memory
+        self._global_config = scratch / "global-config"
+        self._env = environment(self._global_config, settings.max_inflated_size + 1)
+        replies = settings.git_processes
+        self._slots = {
+            Priority.REPLY: Slots(replies, 4 * replies, 10, "git", _QUEUE),
+            Priority.LOOKUP: Slots(2, 8, 5, "git", _QUEUE),
+            Priority.INTAKE: Slots(4, 4, 60, "git", _QUEUE),
+            Priority.LARGE_INTAKE: Slots(1, 2, 600, "git", _QUEUE),
+            Priority.BACKGROUND: Slots(1, 2, 600, "git", _QUEUE),
+        }
+        metrics.git_queue.set_function(lambda: sum(s.waiting for s in self._slots.values()))
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Again and again, since cleaners of temporary files may reach the scratch space."""
+        write_global_config(self._global_config)
+
+    async def stream(
+        self, git: "Git", args: tuple[str, ...], stdin: Input, env: Mapping[str, str]
+    ) -> AsyncGenerator[bytes]:
+        slots, loop = self._slots.get(git.priority), asyncio.get_running_loop()
+        async with slots.take(git.owner) if slots else nullcontext(lambda: None) as step_aside:
+            process = await self._start(git, args, env)
+            assert process.stdin and process.stdout and process.stderr
+            feeding = asyncio.create_task(_feed(process.stdin, stdin))
+            words = asyncio.create_task(_tail(process.stderr))
+            self._metrics.git_processes.inc()
+            # A download lasts as long as its upstream takes, which has limits of its own.
+            deadline = loop.time() + _TIMEOUT if isinstance(stdin, bytes) else None
+            try:
+                while True:
+                    async with asyncio.timeout_at(deadline):
+                        if not (piece := await process.stdout.read(_READ)):
+                            code = await process.wait()
+                            await feeding  # the input's failure explains git's
+                            break
+                    stalled = loop.call_later(_STALLED, step_aside)
+                    yield piece
+                    stalled.cancel()
+                if code in (-signal.SIGKILL, -signal.SIGTERM):
+                    raise NotKept(Uncached.GIT_FAILED, "git was killed")
+                if code:
+                    raise GitFailed((await words).decode(errors="replace").strip())
+            except TimeoutError:
+                raise NotKept(Uncached.GIT_FAILED, "git took too long") from None
+            finally:
+                self._metrics.git_processes.dec()
+                with suppress(ProcessLookupError, PermissionError):
+                    if process.returncode is None:
+                        os.killpg(process.pid, signal.SIGKILL)
+                feeding.cancel()
+                # Reading to the end is what closes the pipes.
+                rest = [feeding, words, _tail(process.stdout), process.wait()]
+                await asyncio.shield(asyncio.gather(*rest, return_exceptions=True))
+
+    async def _start(
+        self, git: "Git", args: tuple[str, ...], env: Mapping[str, str]
+    ) -> asyncio.subprocess.Process:
+        try:
+            process = await asyncio.create_subprocess_exec(
+                *(self._program, f"--git-dir={git.path}", *args),
+                env={**self._env, **alternates(git.alternates), **env},
+                stdin=PIPE,
+                stdout=PIPE,
+                stderr=PIPE,
+                limit=_READ,
+                start_new_session=True,  # one signal then reaches git's own children too
+            )
+        except OSError as error:
+            raise NotKept(Uncached.GIT_FAILED, f"cannot run git: {error.strerror}") from error
+        with suppress(OSError):  # it may have ended already
+            # max_inflated_size alone bounds a fill, whose largest objects may need more.
+            is_fill = git.priority in (Priority.FILL, Priority.LARGE_FILL)
+            if hasattr(resource, "prlimit") and not is_fill:
+                resource.prlimit(process.pid, resource.RLIMIT_DATA, (self._memory, self._memory))
+            if nice := _NICE.get(git.priority):
+                _be_nice(process.pid, nice)
+        return process
+
+
+@dataclass(frozen=True)
+class Git:
+    """Git in one repository. Its methods raise GitFailed if git ends with an error."""
+
+    runner: Runner
+    path: Path
+    owner: Hashable  # slots are shared out fairly among owners
+    priority: Priority
+    alternates: tuple[Path, ...] = ()
+
+    def at(self, priority: Priority) -> "Git":
+        return replace(self, priority=priority)
+
+    def reading(self, *git_dirs: Path) -> "Git":
+        """With these repositories' objects too."""
+        return replace(self, alternates=(*self.alternates, *git_dirs))
+
+    def stream(
+        self, *args: str, stdin: Input = b"", env: Mapping[str, str] | None = None
+    ) -> AsyncGenerator[bytes]:
+        return self.runner.stream(self, args, stdin, env or {})
+
+    async def run(
+        self, *args: str, stdin: Input = b"", env: Mapping[str, str] | None = None
+    ) -> bytes:
+        output = bytearray()
+        async with aclosing(self.stream(*args, stdin=stdin, env=env)) as pieces:
+            async for piece in pieces:
+                output += piece
+                if len(output) > self.runner.max_output:
+                    raise TooManyObjects
+        return bytes(output)
+
+
+def _be_nice(pid: int, nice: int) -> None:
+    os.setpriority(os.PRIO_PROCESS, pid, nice)
+    # Linux may share the processors out by session first, and git has a session of its own.
+    with open(f"/proc/{pid}/autogroup", "w") as group:
+        group.write(str(nice))
+
+
+async def _feed(pipe: asyncio.StreamWriter, data: Input) -> None:
+    try:
+        with suppress(ConnectionError):  # git's exit code tells why it stopped reading
+            if isinstance(data, bytes):
+                if not pipe.is_closing():
+                    pipe.write(data)
+                    await pipe.drain()
+                return
+            async with aclosing(data):
+                async for piece in data:
+                    if pipe.is_closing():
+                        return
+                    pipe.write(piece)
+                    await pipe.drain()
+    finally:
+        pipe.close()
+
+
+async def _tail(pipe: asyncio.StreamReader) -> bytes:
+    tail = b""
+    while piece := await pipe.read(_READ):
+        tail = (tail + piece)[-2000:]
+    return tail

@@ -1,0 +1,1 @@
+"""Background work that keeps stored packs few, small and sound."""

@@ -1,0 +1,169 @@
+"""When each repository is repacked: once it is quiet, one at a time, and for little of the time."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cachetools import LRUCache
+
+from cacheproxy import log
+from cacheproxy.errors import CacheproxyError, NotKept
+from cacheproxy.metrics import Metrics
+from cacheproxy.repack import job
+from cacheproxy.repack.checks import Checks
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.store import Store
+from cacheproxy.tasks import Signal, Tasks, cancel
+
+# A repack begins so long after a repository's last change, or after its first at the latest.
+QUIET, _AT_THE_LATEST = 3.0, 60.0
+# After a rebuild, a repository's next waits so many times as long as that took.
+REST = 20
+_MAX_REPOSITORIES = 4096
+# Fewer wants than this are no checkout of a whole tree. More would be too many to hold meanwhile.
+_CHECKOUT = range(256, 100_000)
+
+
+@dataclass(eq=False)
+class _Wish:
+    """What has happened since a repository's last rebuild."""
+
+    first: float = field(default_factory=time.monotonic)
+    last: float = field(default_factory=time.monotonic)
+    grown: bool = False
+    searched: bool = False  # a lazy fetch found blobs that git has never compared
+    checkout: list[bytes] = field(default_factory=list)
+    looked_at: bool = False  # since it last changed, so only the rebuild is left
+
+
+class _Rebuilt(NamedTuple):
+    rests_until: float
+    head: bytes | None
+    is_tidy: bool  # false if the repository had grown, but nothing said how to order it
+
+
+class Repacks:
+    def __init__(
+        self,
+        store: Store,
+        checks: Checks,
+        head_of: Callable[[str], bytes | None],
+        metrics: Metrics,
+        tasks: Tasks,
+    ) -> None:
+        self._store, self._checks, self._head_of = store, checks, head_of
+        self._metrics, self._tasks = metrics, tasks
+        self._wishes: dict[Repository, _Wish] = {}
+        self._rebuilt: LRUCache[Repository, _Rebuilt] = LRUCache(_MAX_REPOSITORIES)
+        self._running: tuple[Repository, asyncio.Task[None]] | None = None
+        self._changed = Signal()
+        store.on_growth = self._grown
+        metrics.repacks_due.set_function(lambda: len(self._due()))
+
+    @property
+    def running(self) -> bool:
+        return bool(self._running)
+
+    def consider(self, repository: Repository) -> None:
+        """A reply took more work than a repacked store would need."""
+        rebuilt = self._rebuilt.get(repository)
+        if not rebuilt or not rebuilt.is_tidy or rebuilt.head != self._head_of(repository.url):
+            self._wish(repository)
+
+    def searched(self, repository: Repository, wants: list[bytes]) -> None:
+        """The same for a lazy fetch, whose repository may have no history to go by."""
+        self.consider(repository)
+        if wish := self._wishes.get(repository):
+            wish.searched = True
+            wish.checkout = wants if len(wants) in _CHECKOUT else wish.checkout
+
+    async def hurry(self, repository: Repository) -> None:
+        """Returns once what is due for this repository is done."""
+        while repository in self._due():
+            if wish := self._wishes.get(repository):
+                wish.first = -_AT_THE_LATEST
+                self._changed.notify()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._changed.wait(), 1)
+
+    async def cancel(self, matches: Callable[[Repository], bool]) -> None:
+        self._wishes = {key: wish for key, wish in self._wishes.items() if not matches(key)}
+        for repository in [each for each in self._rebuilt if matches(each)]:
+            del self._rebuilt[repository]
+        if self._running and matches(self._running[0]):
+            cancel(task := self._running[1])
+            await asyncio.wait([task])
+
+    async def run(self) -> None:
+        while True:
+            times = {key: self._time_for(key, wish) for key, wish in self._wishes.items()}
+            repository = min(times, key=times.__getitem__, default=None)
+            began = time.monotonic()
+            if not repository or times[repository] > began:
+                with suppress(TimeoutError):
+                    delay = times[repository] - began if repository else None
+                    await asyncio.wait_for(self._changed.wait(), delay)
+                await asyncio.sleep(min(0.1, QUIET))  # many changes come at once
+                continue
+            self._running = repository, self._tasks.spawn(self._repack(repository))
+            try:
+                await asyncio.wait([self._running[1]])
+            finally:
+                self._running = None
+                self._changed.notify()
+
+    def _grown(self, repository: Repository) -> None:
+        if wish := self._wish(repository):
+            wish.grown, wish.looked_at, wish.last = True, False, time.monotonic()
+
+    def _wish(self, repository: Repository) -> _Wish | None:
+        if repository not in self._wishes and len(self._wishes) < _MAX_REPOSITORIES:
+            self._wishes[repository] = _Wish()
+        self._changed.notify()
+        return self._wishes.get(repository)
+
+    def _rests_until(self, repository: Repository) -> float:
+        return rebuilt.rests_until if (rebuilt := self._rebuilt.get(repository)) else 0.0
+
+    def _time_for(self, repository: Repository, wish: _Wish) -> float:
+        quiet = min(wish.last + QUIET, wish.first + _AT_THE_LATEST)
+        return max(quiet, self._rests_until(repository)) if wish.looked_at else quiet
+
+    def _due(self) -> set[Repository]:
+        now, wishes = time.monotonic(), self._wishes.items()
+        due = {key for key, wish in wishes if not wish.looked_at or self._rests_until(key) <= now}
+        return due | {self._running[0]} if self._running else due
+
+    async def _repack(self, repository: Repository) -> None:
+        wish, work = self._wishes[repository], job.Job(self._store, repository)
+        if self._rests_until(repository) > (began := time.monotonic()):
+            wish.looked_at, wish.first = True, began
+        else:
+            del self._wishes[repository]
+            head = self._head_of(repository.url)
+            rebuilding = work.rebuild(head, wish.checkout, grown=wish.grown)
+            rebuilt = await self._counted("rebuild", repository, rebuilding)
+            until = began + (time.monotonic() - began) * (REST + 1)
+            self._rebuilt[repository] = _Rebuilt(until, head, rebuilt or not wish.grown)
+            if rebuilt:
+                return
+        at, wish.searched = 2 if wish.searched else job.MERGE_AT, False
+        await self._counted("merge", repository, work.merge(at))
+
+    async def _counted(self, kind: str, repository: Repository, work: Awaitable[bool]) -> bool:
+        """False if there was nothing to do."""
+        began, problem = time.monotonic(), {}
+        try:
+            if not await work:
+                return False
+        except CacheproxyError as error:
+            problem = {"error": str(error)}
+            if not isinstance(error, NotKept):
+                self._checks.suspect(repository)
+        result, ms = "failed" if problem else "ok", round((time.monotonic() - began) * 1000)
+        self._metrics.repacks.labels(kind, result).inc()
+        log.event("repacked", repository=repository.url, kind=kind, result=result, ms=ms, **problem)
+        return True

@@ -1,0 +1,116 @@
+"""Repacks a repository's segments: each object once, and whole versions turned into deltas."""
+
+from collections.abc import AsyncGenerator, Iterable
+from contextlib import AsyncExitStack, aclosing
+
+from cacheproxy.errors import Dropped
+from cacheproxy.git.commands import ONE_THREAD, pack_objects, write_pack
+from cacheproxy.git.lines import hex_lines
+from cacheproxy.git.runner import Git, Priority
+from cacheproxy.protocol import pack
+from cacheproxy.protocol.objects import BLOB, OID_SIZE, TREE
+from cacheproxy.store.base import BasePack
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.incoming import IDX_BYTES, ROW_BYTES
+from cacheproxy.store.index import SegmentRow
+from cacheproxy.store.items import Item
+from cacheproxy.store.scan import scan
+from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_bulk_thread
+
+# A merge leaves out a segment that is larger than so many times all smaller ones, and this.
+_FACTOR, _ALWAYS_MERGED = 2, 1024**2
+
+
+def smallest_within(rows: list[SegmentRow], limit: int) -> list[SegmentRow]:
+    """`rows` are largest first."""
+    excess, start = sum(row.size for row in rows) - limit, 0
+    while excess > 0:
+        excess, start = excess - rows[start].size, start + 1
+    return rows[start:]
+
+
+def worth_merging(rows: list[SegmentRow]) -> list[SegmentRow]:
+    """So that a large segment is rewritten only when the others have grown to match it."""
+    smaller, start = sum(row.size for row in rows), 0
+    for row in rows:
+        smaller -= row.size
+        if row.size <= _FACTOR * smaller + _ALWAYS_MERGED:
+            break
+        start += 1
+    return rows[start:]
+
+
+class SegmentRepack:
+    """Of some segments. The new ones replace them only once all are written."""
+
+    def __init__(self, store: Store, repository: Repository, rows: list[SegmentRow]) -> None:
+        self.blobs: set[bytes] = set()
+        self.trees: set[bytes] = set()
+        self._store, self._repository, self._rows = store, repository, rows
+
+    async def open(self, stack: AsyncExitStack, history: Item | None) -> Git:
+        """Git, in a repository that has these segments and the history."""
+        store, index, ids = self._store, self._store.catalogue.index, {r.id for r in self._rows}
+        reader = stack.enter_context(store.reader(self._repository, counts_as_use=False))
+        if await in_bulk_thread(reader.pin, ids) != ids:
+            raise Dropped
+        self._work = await stack.enter_async_context(store.readable(reader, ids))
+        self._git = store.git(self._work, Priority.REPACK)
+        self._git = self._git.reading(history.path) if history else self._git
+        self._used = await store.disk.run(store.eviction.last_use, self._rows)
+
+        def read(type_: int) -> set[bytes]:
+            return {oid for segment in ids for oid in index.oids_in(segment, type_)}
+
+        self.blobs = await store.disk.run_aside(read, BLOB)
+        self.trees = await store.disk.run_aside(read, TREE)
+        return self._git
+
+    async def write_layers(self, snapshot: bytes, older: bytes, edge: bytes) -> BasePack:
+        """One segment of two listings. The `older` blobs may be deltas on the files at `edge`.
+
+        The `snapshot` is packed by itself, so a checkout can copy its deltas.
+        """
+        store, object_format = self._store, self._repository.object_format
+        layers = [snapshot, b"-%b%b" % (hex_lines([edge]), older)] if older else [snapshot]
+        count = snapshot.count(b"\n") + older.count(b"\n")
+        async with store.incoming(self._repository, Priority.REPACK) as incoming:
+            if self._work.gone:  # purged before this workspace was there to be purged
+                raise Dropped
+            await incoming.receive(self._joined(layers, pack.Writer(count, object_format)))
+            measured = await incoming.read(
+                lambda: BasePack.measure("", incoming.path, OID_SIZE[object_format])
+            )
+            entries = await incoming.entries(checked=False)
+            segment = await store.adopt(incoming.work, incoming.path, entries, self._used)
+        return measured._replace(name=str(segment))
+
+    async def write(self, oids: Iterable[bytes]) -> None:
+        """One segment, if there are any."""
+        store, work = self._store, self._work
+        if not (listing := await in_bulk_thread(hex_lines, oids)):
+            return
+        # Git cannot tell beforehand, so this is a guess: their share of the old segments.
+        count, rows = listing.count(b"\n"), self._rows
+        size = sum(row.size for row in rows) * count // sum(row.objects for row in rows)
+        await store.room.grow(work, size + count * (IDX_BYTES + ROW_BYTES))
+        file = await write_pack(self._git, listing, work.path, ONE_THREAD)
+        with store.disk.blaming_disk(work):
+            entries = await in_bulk_thread(
+                scan, file, file.with_suffix(".idx"), self._repository.object_format
+            )
+        await store.adopt(work, file, entries, self._used)
+
+    async def replace_the_old(self) -> None:
+        await self._store.disk.run(self._store.catalogue.replace, [row.id for row in self._rows])
+
+    async def _joined(self, listings: list[bytes], writer: pack.Writer) -> AsyncGenerator[bytes]:
+        yield writer.header
+        for listing in listings:
+            unwrapper = pack.Unwrapper(self._repository.object_format)
+            async with aclosing(pack_objects(self._git, listing, ONE_THREAD)) as pieces:
+                async for piece in pieces:
+                    yield writer.add(unwrapper.feed(piece))
+            unwrapper.finish()
+        yield writer.trailer()

@@ -1,0 +1,136 @@
+"""Removes what was used least recently. Of a large segment, the part that is in use stays."""
+
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from cacheproxy.errors import CacheproxyError
+from cacheproxy.metrics import Metrics
+from cacheproxy.store.catalogue import Catalogue
+from cacheproxy.store.disk import Disk
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.files import BLOCK
+from cacheproxy.store.history import Histories
+from cacheproxy.store.index import SegmentRow
+from cacheproxy.store.items import Item
+from cacheproxy.store.pins import Use
+from cacheproxy.store.room import Room
+
+# A smaller segment is used, and evicted, as a whole.
+SPLIT_FROM = 1024**2
+# The part in use is copied before the rest goes, so it may be only this share of max_size.
+_MAX_PART = 1 / 32
+_MAX_TRACKED = 200_000  # ids, in all segments together
+_ROUND = 200
+
+
+class Eviction:
+    def __init__(
+        self,
+        room: Room,
+        catalogue: Catalogue,
+        histories: Histories,
+        disk: Disk,
+        metrics: Metrics,
+        copy: Callable[[Repository, list[bytes], float], Awaitable[None]],
+    ) -> None:
+        """`copy` makes a new segment of these objects, with this time of last use."""
+        self._room, self._catalogue, self._histories = room, catalogue, histories
+        self._disk, self._metrics, self._copy = disk, metrics, copy
+        # What was used of a segment since the time that the index has for all of it.
+        self._parts: dict[int, Use] = {}
+        self._recorded = time.time()
+
+    async def run(self) -> bool:
+        """Passes over what is being read. True if all now fits."""
+        while self._room.taken > self._room.max_size:
+            evicted, split = await self._disk.run(self._round)
+            if split:
+                row, repository, part = split
+                with suppress(CacheproxyError):  # it can be fetched again
+                    await self._copy(repository, list(part.lengths), part.when)
+                await self._disk.run(self._catalogue.replace, [row.id])
+                self._count(1, row.size - sum(part.lengths.values()))
+            elif not evicted:
+                return self._room.taken <= self._room.max_size
+        return True
+
+    # The rest is for the disk's thread.
+
+    def last_use(self, rows: list[SegmentRow]) -> float:
+        """Of any part of these segments."""
+        self.record_uses()
+        current = filter(None, (self._catalogue.index.segment(row.id) for row in rows))
+        parts = (self._parts[row.id].when for row in rows if row.id in self._parts)
+        return max([*(row.used for row in current), *parts], default=time.time())
+
+    def record_uses(self, *, closing: bool = False) -> None:
+        since, self._recorded = self._recorded, time.time()
+        for history in self._histories.all():
+            if history.used >= since:
+                history.record_use()
+        index, used = self._catalogue.index, dict[int, float]()
+        for segment, use in self._catalogue.pins.take_uses().items():
+            if earlier := self._parts.pop(segment, None):
+                earlier.lengths |= use.lengths
+                use.lengths = earlier.lengths
+            row = index.segment(segment)
+            if row and not use.whole and self._is_small_part(use, row):
+                self._parts[segment] = use
+            else:
+                used[segment] = use.when
+        # Parts are known only in memory. One that is forgotten counts as all of its segment.
+        excess = sum(len(part.lengths) for part in self._parts.values()) - _MAX_TRACKED
+        while self._parts and (closing or excess > 0):
+            part = self._parts.pop(segment := next(iter(self._parts)))
+            used[segment], excess = part.when, excess - len(part.lengths)
+        if used:
+            index.touch(used)
+            self._catalogue.measure()
+
+    def _is_small_part(self, use: Use, row: SegmentRow) -> bool:
+        limit = min(row.size / 2, self._room.max_size * _MAX_PART)
+        return row.size >= SPLIT_FROM and sum(use.lengths.values()) <= limit
+
+    def _round(self) -> tuple[int, tuple[SegmentRow, Repository, Use] | None]:
+        """Returns how many it evicted, and a segment whose turn has come but that is in use."""
+        room, catalogue = self._room, self._catalogue
+        for item in room.items.leaving():
+            room.delete(item)
+        catalogue.sweep()
+        if room.taken <= room.max_size:
+            return 0, None
+        self.record_uses()
+        # A little more than needed, so that eviction runs in batches.
+        excess = room.taken - room.max_size + room.max_size // 50
+        segments = catalogue.index.least_recently_used(len(catalogue.pins) + _ROUND)
+        # Items newer than the last of these wait for the next round.
+        newest = segments[-1].used if len(segments) >= _ROUND else float("inf")
+        items = [each for each in room.items.all() if each.used <= newest]
+        candidates: list[SegmentRow | Item] = [*segments, *items]
+        doomed, count, size, split = [], 0, 0, None
+        for each in sorted(candidates, key=lambda each: each.used):
+            if size + BLOCK * count >= excess:
+                break
+            if isinstance(each, Item):
+                if not room.items.retire(each):
+                    continue
+                room.delete(each)
+            elif each.id in catalogue.pins:
+                continue
+            elif part := self._parts.pop(each.id, None):
+                split = each, catalogue.segments.repository(each.id), part
+                break
+            elif catalogue.pins.retire(each.id):
+                doomed.append(each.id)
+            else:
+                continue
+            count, size = count + 1, size + each.size
+        if doomed:
+            catalogue.remove(doomed)
+        self._count(count, size)
+        return count, split
+
+    def _count(self, evicted: int, size: int) -> None:
+        self._metrics.evictions.inc(evicted)
+        self._metrics.evicted_bytes.inc(size)
