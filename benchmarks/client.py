@@ -56,7 +56,7 @@ def fetch_request(
     body = _packets("command=fetch", f"object-format={object_format}") + b"0001"
     body += _packets("thin-pack", "no-progress", "ofs-delta", *arguments)
     body += _packets(*(f"want {oid}\n" for oid in wants))
-    # With haves, git leaves it to the server to say that it is ready.
+    # With haves, git first leaves it to the server to say that it is ready.
     body += _packets(*(f"have {oid}\n" for oid in haves)) or _packets("done\n")
     return _post(url, body + b"0000")
 

@@ -5,6 +5,7 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from benchmarks.cases.requests import misses
 from benchmarks.conversation import Answer, Fetch, Talker
@@ -146,7 +147,11 @@ def upheavals(rig: Rig) -> list[Row]:
             replay.words("update-ref", "-d", f"refs/heads/bench-{number}")
         replay.remember()
         replay.commit(replay.branch, line[min(3, len(line) - 1)])
-        measure("a force-push", replay.clones("HEAD") | replay.fetches())
+        # The last round of their negotiation, since the server may not be ready in the first.
+        fetches = {
+            k: replace(f, arguments=[*f.arguments, "done"]) for k, f in replay.fetches().items()
+        }
+        measure("a force-push", replay.clones("HEAD") | fetches)
     return rows
 
 

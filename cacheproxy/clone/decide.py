@@ -16,7 +16,7 @@ from cacheproxy.store.notes import Notes, ShallowFiles
 _BY_ID_IN_A_CLONE, _BY_ID_IN_A_FETCH = 2 / 3, 1 / 16
 # A pull of up to so many objects, or this share of the reply's, may be followed by a forward.
 _SMALL_PULL, _SMALL_SHARE = 50, 1 / 20
-_MAX_WAITS = 2
+_MAX_WAITS = 3
 
 
 class Step(Enum):
@@ -53,6 +53,7 @@ class Facts:
     usable: bool = False  # the history knows enough of the client to answer it
     link: Link = Link.NONE
     has_a_want: bool = False
+    is_behind: bool = False  # the files of all the client's commits are noted
     walked: bool = False  # it holds every commit and tree of the reply
     thin: bool = False  # the client has other versions of the reply's files
     objects: int = 0  # in the reply, as are the next two
@@ -77,10 +78,10 @@ def decide(request: Request, scope: Scope, facts: Facts, tried: Tried) -> Decisi
     if not (request.is_clone or facts.known):
         why = "none of the commits that the client named is here"
         return Decision(Step.PASS_ON, why, Uncached.NO_HISTORY)
-    choose = _for_missing_blobs if facts.walked else _for_missing_history
-    decision = choose(request, scope, facts, tried)
     if facts.busy and tried.waits < _MAX_WAITS:
         return Decision(Step.WAIT, "another download may bring what is missing")
+    choose = _for_missing_blobs if facts.walked else _for_missing_history
+    decision = choose(request, scope, facts, tried)
     if facts.busy and decision.step is not Step.PACK:
         why = "another download of this history is under way"
         return Decision(Step.PASS_ON, why, Uncached.BUSY)
@@ -90,7 +91,7 @@ def decide(request: Request, scope: Scope, facts: Facts, tried: Tried) -> Decisi
 def _for_missing_blobs(request: Request, scope: Scope, facts: Facts, tried: Tried) -> Decision:
     if not scope.unfiltered:
         return Decision(Step.FORWARD, "a blob that is asked for by id comes whatever its size")
-    if tried.pulled is None and _can_pull_files(request, scope, facts):
+    if tried.pulled is None and not facts.busy and _can_pull_files(request, scope, facts):
         if is_up_to_date(request, scope, facts):
             return Decision(Step.FORWARD, "the client lacks just what the cache lacks")
         return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
@@ -151,7 +152,11 @@ def _can_pull_files(request: Request, scope: Scope, facts: Facts) -> bool:
     held = {*notes.with_files, *(each.tip for each in shallow if each.depth >= scope.depth)}
     if facts.walked and held.issuperset(request.wants):
         return False  # the notes are wrong, as they are after an eviction
-    if request.is_clone or held:
-        return request.is_clone or bool(scope.depth) or facts.link is Link.WHOLE
+    if request.is_clone:
+        return True
+    if not facts.is_behind:
+        return False  # the pull would bring files that the client has
+    if held:
+        return bool(scope.depth) or facts.link is Link.WHOLE
     # Only less deep ones are here, so the client must have no more than they do.
     return {oid for each in shallow for oid in each.boundary}.issuperset(request.shallows)

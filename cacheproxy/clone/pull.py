@@ -94,8 +94,8 @@ class Puller:
         request.shallows = sorted(boundary & below)
         await self._pull_and_note(request, replace(scope, blob_limit=0))
 
-    async def with_files(self, wants: list[bytes], depth: int, haves: Sequence[bytes] = ()) -> None:
-        """As git would fetch it, from the tips whose files are stored. `haves` are whole here."""
+    async def with_files(self, wants: list[bytes], depth: int) -> None:
+        """As git would fetch it, from the tips whose files are stored."""
         scope, notes = replace(FULL, depth=depth), await self._walker.notes()
         shallow = shallow_files_for(scope, notes)[-_MAX_SHALLOW_FILES:][::-1]
         held = [*notes.with_files, *(each.tip for each in shallow if each.depth >= depth)]
@@ -103,7 +103,7 @@ class Puller:
             return
         limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[1:] else _FEW_HAVES
         ours = await choose_haves(self._walker.git, notes.with_files, wants, limit)
-        request = self._request(new, None, [*haves, *(each.tip for each in shallow), *ours])
+        request = self._request(new, None, [*(each.tip for each in shallow), *ours])
         request.arguments += [b"deepen %d" % depth] * bool(depth)
         request.shallows = sorted({oid for each in shallow for oid in each.boundary})
         await self._pull_and_note(request, scope)

@@ -5,7 +5,7 @@ import sqlite3
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
-from cacheproxy.clone.decide import Facts, Link, is_up_to_date
+from cacheproxy.clone.decide import Facts, Link, is_up_to_date, shallow_files_for
 from cacheproxy.clone.scope import Scope
 from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
@@ -16,6 +16,8 @@ from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
+
+_COMMITS = Scope(trees=False, blob_limit=0)
 
 
 @dataclass
@@ -55,6 +57,7 @@ class Surveyor:
                 and not is_up_to_date(self._request, self._scope, facts)
             ):
                 facts.link = await self._link(facts)
+                facts.is_behind = self._scope.unfiltered and await self._is_behind(facts)
         return survey
 
     async def find_blobs(self, survey: Survey) -> None:
@@ -116,6 +119,12 @@ class Surveyor:
             if files := find_base(self._store, self._history, self._request, self._scope):
                 return OpenBase(files, stack)
         return None
+
+    async def _is_behind(self, facts: Facts) -> bool:
+        notes, shallow = facts.notes, shallow_files_for(self._scope, facts.notes)
+        tips = [*notes.with_files, *(each.tip for each in shallow)]
+        boundary = [*self._request.shallows, *(oid for each in shallow for oid in each.boundary)]
+        return await self._walker.reached(list(facts.known), tips, boundary, _COMMITS) == set()
 
     async def _link(self, facts: Facts) -> Link:
         walker, request, scope = self._walker, self._request, self._scope

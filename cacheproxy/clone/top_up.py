@@ -12,7 +12,7 @@ from isal import isal_zlib
 
 from cacheproxy.clone.scope import Scope
 from cacheproxy.clone.walker import Selection, Walker
-from cacheproxy.git.lines import edges, hex_lines, listed_objects, without
+from cacheproxy.git.lines import edges, listed_objects, without
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.protocol.request import Request
@@ -122,23 +122,29 @@ async def select_top_up(
     commit = base.files.commit
     revisions = [*whole.revisions, b"^" + commit.hex().encode()]
     top_up = replace(whole, revisions=revisions, thin=True, on_base=True)
-    peeling = asyncio.ensure_future(walker.peeled(request.wants))
+    peeling = asyncio.ensure_future(walker.peel(request.wants))
     try:
         await walker.list_objects(top_up, scope)
     finally:
-        peeled = await peeling
-    if commit not in peeled and commit not in edges(top_up.listing):
+        commits, others = await peeling
+    if commit not in commits and commit not in edges(top_up.listing):
         return None
+    # Git takes the base to hold all that its edges reach, but a filtered base may lack a tagged
+    # tree or blob.
+    tagged = Selection(b"", [oid.hex().encode() for oid in others])
+    if others and not scope.unfiltered:
+        await walker.list_objects(tagged, scope)
 
     def exactly() -> None:
-        """Git's walk looks only at its edges, and takes the base to hold all that they reach."""
+        """Git's walk looks only at its edges, and so lists some of what the base holds."""
         listing = without(top_up.listing, base)
-        listed = {oid for oid, _ in listed_objects(listing)}
         top_up.blobs = [oid for oid in top_up.blobs if oid not in base]
-        tagged = [oid for oid in peeled if oid not in listed and oid not in base]
-        if tagged or not scope.trees:  # git would leave out an object that it finds at an edge
+        more = (
+            without(without(tagged.listing, base), dict(listed_objects(listing))) if others else b""
+        )
+        if more or not scope.trees:  # git would leave out an object that it finds at an edge
             listing = listing[sum(2 * len(edge) + 2 for edge in edges(listing)) :]
-        top_up.listing = listing + hex_lines(tagged)
+        top_up.listing = listing + more
 
     await in_bulk_thread(exactly)
     return top_up

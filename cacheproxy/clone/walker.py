@@ -54,9 +54,13 @@ class Walker:
         """Of those that are present."""
         return await object_types(self.git, oids)
 
-    async def peeled(self, oids: Iterable[bytes]) -> dict[bytes, bytes]:
-        """What they point at in the end, and its type."""
-        return await object_types(self.git, oids, suffix=b"^{}")
+    async def peel(self, oids: list[bytes]) -> tuple[set[bytes], list[bytes]]:
+        """The commits that they point at in the end, and those of them that point at none."""
+        names = hex_lines(oids).replace(b"\n", b"^{commit}\n")
+        command = ("cat-file", "--buffer", "--batch-check=%(objectname)")
+        lines = (await self.git.at(Priority.LOOKUP).run(*command, stdin=names)).splitlines()
+        others = [oid for oid, line in zip(oids, lines, strict=True) if line.endswith(b" missing")]
+        return set(parse_ids(b" ".join(line for line in lines if b" " not in line))), others
 
     async def tagged(self, tags: list[bytes]) -> dict[bytes, bytes]:
         """What these tags point at, and its type, even if it is absent."""

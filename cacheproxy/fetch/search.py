@@ -17,6 +17,8 @@ from cacheproxy.store.reader import ObjectReader
 WASTE = 0.08
 # Up to this size, a search takes a few milliseconds, and one file sent whole can double the pack.
 SMALL = 1024**2
+# More objects than this are a checkout, in which no two are versions of one file.
+_FEW = 256
 # With more deltas than this to look into, git is quicker at all of it.
 _MAX_ORPHANS = 1000
 
@@ -72,11 +74,12 @@ def choose(
     deltas = sum(entry.length for entry in found.values() if entry.oid not in whole)
     tolerated = WASTE * (beside_size + deltas + sum(whole.values()))
     roots = {entry.oid: chains[entry.oid].root if entry.base else entry for entry in tops}
-    if versions or is_small(found):
+    if versions or len(found) <= _FEW or is_small(found):
         # Git has never compared objects that came in different packs.
         by_segment = Counter[int]()
         for oid, root in roots.items():
-            by_segment[root.segment] += whole[oid]
+            if root.size <= MAX_REBUILD:  # git makes no deltas of larger ones
+                by_segment[root.segment] += whole[oid]
         main = 0 if beside_size else max(by_segment.values(), default=0)
         if by_segment.total() - main > tolerated:
             return Search.of_all(found)

@@ -17,9 +17,10 @@ from cachetools import LRUCache
 from cacheproxy.config import Settings
 from cacheproxy.config.values import bare_name
 from cacheproxy.errors import CacheproxyError, SharedWorkFailed, UpstreamDown
-from cacheproxy.protocol import refs
+from cacheproxy.protocol import refs, v0
 from cacheproxy.protocol.refs import Ref, RefReader
 from cacheproxy.protocol.request import Request
+from cacheproxy.refs.following import Following
 from cacheproxy.refs.listing import Listing, read_refs
 from cacheproxy.refs.tags import ShownTags, Tags
 from cacheproxy.refs.tips import Tips
@@ -37,12 +38,14 @@ _MAX_PUSHED = 4096
 _MAX_BRANCHES = 1000
 # While a listing is out, those that come within this time share the next.
 _GATHER = 0.05
+# A v0 origin's listing is held so long for a git that follows tags, unless it is small.
+_FOR_FOLLOWING, _SMALL = 60.0, 16 * 1024
 
 Key = tuple[bytes, bytes]  # who asked about which repository, and for what
 
 
 class _Held(LRUCache[Key, Listing]):
-    """Listings kept for `refs_ttl` or an outage. Each has a file to give up when it goes."""
+    """Listings that may be given out again. Each has a file to give up when it goes."""
 
     def __init__(self, tasks: Tasks, max_disk: int) -> None:
         def weight(listing: Listing) -> int:
@@ -59,7 +62,7 @@ class _Held(LRUCache[Key, Listing]):
 
 class Listings:
     def __init__(self, settings: Settings, store: Store, tasks: Tasks) -> None:
-        self.tips, self.tags = Tips(), ShownTags()
+        self.tips, self.tags, self.following = Tips(), ShownTags(), Following()
         self._ttl, self._in_outage = settings.refs_ttl, settings.outage_refs
         self._store, self._patience = store, settings.client_timeout
         self._held = _Held(tasks, settings.max_size // 10)
@@ -71,8 +74,25 @@ class Listings:
     async def stream(
         self, remote: Remote, request: Request, tally: Tally, begun: Paused | None = None
     ) -> AsyncGenerator[bytes]:
+        # A v0 origin lists everything, so one answer serves whatever v2 asks for.
+        translator = v0.RefsTranslator(request) if request.version > remote.server.version else None
+        asked = refs.advertisement(request.object_format) if translator else request
+        follows_tags = bool(translator) and not request.values(b"ref-prefix")
+        again = follows_tags and self.following.take(remote.fingerprint, remote.credentials.address)
+        async with aclosing(self._stream(remote, asked, begun, again)) as pieces:
+            async for source, piece in pieces:
+                if translator:
+                    piece = await asyncio.to_thread(translator.feed, piece)
+                tally.bytes[source] += len(piece)
+                if piece:
+                    yield piece
+
+    async def _stream(
+        self, remote: Remote, request: Request, begun: Paused | None, again: bool
+    ) -> AsyncGenerator[tuple[str, bytes]]:
+        """Each piece, with its source. `again`: this git command has had a listing already."""
         key = remote.fingerprint, remote.digest((request.version, sorted(request.arguments)))
-        fresh = key in self._held and self._within_ttl(remote, self._held[key])
+        fresh = key in self._held and self._is_fresh(remote, self._held[key], again)
         started = False
         for may_join in () if fresh else TRIES:
             share = may_join and self._in_flight.join(key)
@@ -80,10 +100,10 @@ class Listings:
             source = "passthrough" if share.leads else "coalesced"
             try:
                 with share.waiting():
-                    async with aclosing(self._read(share.work, tally, source)) as pieces:
+                    async with aclosing(self._read(share.work)) as pieces:
                         async for piece in pieces:
                             started = True
-                            yield piece
+                            yield source, piece
                 return
             except (UpstreamDown, SharedWorkFailed):
                 is_down = share.leads or remote.host.health.error
@@ -92,15 +112,14 @@ class Listings:
                 if started or share.leads:
                     raise
         self._learn(remote, held := self._held[key])
-        async with aclosing(self._read(held, tally, "cache")) as pieces:
+        async with aclosing(self._read(held)) as pieces:
             async for piece in pieces:
-                yield piece
+                yield "cache", piece
 
-    async def _read(self, listing: Listing, tally: Tally, source: str) -> AsyncGenerator[bytes]:
+    async def _read(self, listing: Listing) -> AsyncGenerator[bytes]:
         listing.spool.attach(reader := object())
         try:
             async for piece in listing.spool.read(reader):
-                tally.bytes[source] += len(piece)
                 yield piece
         finally:
             listing.spool.detach(reader)
@@ -152,10 +171,9 @@ class Listings:
         for key in [key for key, listing in self._held.items() if matches(listing.repository)]:
             del self._held[key]
 
-    def _within_ttl(self, remote: Remote, listing: Listing) -> bool:
-        name = _name(remote)
-        since = max(time.monotonic() - self._ttl, self._pushed.get(name, 0.0))
-        return listing.asked > since and name not in self._pushing
+    def _is_fresh(self, remote: Remote, listing: Listing, again: bool) -> bool:
+        name, since = _name(remote), time.monotonic() - max(self._ttl, _FOR_FOLLOWING * again)
+        return listing.asked > max(since, self._pushed.get(name, 0.0)) and name not in self._pushing
 
     def _start(
         self, key: Key, remote: Remote, request: Request, begun: Paused | None
@@ -173,7 +191,7 @@ class Listings:
                 await asyncio.sleep(_GATHER)
             self._in_flight.close(listing)
             await listing.download(begun, partial(self._learn, remote, listing))
-            held = self._hold(key, listing)
+            held = self._hold(key, listing, remote)
         except CacheproxyError as error:
             listing.spool.finish(error)
         finally:
@@ -191,15 +209,24 @@ class Listings:
         else:
             self.tags.note_other_listing(remote.fingerprint)
 
-    def _hold(self, key: Key, listing: Listing) -> bool:
-        old = self._held.get(key)
-        if not (self._ttl or self._in_outage) or (old and old.asked > listing.asked):
+    def _hold(self, key: Key, listing: Listing, remote: Remote) -> bool:
+        old, for_good = self._held.get(key), self._ttl or self._in_outage
+        if old and old.asked > listing.asked:
             return False
         self._held.pop(key, None)
-        if listing.lost or self._held.getsizeof(listing) > self._held.maxsize:
+        server = remote.server
+        for_following = server.version == 0 and server.filters and listing.spool.size > _SMALL
+        fits = not listing.lost and self._held.getsizeof(listing) <= self._held.maxsize
+        if not (fits and (for_good or for_following)):
             return False
         self._held[key] = listing
+        if not for_good:
+            asyncio.get_running_loop().call_later(_FOR_FOLLOWING, self._release, key, listing.asked)
         return True
+
+    def _release(self, key: Key, asked: float) -> None:
+        if (listing := self._held.get(key)) and listing.asked == asked:
+            del self._held[key]
 
 
 def _name(remote: Remote) -> str:

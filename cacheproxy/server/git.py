@@ -121,8 +121,8 @@ class GitRoutes:
         exchange.kind = "info_refs"
         grant = _admitted(origin, remote, await self._verdicts.open_conversation(remote))
         self._spellings.prepare(remote, grant, self._verdicts.authorise)
-        # Speaking v2 for a v0 origin spares lazy fetches its ref listing, but some fetches then
-        # list twice. Without filters there are no lazy fetches.
+        # Speaking v2 for a v0 origin spares lazy fetches its ref listing. Without filters there
+        # are none.
         server = grant.advertisement
         if v2 and (server.version == 2 or server.filters or _is_cache(exchange)):
             return exchange.answer(200, packfile.ADVERTISEMENT, _SERVICE + server.for_clients)

@@ -93,6 +93,15 @@ class UploadPack:
         if handling.way is Way.RELAY:
             self._exchange.tally.passed_on = handling.uncached
             await relay(self._exchange, self._origin, self._remote, UPLOAD_PACK, (sent, raw))
+        self._expect_following(sent)
+
+    def _expect_following(self, sent: Request) -> None:
+        transport, remote = self._exchange.request.transport, self._remote
+        follows = sent.deepens and b"include-tag" in sent.arguments
+        if follows and transport and sent.version > remote.server.version:
+            self._services.listings.following.expect(
+                remote.fingerprint, remote.credentials.address, lambda: not transport.is_closing()
+            )
 
     def _wants_a_tip(self, request: Request) -> bool:
         tips, url = self._services.listings.tips, self._grant.repository.url

@@ -74,7 +74,10 @@ class Store:
 
         def link(packs: Path) -> None:
             for segment in reader.pin({*needed, *shown}):
-                pack, index = self.catalogue.files_of(segment, reader.repository, packs / "new")
+                try:
+                    pack, index = self.catalogue.files_of(segment, reader.repository, packs / "new")
+                except FileNotFoundError:  # dropped as damaged; git fails if it needs this one
+                    continue
                 os.symlink(pack, packs / f"pack-{segment}.pack")
                 os.symlink(index, packs / f"pack-{segment}.idx")
 

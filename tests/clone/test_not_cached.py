@@ -186,11 +186,14 @@ async def test_a_boundary_as_the_first_release_noted_it_is_understood(
     await settle(cache)
     await cache.stop()
     (file,) = cache.directory.glob("history/*/cacheproxy-notes.json")
-    notes = json.loads(file.read_text())
+    notes = {
+        key: value for key, value in json.loads(file.read_text()).items() if "files" not in key
+    }
     file.write_text(json.dumps(notes | {"boundary": [f"{notes['boundary'][0]}0001000d"]}))
     cache = await start_cache(origin.url, directory=cache.directory)
     origin.log.clear()
     await git.clone(f"{cache.url}/repo.git", "--depth=2")
     assert origin.fetches[0].wants == [await tip(git, repo.path)]
-    assert [b"filter blob:none" in seen.body for seen in origin.fetches] == [True, True]
+    line = wire.packet(f"shallow {await tip(git, repo.path)}")
+    assert [line in seen.body for seen in origin.fetches] == [True]
     assert await reasons(cache) == {}

@@ -2,12 +2,13 @@
 
 import asyncio
 
+from tests.support.cache import EAGER
 from tests.support.clones import (
-    BLOBLESS,
     begin_clone,
     history_packs,
     land,
     pack_bytes,
+    repacked,
     settle,
     tip,
     troubles,
@@ -107,32 +108,23 @@ async def test_the_queue_for_git_is_bounded(origin, repo, start_cache, held_git,
 
 
 async def test_repacking_breaks_no_running_reply(origin, repo, start_cache, held_git, git, client):
-    cache = await start_cache(origin.url, env=held_git.env)
+    cache = await start_cache(origin.url, env=held_git.env, command=EAGER)
     url = f"{cache.url}/repo.git"
     await git.clone(url, "--bare")
-    await settle(cache)
-    follower = await git.clone(url, *BLOBLESS)
-
-    async def add_pack(number: int) -> str:
-        new = await land(git, repo, {"new": b"%d" % number})
-        await git("fetch", "origin", "main:main", cwd=follower)
-        return new
-
-    for number in range(10):
-        want = await add_pack(number)
-    await settle(cache)
-    before = set(history_packs(cache))
-    assert len(before) == 11
-    # This reply has chosen its objects, and reads them only once their packs are gone.
+    await repacked(cache)
+    before, want = {*history_packs(cache), *cache.packs()}, await tip(git, repo.path, "main~1")
+    # This reply has chosen its objects, and reads them only once their packs are replaced.
     held_git.hold("pack-objects")
     running = asyncio.create_task(begin_clone(client, url, want))
     await until(lambda: held_git.held, "the reply to be under way")
     held_git.hold_no_more()
-    await add_pack(10)
+    await land(git, repo, {"new": b"new"})
     racing = asyncio.gather(*(git.clone(url, "--bare", f"--depth={n}") for n in (2, 5, 9)))
-    await until(lambda: len(before & set(history_packs(cache))) < 6, "the repack")
+    await cache.reaches("repacks_total", 2, result="ok")
+    assert before.isdisjoint(history_packs(cache)) and not before.isdisjoint(cache.packs())
     held_git.release()
     listed = await git("rev-list", "--objects", "--no-object-names", want, cwd=repo.path)
     assert (await (await running).finish()).objects == set(listed.text.split())
     await racing
+    await until(lambda: before.isdisjoint(cache.packs()), "the replaced segment to go")
     assert not await troubles(cache)

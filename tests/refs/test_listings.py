@@ -153,3 +153,18 @@ async def test_a_v0_listing_that_was_out_during_a_push_is_not_given_out_after_it
     gate.open()
     assert new not in await (await early).text()
     assert new in await (await late).text() and new in await (await list_refs()).text()
+
+
+async def test_a_v0_origins_listing_is_repeated_only_to_follow_tags(origin, repo, url, git):
+    await git("tag", "old", "main~2", cwd=repo.path)
+    await add_tags(git, repo, 2000)
+    like_azure(origin)
+    work = await git.clone(url, "--depth=1")
+    for depth, tags in ((2, False), (3, True)):
+        origin.log.clear()
+        await git("fetch", f"--depth={depth}", cwd=work)
+        assert ("old" in (await git("tag", cwd=work)).text.split()) == tags
+        assert listings(origin) == 1
+        # It asks just as the second connection of a fetch does.
+        new = await land(git, repo, {"new": b"%d" % depth}, "refs/heads/other")
+        assert new in (await git("ls-remote", url)).text

@@ -27,7 +27,7 @@ async def test_administration_is_off_without_a_token(cache, command):
 
 
 async def test_usage_and_purge(origin, repo, start_cache, client, command):
-    other = await origin.add("other.git")
+    other, _ = await origin.add("other.git"), await origin.add("repo", repo.files)
     cache = await start_cache(origin.url, env=TOKEN)
     for name in ("repo.git", "repo.git", "repo", "other.git"):
         await client.fetch(f"{cache.url}/{name}", repo.blobs)

@@ -19,6 +19,21 @@ COMMAND = (sys.executable, "-m", "cacheproxy")
 NO_WALKS = ("--read-ahead", "false")
 
 
+def with_constants(values: dict[str, object]) -> tuple[str, ...]:
+    """A server command with other values for constants, such as `repack.job.MERGE_AT`."""
+    lines = ["import sys", "import cacheproxy.server.run", "from cacheproxy.cli import main"]
+    for name, value in values.items():
+        # Read first, which fails if it has been renamed.
+        lines += [f"cacheproxy.{name}", f"cacheproxy.{name} = {value!r}"]
+    return sys.executable, "-c", "\n".join([*lines, "sys.exit(main())"])
+
+
+# Repacks as soon as a repository has changed, or never.
+EAGERLY = {"repack.schedule.QUIET": 0.05, "repack.schedule.REST": 0}
+EAGER = with_constants(EAGERLY)
+NO_REPACKS = with_constants({"repack.schedule.QUIET": 1e6, "repack.schedule._AT_THE_LATEST": 1e6})
+
+
 class Cache:
     def __init__(self, directory: Path, trust: ssl.SSLContext | None = None):
         self.directory = directory

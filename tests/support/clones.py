@@ -26,6 +26,27 @@ async def settle(*caches: Cache, patience: float = PATIENCE) -> None:
         await until(over, "background work to end", patience)
 
 
+async def repacked(cache: Cache) -> None:
+    """Until no repack is due, and all that ran have succeeded."""
+    await settle(cache)
+
+    async def over() -> bool:
+        return await cache.metric("repacks_due") == 0
+
+    await until(over, "repacks to end")
+    await settle(cache)
+    assert await cache.metric("repacks_total", result="failed") == 0
+
+
+async def objects_in(git: Git, path: Path) -> list[str]:
+    """Every entry of the repository's packs, so an object that came twice shows twice."""
+    found = []
+    for index in path.glob("objects/pack/*.idx"):
+        listed = await git("show-index", cwd=path, stdin=index.read_bytes())
+        found += listed.text.split()[1::3]
+    return sorted(found)
+
+
 async def troubles(cache: Cache) -> list[dict]:
     """The log is written late but in order, so a request of our own marks its end."""
 

@@ -36,11 +36,23 @@ http {
   {{- end }}
 
   # Every route of a repository gives the same key, with or without .git. So does its webhook.
-  map $uri $repository {
-    "~^/-/webhook/(?<name>.+?)(/?\.git)?/?$" $name;
-    "~^/(?<name>.+?)(/?\.git)?/(info/refs$|git-(upload-pack|receive-pack|upload-archive)$|info/lfs/|gitlab-lfs/)" $name;
+  map $uri $name0 {
+    "~^/-/webhook/(?<name>.+?)(/?\.(?i:git))?/?$" $name;
+    "~^/(?<name>.+?)(/?\.(?i:git))?/(info/refs$|git-(upload-pack|receive-pack|upload-archive)$|info/lfs/|gitlab-lfs/)" $name;
     default $uri;
   }
+
+  # And whatever its case. nginx cannot lower a string, so each step lowers one capital letter.
+  variables_hash_max_size 4096;
+  map $capital $small {
+    volatile;
+    {{ range splitList "" "abcdefghijklmnopqrstuvwxyz" }}{{ . }} {{ . }}; {{ end }}# keys match in any case
+  }
+  {{- $steps := 40 }}
+  {{- range until $steps }}
+  map $name{{ . }} $name{{ add1 . }} { "~^(?<before>[^A-Z]*)(?<capital>[A-Z])(?<after>.*)$" $before$small$after; default $name{{ . }}; }
+  {{- end }}
+  map $name{{ $steps }} $repository { default $name{{ $steps }}; }
 
   map $repository $pool {
     {{- range .Values.nginx.hotRepositories }}

@@ -4,7 +4,7 @@ import itertools
 import shlex
 import shutil
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -25,14 +25,6 @@ OVERSHOOT = 3
 _HANG = 10
 # In v0, git overlooks objects that it has just unpacked, and then follows fewer tags than in v2.
 _SETTINGS = ("fetch.unpackLimit=1", "transfer.bundleURI=true")
-
-
-class KnownCost(Exception):
-    """What an expected failure expects. Any other fault still fails its test."""
-
-
-def known(reason: str, strict: bool = True) -> pytest.MarkDecorator:
-    return pytest.mark.xfail(strict=strict, raises=KnownCost, reason=reason)
 
 
 class Fault(NamedTuple):
@@ -129,13 +121,10 @@ class Sides:
             cache.lines[:] = [line for line in cache.lines if "Traceback" in line]
         return cached
 
-    def judge(self, known: Collection[str] = ()) -> None:
-        """At the end, so that a cost hides no wrong result. `known` kinds raise KnownCost."""
-        text = "\n".join(": ".join(fault) for fault in self.faults)
-        if any(fault.kind not in known for fault in self.faults):
-            pytest.fail(text, pytrace=False)
+    def judge(self) -> None:
+        """At the end, so that a cost hides no wrong result."""
         if self.faults:
-            raise KnownCost(text)
+            pytest.fail("\n".join(": ".join(fault) for fault in self.faults), pytrace=False)
 
     async def _run(
         self, side: str, steps: Sequence[str], start: Path | None, patience: float, *settings: str

@@ -16,7 +16,7 @@ import pytest
 from tests.e2e.compare.commands import COMMANDS
 from tests.e2e.compare.origins import ORIGINS
 from tests.e2e.compare.repositories import GENERATED
-from tests.e2e.compare.sides import Outcome, discard, known
+from tests.e2e.compare.sides import Outcome, discard
 from tests.support.clones import purge
 from tests.support.random_history import RandomHistory
 
@@ -27,19 +27,6 @@ SAMPLED_LARGE = [
     ("many-tips", "stock", "clone-no-tags", 2),
     ("many-refs", "stock", "clone-depth-1", 0),
 ]
-# Expected failures: the one limit that each case exceeds, and why.
-KNOWN = {
-    "curl-stock-fetch-tags-v2": "wan",
-    "flask-redirect-fetch-tags-v0": "wan",
-    "pytest-stock-fetch-tags-v2": "wan",
-    "merges-jgit-fetch-into-shallow-v2": "pack",
-    "merges-jgit-fetch-into-shallow-v0": "pack",
-    "many-tips-jgit-fetch-into-shallow-v0": "pack",
-}
-WHY = {
-    "wan": "tags off the branches bring versions of files that are asked for by id, and come whole",
-    "pack": "JGit's deltas of tiny trees are dropped for a new search, and git's finds none",
-}
 
 
 class Case(NamedTuple):
@@ -50,8 +37,6 @@ class Case(NamedTuple):
 
     @property
     def possible(self) -> bool:
-        if self.origin == "azure-filter":  # a large listing there is one of the known costs
-            return self.repository in ("merges", "sha256")
         return (self.repository, self.origin) != ("sha256", "jgit")
 
     def __str__(self) -> str:
@@ -81,20 +66,8 @@ def _dealt(repositories: list[str], seed: object) -> list[Case]:
     return [case._replace(command=name) for name, case in zip(COMMANDS, itertools.cycle(deck))]
 
 
-def exceeds(case: Case) -> list[str]:
-    return [KNOWN[str(case)]] if str(case) in KNOWN else []
-
-
-def marked(case: Case):
-    # On a real repository, direct's bytes depend on how the copy is packed, and so does the
-    # verdict. test_known_costs.py pins the cause.
-    strict = case.repository in GENERATED
-    marks = [known(WHY[kind], strict) for kind in exceeds(case)]
-    return pytest.param(case, id=str(case), marks=marks)
-
-
 @pytest.mark.timeout(3600 if EXTENT else 300)
-@pytest.mark.parametrize("case", list(map(marked, cases())))
+@pytest.mark.parametrize("case", cases(), ids=str)
 async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, case):
     command = COMMANDS[case.command]
     sides, names = await start_sides(case.repository, case.origin, *command.flags)
@@ -135,4 +108,4 @@ async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, ca
         discard(await sides.compare(state, direct, steps, start, **traits))
         discard(await sides.compare(f"{state}, again", direct, steps, start, warm=True, **traits))
         discard(direct)
-    sides.judge(known=exceeds(case))
+    sides.judge()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.e2e.compare.sides import Outcome, Sides, discard, known
+from tests.e2e.compare.sides import Outcome, Sides, discard
 from tests.support.clones import purge, settle
 from tests.support.random_history import RandomHistory
 
@@ -149,8 +149,6 @@ class Trial:
         return kind.format(**values)
 
 
-# Not strict, since it depends on the seed; test_known_costs.py pins the cause.
-@known("a delta whose base is not wanted goes out whole", strict=False)
 @pytest.mark.timeout(180 * ROUNDS)
 @pytest.mark.parametrize("state", STATES)
 @pytest.mark.parametrize("seed", SEEDS)
@@ -158,4 +156,4 @@ async def test_no_order_of_commands_is_worse_than_direct(client, start_sides, se
     repository = ["tiny", "tiny-sha256"][(seed // 2 + STATES.index(state)) % 2]
     sides, _ = await start_sides(repository, parent=state == "parent")
     await Trial(sides, client, state, seed).run()
-    sides.judge(known=["pack"])
+    sides.judge()

@@ -1,6 +1,7 @@
 """Real nginx with the chart's config, before stand-ins that record what it sends them."""
 
 import asyncio
+import string
 from functools import partial
 
 import pytest
@@ -54,11 +55,22 @@ async def test_every_route_and_spelling_of_a_repository_meets_one_replica(front,
             f"g/r{number}.git",
             f"g/%72{number}.git/",
             f"g/r{number}/.git",
+            f"G/R{number}.GIT",
+            f"g/%52{number}",
         ):
             for route in ROUTES:
                 await client.request("GET", f"{front.url}/{name}/{route}")
-        assert len(front.seen) == 4 * len(ROUTES)
+        assert len(front.seen) == 6 * len(ROUTES)
         assert len({replica for replica, _ in front.seen}) == 1
+
+
+async def test_forty_capitals_meet_the_replica_of_the_name_without_any(front, client):
+    for number in range(10):
+        name = f"{string.ascii_uppercase}/{number}-{string.ascii_uppercase[:14]}"
+        for spelling in (name.lower(), name, name.title()):
+            await client.info_refs(f"{front.url}/{spelling}")
+    replicas = [replica for replica, _ in front.seen]
+    assert replicas[::3] == replicas[1::3] == replicas[2::3] and len(set(replicas)) > 1
 
 
 async def test_further_replica_takes_repositories_and_moves_no_others(front, node, client):

@@ -7,6 +7,7 @@ import signal
 import pytest
 
 from tests.support.audit import at_rest, audit, git_processes, verify_packs
+from tests.support.cache import EAGER
 from tests.support.repos import MIB
 from tests.support.traffic import SOAK
 from tests.support.waiting import until
@@ -17,10 +18,10 @@ KILLS = int(os.environ.get("KILLS", 200 if SOAK else 2))
 @pytest.mark.soak
 @pytest.mark.timeout(180 + 20 * KILLS)
 async def test_kills_at_random_moments_break_nothing(git, traffic, start):
-    # More than fits, so that there are always fills and evictions to interrupt.
+    # More than fits, so that there are always fills, repacks and evictions to interrupt.
     await traffic.add_repos(4 if KILLS > 2 else 2, MIB)
     flags = ("--max-size", "4MiB")
-    cache, verified = await start(*flags), 0
+    cache, verified = await start(*flags, command=EAGER), 0
     for _ in range(KILLS):
         failures = len(traffic.failures)
         async with traffic.running(cache):
@@ -30,7 +31,7 @@ async def test_kills_at_random_moments_break_nothing(git, traffic, start):
             await cache.stop(signal.SIGKILL)
         assert cache.events("bug") == cache.events("damaged") == []
         await until(lambda dead=cache: not git_processes(dead), "orphans to end")
-        cache = await start(*flags, directory=cache.directory)
+        cache = await start(*flags, directory=cache.directory, command=EAGER)
         await at_rest(cache)
         verified += await verify_packs(git, cache)
 

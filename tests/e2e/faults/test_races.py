@@ -3,26 +3,20 @@
 import asyncio
 import contextlib
 import socket
-import sys
 
 import pytest
 from yarl import URL
 
 from tests.support import wire
 from tests.support.audit import audit
+from tests.support.cache import EAGERLY, with_constants
 from tests.support.clones import begin_clone, purge, tip
 from tests.support.repos import KIB, MIB, noise_files
 from tests.support.traffic import SOAK
 
-# Repacks all the time.
-EAGER = """
-import sys
-from cacheproxy.cli import main
-from cacheproxy.repack import job, schedule
-from cacheproxy.store import upkeep
-upkeep._INTERVAL, job.MERGE_AT, schedule.QUIET, schedule.REST = 0.05, 2, 0.02, 1
-sys.exit(main())
-"""
+RESTLESS = with_constants(
+    EAGERLY | {"store.upkeep._INTERVAL": 0.05, "repack.job.MERGE_AT": 2, "repack.schedule.REST": 1}
+)
 
 
 async def crawl(url: URL, body: bytes) -> None:
@@ -77,9 +71,9 @@ async def test_clients_that_vanish_or_crawl_cost_the_others_nothing(
 
 @pytest.mark.soak
 @pytest.mark.timeout(900 if SOAK else 180)
-async def test_eviction_compaction_and_purges_race_with_replies(git, client, traffic, start):
+async def test_eviction_repacks_and_purges_race_with_replies(git, client, traffic, start):
     await traffic.add_repos(3, 600 * KIB)
-    cache = await start("--max-size", "3MiB", command=(sys.executable, "-c", EAGER))
+    cache = await start("--max-size", "3MiB", command=RESTLESS)
     purged, purges = traffic.repos[0].name, 300 if SOAK else 6
 
     async with traffic.running(cache, clients=4):
@@ -91,7 +85,7 @@ async def test_eviction_compaction_and_purges_race_with_replies(git, client, tra
     # A purge breaks the replies that it overtakes, and no others.
     assert [each for each in traffic.failures if f" of {purged}:" not in each] == []
     evictions = await cache.metric("evictions_total")
-    assert evictions > 0
+    assert evictions > 0 and await cache.metric("repacks_total", result="ok") > 0
     await audit(git, traffic, cache)
     print(
         f"\nraces: {purges} purges, {evictions:.0f} evictions, {traffic.done.total()} operations "

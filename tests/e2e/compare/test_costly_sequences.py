@@ -1,10 +1,7 @@
-"""Where the cache still costs more than direct.
-
-Each is a strict expected failure: once it passes, its mark must go.
-"""
+"""Sequences in which a cache can easily cost more than direct."""
 
 from tests.e2e.compare.repositories import add_refs
-from tests.e2e.compare.sides import Sides, known
+from tests.e2e.compare.sides import Sides
 from tests.support.clones import land
 from tests.support.repos import KIB, noise, similar_files
 
@@ -20,7 +17,6 @@ async def push(sides: Sides, files: dict[str, bytes]) -> None:
     await land(sides.git, sides.origin.root / "repo.git", files)
 
 
-@known("a new version of a file is asked for by id, and comes whole")
 async def test_edits_of_a_large_file(start_sides):
     sides, _ = await start_sides("tiny")
     large = noise(100 * KIB)
@@ -29,18 +25,16 @@ async def test_edits_of_a_large_file(start_sides):
     for number in range(3):
         await push(sides, {"large": large + b"edit %d" % number})
         work = await both(sides, "fetch origin", work)
-    sides.judge(known=["wan"])
+    sides.judge()
 
 
-@known("blobs are asked for in batches by id, which parts deltas from their bases")
 async def test_a_full_clone_after_a_blobless_one(start_sides):
     sides, _ = await start_sides("merges", "stock", "--upstream-batch", "50")
     await both(sides, "clone --bare --filter=blob:none {url} .")
     await both(sides, "clone --bare {url} .")
-    sides.judge(known=["wan", "pack"])
+    sides.judge()
 
 
-@known("a delta whose base is not wanted goes out whole")
 async def test_a_checkout_from_what_a_full_clone_stored(start_sides):
     sides, _ = await start_sides("tiny")
     await push(sides, similar_files(version="a longer one"))
@@ -48,23 +42,21 @@ async def test_a_checkout_from_what_a_full_clone_stored(start_sides):
     await both(sides, "clone --bare {url} .")
     work = await both(sides, "clone --no-checkout --filter=blob:none {url} .", warm=True)
     await both(sides, "checkout main~1", work, warm=True)
-    sides.judge(known=["pack"])
+    sides.judge()
 
 
-@known("each spelling of a name has a store of its own")
 async def test_a_name_with_and_without_its_ending(start_sides):
     sides, _ = await start_sides("tiny")
     await both(sides, "clone {url} .")
     sides.urls = {side: url.removesuffix(".git") for side, url in sides.urls.items()}
     await both(sides, "clone {url} .", warm=True)
-    sides.judge(known=["warm"])
+    sides.judge()
 
 
-@known("git lists refs again to follow tags in v2, which the cache speaks for this v0 origin")
 async def test_a_deeper_fetch_from_a_v0_origin_with_filters_and_many_refs(start_sides):
     sides, _ = await start_sides("merges", "azure-filter")
     await add_refs(sides.git, sides.origin.root / "repo.git", [f"refs/x/{n}" for n in range(5000)])
     work = await both(sides, "clone --depth=1 {url} .")
     await push(sides, {"new": b"new"})
     await both(sides, "fetch --depth=20 origin", work)
-    sides.judge(known=["wan"])
+    sides.judge()

@@ -1,0 +1,144 @@
+"""After a push, new versions of files cross the WAN as deltas, and only if a request needs them."""
+
+import pytest
+
+from tests.support.cache import NO_REPACKS
+from tests.support.clones import BLOBLESS, land, objects_in, pack_bytes, settle, troubles
+from tests.support.git import checked_out
+from tests.support.repos import KIB, MIB, noise, noise_files
+
+LARGE = noise(100 * KIB)
+
+
+@pytest.fixture
+async def repo(origin):
+    return await origin.add("repo.git", {"old": b"old"}, {"large": LARGE, "other": b"other"})
+
+
+@pytest.fixture
+async def cache(origin, start_cache):
+    return await start_cache(origin.url, command=NO_REPACKS)
+
+
+@pytest.mark.parametrize(
+    ("options", "trips"),
+    [
+        ([], 1),
+        (["--depth=1"], 1),
+        (["--depth=2"], 1),
+        (["--filter=blob:none"], 2),
+        (["--depth=1", "--filter=blob:none"], 2),
+    ],
+    ids=str,
+)
+async def test_an_edit_comes_as_a_delta(git, origin, repo, cache, url, options, trips):
+    await git.clone(url, *options)
+    await settle(cache)
+    for number in range(3):
+        await land(git, repo, edit := {"large": LARGE + b"edit %d" % number})
+        origin.log.clear()
+        assert checked_out(await git.clone(url, *options)) == repo.files | edit
+        await settle(cache)
+        assert len(origin.fetches) == trips and pack_bytes(origin) < 2 * KIB
+    assert not await troubles(cache)
+
+
+@pytest.mark.parametrize(("size", "as_delta"), [(4096, True), (4095, False)])
+async def test_a_small_file_is_asked_for_by_id(git, origin, repo, cache, url, size, as_delta):
+    for content in (noise(size), noise(size) + b"edit"):
+        tip = await land(git, repo, {"small": content})
+        origin.log.clear()
+        await git.clone(url, "--filter=blob:none")
+        await settle(cache)
+    assert (origin.fetches[-1].wants == [tip]) == as_delta
+
+
+async def test_a_request_without_files_pulls_none(git, origin, repo, cache, url):
+    await git.clone(url, "--bare")
+    work = await git.clone(url, "--filter=blob:none", "--sparse")
+    await settle(cache)
+    await land(git, repo, {"large": LARGE + b"edit", "elsewhere/huge": noise(MIB)})
+    origin.log.clear()
+    await git.clone(url, *BLOBLESS)
+    await git("pull", "--no-stat", cwd=work)
+    await settle(cache)
+    assert checked_out(work)["large"] == LARGE + b"edit" and pack_bytes(origin) < 105 * KIB
+
+
+async def test_a_shallow_clone_pulls_no_version_in_between(git, origin, repo, cache, url):
+    await git.clone(url, "--bare")
+    await settle(cache)
+    for content in (noise(MIB, "between"), LARGE + b"edit"):
+        await land(git, repo, {"large": content})
+    origin.log.clear()
+    await git.clone(url, "--bare", "--depth=1")
+    await settle(cache)
+    assert pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_client_that_is_behind_moves_only_the_last_push(git, origin, repo, cache, url):
+    current, behind = await git.clone(url), await git.clone(url)
+    await settle(cache)
+    await land(git, repo, first := noise_files(1, 50 * KIB))
+    await git("pull", cwd=current)
+    await settle(cache)
+    await land(git, repo, second := {"large": LARGE + b"edit"})
+    origin.log.clear()
+    await git("pull", cwd=behind)
+    assert checked_out(behind) == repo.files | first | second
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_pull_whose_bases_were_evicted_falls_back(git, origin, repo, cache, url, client):
+    await git.clone(url, "--bare")
+    await settle(cache)
+    cache.packs()[0].unlink()
+    await client.fetch(url, [repo.blob("other")])
+    await land(git, repo, edit := {"large": LARGE + b"edit"})
+    assert checked_out(await git.clone(url)) == repo.files | edit
+    await settle(cache)
+    origin.log.clear()
+    assert checked_out(await git.clone(url, "--depth=1")) == repo.files | edit
+    assert not origin.fetches
+
+
+@pytest.mark.parametrize("size", [7 * MIB, 9 * MIB])
+async def test_a_shallow_clone_gets_no_old_version_of_a_huge_file(
+    git, start_origin, start_cache, size
+):
+    origin = await start_origin(config={"core.bigFileThreshold": "512m"})
+    repo = await origin.add("repo.git", {"huge": noise(size)})
+    cache = await start_cache(origin.url, command=NO_REPACKS)
+    await git.clone(url := f"{cache.url}/repo.git", "--bare")
+    await settle(cache)
+    await land(git, repo, {"huge": noise(size) + b"edit"})
+    origin.log.clear()
+    work = await git.clone(url, "--bare", "--depth=1")
+    assert len(await objects_in(git, work)) == 3 and pack_bytes(origin) < 10 * KIB
+
+
+@pytest.mark.parametrize(("files", "pulls"), [(9_990, True), (10_010, False)])
+async def test_a_long_pull_gives_way_to_the_clone_itself(
+    git, origin, repo, cache, url, files, pulls
+):
+    await git.clone(url, "--bare")
+    await settle(cache)
+    await land(git, repo, noise_files(files, 8))
+    origin.log.clear()
+    await git.clone(url, "--bare")
+    assert [b"have " in seen.body for seen in origin.fetches] == (
+        [True] if pulls else [True, False]
+    )
+
+
+@pytest.mark.parametrize(("stored", "by_id"), [(11, True), (9, False)])
+async def test_a_clone_that_lacks_most_blobs_is_forwarded(
+    git, origin, cache, client, stored, by_id
+):
+    repo = await origin.add("other.git", noise_files(30, KIB))
+    await git.clone(url := f"{cache.url}/other.git", *BLOBLESS)
+    await client.fetch(url, repo.blobs[:stored])
+    await settle(cache)
+    origin.log.clear()
+    assert checked_out(await git.clone(url)) == repo.files
+    assert [len(seen.wants) for seen in origin.fetches] == [30 - stored if by_id else 1]

@@ -1,0 +1,70 @@
+"""Git's processes: their input and output, their failures and their priority."""
+
+import asyncio
+import hashlib
+from contextlib import aclosing
+from pathlib import Path
+
+import psutil
+import pytest
+
+from cacheproxy.config import Settings
+from cacheproxy.errors import BadReply, GitFailed
+from cacheproxy.git.environment import init_bare
+from cacheproxy.git.lines import edges, listed_objects, without
+from cacheproxy.git.runner import Git, Priority, Runner
+from cacheproxy.metrics import Metrics
+from tests.support.repos import MIB, noise
+from tests.support.waiting import until
+
+
+@pytest.fixture
+def bare(tmp_path):
+    init_bare(tmp_path / 'a:"b".git', "sha1")
+    return Git(Runner(tmp_path, Settings(), Metrics()), tmp_path / 'a:"b".git', "", Priority.REPLY)
+
+
+async def test_more_than_a_pipe_holds_goes_in_and_comes_out_through_an_alternate(bare, tmp_path):
+    content = noise(3 * MIB)
+    oid = (await bare.run("hash-object", "-w", "--stdin", stdin=content)).decode().strip()
+    assert oid == hashlib.sha1(b"blob %d\0%b" % (len(content), content)).hexdigest()
+    init_bare(tmp_path / "other.git", "sha1")
+    other = Git(bare.runner, tmp_path / "other.git", "", Priority.REPLY)
+    with pytest.raises(GitFailed, match=oid):
+        await other.run("cat-file", "blob", oid)
+    assert await other.reading(bare.path).run("cat-file", "blob", oid) == content
+
+
+async def test_the_inputs_failure_explains_gits(bare):
+    async def pieces():
+        yield b"PACK"
+        raise BadReply("cut off")
+
+    with pytest.raises(BadReply, match="cut off"):
+        await bare.run("index-pack", "--stdin", stdin=pieces())
+
+
+@pytest.mark.parametrize(("priority", "nice"), [(Priority.REPLY, 0), (Priority.REPACK, 19)])
+async def test_background_work_gives_way_to_clients(bare, priority, nice):
+    async def pieces():
+        yield b"HEAD\n"
+        await asyncio.Event().wait()
+
+    async with aclosing(
+        bare.at(priority).stream("cat-file", "--batch-check", stdin=pieces())
+    ) as out:
+        await anext(out)
+        (child,) = [
+            p for p in psutil.Process().children() if f"--git-dir={bare.path}" in p.cmdline()
+        ]
+        assert child.nice() == max(nice, psutil.Process().nice())
+        group = Path(f"/proc/{child.pid}/autogroup")
+        assert not group.exists() or group.read_text().split()[-1] == str(nice)
+    await until(lambda: not child.is_running(), "git to be ended")
+
+
+def test_a_listing_keeps_its_edges_and_odd_paths():
+    a, b, c = (bytes([n]) * 20 for n in range(3))
+    listing = f"-{a.hex()}\n{b.hex()}\n{c.hex()} -{a.hex()} x\n".encode()
+    assert edges(listing) == [a] and [oid for oid, _ in listed_objects(listing)] == [b, c]
+    assert without(listing, {a, b}) == f"-{a.hex()}\n{c.hex()} -{a.hex()} x\n".encode()
