@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Container, Iterator, Mapping
 from contextlib import AsyncExitStack
+from itertools import chain, islice
 
 from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.scope import Scope
@@ -15,10 +16,13 @@ from cacheproxy.fetch.search import NO_SEARCH, Search, choose, is_small
 from cacheproxy.git.lines import hex_lines, listed_objects, without
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
-from cacheproxy.store.plan import Plan, plan
+from cacheproxy.store.plan import plan
 from cacheproxy.store.render import render
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
+
+# So many pieces of the copied blobs are made while git packs, ahead of the pack's header.
+_EARLY_PIECES = 12
 
 
 class Assembly:
@@ -47,21 +51,21 @@ class Assembly:
         survey, count = self._survey, len(self._survey.blobs)
         self.search = await in_thread_for(count, self._choose_search)
         async with AsyncExitStack() as stack:
-            planning = asyncio.ensure_future(in_thread_for(count, self._plan))
+            planning = asyncio.ensure_future(in_thread_for(count, self._copy))
             try:
                 packed = await self._start_git(stack, tags)
             finally:
-                copied = await planning
+                copies, pieces = await planning
             based = survey.base.files.objects if survey.base else 0
-            writer = pack.Writer(based + packed.objects + len(copied.entries), self._object_format)
+            writer = pack.Writer(based + packed.objects + copies, self._object_format)
             reply.begin(self._selection.preamble, base=survey.base.files if survey.base else None)
             await reply.write(writer.header)
             if survey.base:
                 await self._add_base(survey.base, writer)
             async for piece in packed.entries:
                 await reply.write(writer.add(piece))
-        pieces: Iterator[bytes] = (writer.add(piece) for piece in render(survey.reader, copied))
-        while copied.entries and (piece := await asyncio.to_thread(next, pieces, b"")):
+        hashed = (writer.add(piece) for piece in pieces)
+        while copies and (piece := await asyncio.to_thread(next, hashed, b"")):
             await reply.write(piece)
         await reply.write(writer.trailer())
 
@@ -79,10 +83,13 @@ class Assembly:
                 return Search.of_all(blobs)
         return choose(survey.reader, blobs, versions=self._scope.depth != 1)
 
-    def _plan(self) -> Plan:
+    def _copy(self) -> tuple[int, Iterator[bytes]]:
+        """The number of blobs that git does not pack, and their entries."""
         survey, searched = self._survey, self.search.families
-        copied = {oid: entry for oid, entry in survey.blobs.items() if oid not in searched}
-        return plan(survey.reader, copied, _Either(searched, survey.base or ()))
+        blobs = {oid: entry for oid, entry in survey.blobs.items() if oid not in searched}
+        contents = plan(survey.reader, blobs, _Either(searched, survey.base or ()))
+        pieces = render(survey.reader, contents)
+        return len(contents.entries), chain(list(islice(pieces, _EARLY_PIECES)), pieces)
 
     async def _start_git(self, stack: AsyncExitStack, tags: list[bytes]) -> Packed:
         survey, git, listing = self._survey, self._walker.git, self._selection.listing

@@ -26,7 +26,7 @@ from cacheproxy.errors import (
 )
 from cacheproxy.git.runner import Priority
 from cacheproxy.store.notes import Notes
-from cacheproxy.store.scan import delta_bases
+from cacheproxy.store.scan import check_inflation
 from cacheproxy.store.spooled_file import PIECE
 from cacheproxy.tasks import in_bulk_thread
 
@@ -34,7 +34,7 @@ from cacheproxy.tasks import in_bulk_thread
 async def check_entries(reply: Reply) -> None:
     """All that can be checked of a thin pack by itself."""
     try:
-        await in_bulk_thread(delta_bases, reply.path, reply.repository.object_format)
+        await in_bulk_thread(check_inflation, reply.path, reply.repository.object_format)
     except ProtocolError as error:
         raise BadReply(f"an upstream sent a bad pack: {error}") from error
 
@@ -77,10 +77,11 @@ class Forwarded:
         ) as intake:
             file, incoming = self.reply.path, intake.incoming
             await (incoming.receive(_read(file)) if thin else incoming.verify_file(file))
+            types = await intake.types_of(request.wants)
             await intake.check_whole(request.wants, scope, boundary, whole)
             blobs = await intake.keep(request.wants)
         puller = self.cloning.puller(walker, self.order.route)
-        await puller.add_tagged_files(request.wants)
+        await puller.add_tagged_files(types)
         await puller.edit_notes(partial(self._noted, boundary=boundary))
         if scope.trees and not scope.unfiltered:
             self.cloning.pushes.note(self.order.repository, request)

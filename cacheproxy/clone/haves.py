@@ -3,8 +3,8 @@
 from cacheproxy.git.lines import hex_lines, parse_ids
 from cacheproxy.git.runner import Git
 
-# So many of the newest commits are looked at, from so many of the tips that were noted last.
-_COMMITS, _TIPS = 256, 1024
+# So many of the newest commits are looked at, from the tips that were noted last.
+_COMMITS, _TIPS_PER_HAVE = 256, 8
 # In case a tip was rewritten: commits this far below the newest.
 _BELOW = (1, 4, 16, 64, 255)
 _STILL_WANTED = 2
@@ -15,7 +15,7 @@ async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: i
     if not tips:
         return []
     command = ("rev-list", "--stdin", "--parents", f"--max-count={_COMMITS}")
-    lines = (await git.run(*command, stdin=hex_lines(tips[-_TIPS:]))).splitlines()
+    lines = (await git.run(*command, stdin=hex_lines(tips[-limit * _TIPS_PER_HAVE :]))).splitlines()
     return _choose([parse_ids(line) for line in lines], tips, set(wants), limit)
 
 

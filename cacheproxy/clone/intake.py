@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 
 from cacheproxy.clone.scope import Scope
-from cacheproxy.errors import BadReply
+from cacheproxy.errors import ProtocolError
 from cacheproxy.git.commands import COPY_ONLY, object_types, write_pack
 from cacheproxy.git.lines import hex_lines, revision_lines, tag_targets
 from cacheproxy.git.runner import Priority
@@ -42,6 +42,12 @@ class Intake:
         self._store, self._history, self._work = store, history, incoming.work
         self._alone = replace(incoming.git, alternates=())  # sees this pack and nothing else
 
+    async def types_of(self, wants: list[bytes]) -> dict[bytes, bytes]:
+        types = await object_types(self.incoming.git, wants)
+        if len(types) < len(set(wants)):
+            raise ProtocolError("it holds other objects than were asked for")
+        return types
+
     async def check_whole(
         self, wants: list[bytes], scope: Scope, boundary: list[bytes], whole: list[bytes] | None
     ) -> None:
@@ -50,8 +56,6 @@ class Intake:
         A clone's must stand alone. A fetch's adds to the history, of which `whole` are the tips.
         """
         git = self.incoming.git
-        if len(await object_types(git, wants)) < len(set(wants)):
-            raise BadReply("an upstream sent other objects than were asked for")
         # Peeled to commits, since a filter may leave out what other tags point at.
         commits = await object_types(git, wants, suffix=b"^{commit}")
         if boundary:

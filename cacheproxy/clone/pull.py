@@ -24,7 +24,6 @@ from cacheproxy.errors import (
     ProtocolError,
     TooManyObjects,
 )
-from cacheproxy.git.commands import object_types
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
@@ -118,18 +117,15 @@ class Puller:
 
     async def tags(self, targets: Mapping[bytes, bytes]) -> None:
         """Tags, given with what they point at, which is here already."""
-        await self._pull(self._request(list(targets), None, list(targets.values())))
-        await self.add_tagged_files(list(targets))
+        _, types = await self._pull(self._request(list(targets), None, list(targets.values())))
+        await self.add_tagged_files(types)
 
     async def edit_notes(self, edit: Callable[[Notes], Notes]) -> None:
         await self._store.histories.change(self._history, partial(self._history.edit_notes, edit))
 
-    async def add_tagged_files(self, wants: list[bytes]) -> None:
-        """Once `wants` are here. A filter may have left out a tagged blob, which git insists on."""
-        walker, repository = self._walker, self._history.repository
-        types, others = await walker.types(wants), list[bytes]()
-        if len(types) < len(set(wants)):
-            raise BadReply("an upstream sent other objects than were asked for")
+    async def add_tagged_files(self, types: dict[bytes, bytes]) -> None:
+        """For wants of these types. A filter may have left out a tagged blob, which git needs."""
+        walker, repository, others = self._walker, self._history.repository, list[bytes]()
         for _ in range(_MAX_NESTING):
             if not (tags := [oid for oid, type_ in types.items() if type_ == b"tag"]):
                 break
@@ -158,8 +154,8 @@ class Puller:
         return request
 
     async def _pull_and_note(self, request: Request, scope: Scope) -> None:
-        preamble = await self._pull(request)
-        await self.add_tagged_files(request.wants)
+        preamble, types = await self._pull(request)
+        await self.add_tagged_files(types)
         await self._note(request, scope, preamble)
         if request.values(b"filter") and scope.trees:
             self._pushes.note(self._history.repository, request)
@@ -178,8 +174,8 @@ class Puller:
 
         await self.edit_notes(edit)
 
-    async def _pull(self, request: Request) -> bytes:
-        """Returns the response's preamble."""
+    async def _pull(self, request: Request) -> tuple[bytes, dict[bytes, bytes]]:
+        """Returns the response's preamble, and the types of the wants."""
         try:
             async for parent in self._route.suppliers(request):
                 try:
@@ -193,7 +189,9 @@ class Puller:
             await self.edit_notes(Notes.without_files)
             raise
 
-    async def _pull_from(self, remote: Remote, request: Request) -> bytes:
+    async def _pull_from(
+        self, remote: Remote, request: Request
+    ) -> tuple[bytes, dict[bytes, bytes]]:
         reader, history, host = PackfileReader(), self._history, remote.host
         blobs = not (remote.server.filters and request.values(b"filter"))
         opening = open_intake(
@@ -202,16 +200,13 @@ class Puller:
         try:
             async with host.fills.take(history.repository), opening as intake:
                 await intake.incoming.receive(self._metered(remote, request, reader))
-                if len(await object_types(intake.incoming.git, request.wants)) < len(
-                    set(request.wants)
-                ):
-                    raise ProtocolError("it holds other objects than were asked for")
+                types = await intake.types_of(request.wants)
                 await (intake.keep(request.wants) if blobs else intake.keep_as_history())
         except (ProtocolError, GitFailed) as error:
             if local := self._store.disk.local_fault(str(error), history):
                 raise local from error
             raise host.fault(BadReply(f"{host.title} sent a bad pack: {error}")) from error
-        return bytes(reader.preamble)
+        return bytes(reader.preamble), types
 
     async def _metered(
         self, remote: Remote, request: Request, reader: PackfileReader

@@ -12,10 +12,11 @@ from isal import isal_zlib
 
 from cacheproxy.clone.top_up import BaseFiles
 from cacheproxy.config import Settings
-from cacheproxy.errors import CacheproxyError, TooManyObjects, Uncached
+from cacheproxy.errors import CacheproxyError, ProtocolError, TooManyObjects, Uncached
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.files import read_range
+from cacheproxy.store.scan import leading_commits
 from cacheproxy.store.spooled_file import SpooledFile
 from cacheproxy.store.store import Store
 
@@ -108,6 +109,12 @@ class Reply(SpooledFile):
             self.state, self._error = State.ENDED, error
         self.spool.finish(error)
         self._begun.set()
+
+    def commits(self) -> set[bytes]:
+        """Those in its file that are no deltas. None if it has no file."""
+        with suppress(OSError, ProtocolError):
+            return leading_commits(self.path, self.repository.object_format)
+        return set()
 
     def is_untouched(self) -> bool:
         with suppress(OSError):

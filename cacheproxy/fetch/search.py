@@ -86,7 +86,8 @@ def choose(
     savings: dict[bytes, list[int]] = defaultdict(list)
     for entry in orphans:
         chain = chains[entry.oid]
-        savings[chain.root.oid].append(max(0, whole[entry.oid] - chain.length))
+        # A long chain means little in common, unless it leads through versions of one file.
+        savings[chain.root.oid].append(max(0, whole[entry.oid] - (0 if versions else chain.length)))
     # One of each family goes whole in any case: the root if it is wanted.
     waste = {root: sum(each) - max(each) * (root not in found) for root, each in savings.items()}
     worthwhile = {root for root in waste if waste[root]} if sum(waste.values()) > tolerated else ()

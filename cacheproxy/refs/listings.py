@@ -20,7 +20,7 @@ from cacheproxy.errors import CacheproxyError, SharedWorkFailed, UpstreamDown
 from cacheproxy.protocol import refs, v0
 from cacheproxy.protocol.refs import Ref, RefReader
 from cacheproxy.protocol.request import Request
-from cacheproxy.refs.following import Following
+from cacheproxy.refs.following import Following, any_tagged
 from cacheproxy.refs.listing import Listing, read_refs
 from cacheproxy.refs.tags import ShownTags, Tags
 from cacheproxy.refs.tips import Tips
@@ -77,8 +77,7 @@ class Listings:
         # A v0 origin lists everything, so one answer serves whatever v2 asks for.
         translator = v0.RefsTranslator(request) if request.version > remote.server.version else None
         asked = refs.advertisement(request.object_format) if translator else request
-        follows_tags = bool(translator) and not request.values(b"ref-prefix")
-        again = follows_tags and self.following.take(remote.fingerprint, remote.credentials.address)
+        again = bool(translator) and await self._follows_tags(remote, request, asked)
         async with aclosing(self._stream(remote, asked, begun, again)) as pieces:
             async for source, piece in pieces:
                 if translator:
@@ -91,7 +90,7 @@ class Listings:
         self, remote: Remote, request: Request, begun: Paused | None, again: bool
     ) -> AsyncGenerator[tuple[str, bytes]]:
         """Each piece, with its source. `again`: this git command has had a listing already."""
-        key = remote.fingerprint, remote.digest((request.version, sorted(request.arguments)))
+        key = _key(remote, request)
         fresh = key in self._held and self._is_fresh(remote, self._held[key], again)
         started = False
         for may_join in () if fresh else TRIES:
@@ -171,6 +170,18 @@ class Listings:
         for key in [key for key, listing in self._held.items() if matches(listing.repository)]:
             del self._held[key]
 
+    async def _follows_tags(self, remote: Remote, request: Request, asked: Request) -> bool:
+        if request.values(b"ref-prefix"):
+            return False
+        commits = await self.following.take(remote.fingerprint, remote.credentials.address)
+        if commits and (listing := self._held.get(_key(remote, asked))):
+            reader = RefReader(request.object_format)
+            async with aclosing(self._read(listing)) as pieces:
+                async for piece in pieces:
+                    if any_tagged(commits, await read_refs(reader, piece)):
+                        return True
+        return False
+
     def _is_fresh(self, remote: Remote, listing: Listing, again: bool) -> bool:
         name, since = _name(remote), time.monotonic() - max(self._ttl, _FOR_FOLLOWING * again)
         return listing.asked > max(since, self._pushed.get(name, 0.0)) and name not in self._pushing
@@ -227,6 +238,10 @@ class Listings:
     def _release(self, key: Key, asked: float) -> None:
         if (listing := self._held.get(key)) and listing.asked == asked:
             del self._held[key]
+
+
+def _key(remote: Remote, request: Request) -> Key:
+    return remote.fingerprint, remote.digest((request.version, sorted(request.arguments)))
 
 
 def _name(remote: Remote) -> str:

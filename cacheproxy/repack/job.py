@@ -24,6 +24,8 @@ MERGE_AT = 12  # packs in a history, or segments
 _MAX_SHARE = 1 / 4
 # The base stays so far behind the default branch at most, for the sake of holding every blob.
 _MAX_BEHIND = 200
+# The versions in so many commits, a usual depth, are packed apart from older ones.
+_RECENT = 50
 
 
 class Job:
@@ -126,12 +128,12 @@ class Job:
         """The blobs of a base, if all are stored. `listing` is of the history, if that is whole."""
         async with AsyncExitStack() as stack:
             git = await repack.open(stack, history)
-            snapshot = await _stored_files(git, repack.blobs, commit)
+            layers = [await _stored_blobs(git, repack.blobs, commit.hex() + "^{tree}")]
+            if listing:
+                layers.append(await _stored_blobs(git, repack.blobs, f"-{_RECENT}", commit.hex()))
             reached = await self._walk_with_blobs(git, history, commit, whole=bool(listing))
-            older = await in_bulk_thread(_take, reached, repack.blobs)
-            blobs = (
-                await repack.write_layers(snapshot, older, commit) if snapshot or older else None
-            )
+            layers.append(await in_bulk_thread(_take, reached, repack.blobs))
+            blobs = await repack.write_layers(layers, commit) if any(layers) else None
             in_history = await object_types(self._store.git(history, Priority.REPACK), repack.trees)
             # A stored tree is of use only with all its subtrees.
             trees = repack.trees if repack.trees - in_history.keys() else set()
@@ -190,10 +192,9 @@ class Job:
         await self._store.histories.change(history, partial(history.edit_notes, edit))
 
 
-async def _stored_files(git: Git, blobs: set[bytes], commit: bytes) -> bytes:
-    with suppress(GitFailed):  # a treeless clone brought it
-        tree = commit.hex() + "^{tree}"
-        listing = await git.run("rev-list", "--objects", "--missing=allow-any", tree)
+async def _stored_blobs(git: Git, blobs: set[bytes], *revisions: str) -> bytes:
+    with suppress(GitFailed):  # a treeless clone brought the commit
+        listing = await git.run("rev-list", "--objects", "--missing=allow-any", *revisions)
         return await in_bulk_thread(_take, listing, blobs)
     return b""
 

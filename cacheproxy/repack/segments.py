@@ -67,14 +67,14 @@ class SegmentRepack:
         self.trees = await store.disk.run_aside(read, TREE)
         return self._git
 
-    async def write_layers(self, snapshot: bytes, older: bytes, edge: bytes) -> BasePack:
-        """One segment of two listings. The `older` blobs may be deltas on the files at `edge`.
+    async def write_layers(self, layers: list[bytes], edge: bytes) -> BasePack:
+        """One segment of these listings, whose deltas rest on their own or on the files at `edge`.
 
-        The `snapshot` is packed by itself, so a checkout can copy its deltas.
+        Those files are the first. So a checkout can copy its deltas, and a shallow clone most.
         """
         store, object_format = self._store, self._repository.object_format
-        layers = [snapshot, b"-%b%b" % (hex_lines([edge]), older)] if older else [snapshot]
-        count = snapshot.count(b"\n") + older.count(b"\n")
+        count = sum(layer.count(b"\n") for layer in layers)
+        layers = [layers[0], *(b"-" + hex_lines([edge]) + layer for layer in layers[1:] if layer)]
         async with store.incoming(self._repository, Priority.REPACK) as incoming:
             if self._work.gone:  # purged before this workspace was there to be purged
                 raise Dropped

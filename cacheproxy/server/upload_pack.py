@@ -13,6 +13,7 @@ from cacheproxy.clone.lazy_history import LazyHistory
 from cacheproxy.clone.order import Order
 from cacheproxy.clone.reading import Reading
 from cacheproxy.clone.replies import Replies
+from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.scope import BLOBLESS, Scope
 from cacheproxy.errors import ProtocolError, RemoteError, SharedWorkFailed, TooLarge, Uncached
 from cacheproxy.fetch.lazy import LazyFetch
@@ -29,6 +30,7 @@ from cacheproxy.server.classify import ANSWERED, Handling, Way, as_meant, classi
 from cacheproxy.server.exchange import Exchange
 from cacheproxy.server.relay import relay
 from cacheproxy.sharing import TRIES
+from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream import peers
 from cacheproxy.upstream.origins import Origin, Origins, Route
 from cacheproxy.upstream.paused import Paused
@@ -77,9 +79,11 @@ class UploadPack:
         )
         self._started = time.monotonic()
         self._tells_progress = False  # its own, while no upstream's is there
+        self._follows_tags = False
 
     async def answer(self, sent: Request, raw: bytes, begun: Paused | None) -> None:
         from_git = self._headers.get("User-Agent", "").startswith("git/")
+        self._follows_tags = b"include-tag" in sent.arguments
         request = as_meant(sent, self._remote.server, from_git=from_git)
         handling = self._classify(request, self._wants_a_tip(request))
         if handling.way is Way.LISTING:
@@ -93,15 +97,6 @@ class UploadPack:
         if handling.way is Way.RELAY:
             self._exchange.tally.passed_on = handling.uncached
             await relay(self._exchange, self._origin, self._remote, UPLOAD_PACK, (sent, raw))
-        self._expect_following(sent)
-
-    def _expect_following(self, sent: Request) -> None:
-        transport, remote = self._exchange.request.transport, self._remote
-        follows = sent.deepens and b"include-tag" in sent.arguments
-        if follows and transport and sent.version > remote.server.version:
-            self._services.listings.following.expect(
-                remote.fingerprint, remote.credentials.address, lambda: not transport.is_closing()
-            )
 
     def _wants_a_tip(self, request: Request) -> bool:
         tips, url = self._services.listings.tips, self._grant.repository.url
@@ -176,11 +171,22 @@ class UploadPack:
             with replies.read(order, may_join) as reading:
                 try:
                     await self._send(order, reading)
+                    self._expect_following(request, reading.reply)
                     return ANSWERED
                 except SharedWorkFailed:
                     if reading.sent or not may_join:
                         raise
         raise AssertionError("the last try leads")
+
+    def _expect_following(self, request: Request, reply: Reply) -> None:
+        async def unwanted() -> set[bytes]:
+            return await in_bulk_thread(reply.commits) - set(request.wants)
+
+        remote = self._remote
+        deepens = request.deepens and not request.is_clone and self._follows_tags
+        if deepens and request.version > remote.server.version:
+            following = self._services.listings.following
+            following.note_fetch(remote.fingerprint, remote.credentials.address, unwanted)
 
     async def _tags(self, request: Request) -> Tags:
         if b"include-tag" not in request.arguments:

@@ -1,12 +1,16 @@
-"""Reads a pack's entries: for the index, or to see which bases a thin pack needs."""
+"""Reads a pack's entries: for the index, or to check a thin pack that git cannot."""
 
+import hashlib
 import os
 import zlib
+from collections import deque
+from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 
 from cacheproxy.errors import OverLimit, ProtocolError
 from cacheproxy.protocol import pack
-from cacheproxy.protocol.objects import OID_SIZE
+from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TREE
 from cacheproxy.store.entry import Entry
 
 # Enough for an entry's header, a deflate block's tables and a delta's two sizes.
@@ -39,32 +43,39 @@ def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
     return [entry if entry.type else _typed(entry, entries) for entry in entries.values()]
 
 
-def delta_bases(pack_path: Path, object_format: str) -> list[bytes]:
-    """The ids that ref deltas name. Raises unless every entry inflates to its stated size."""
-    oid_size, bases = OID_SIZE[object_format], dict[bytes, None]()
+def check_inflation(pack_path: Path, object_format: str) -> None:
+    """Raises unless every entry inflates to its stated size. For a pack that git cannot verify."""
+    deque(_inflated(pack_path, object_format), maxlen=0)
+
+
+def leading_commits(pack_path: Path, object_format: str) -> set[bytes]:
+    """The ids of those that are no deltas. Git writes commits ahead of trees and blobs."""
+    entries = takewhile(lambda e: e[0] not in (TREE, BLOB), _inflated(pack_path, object_format))
+    return {oid for type_, oid in entries if type_ == COMMIT}
+
+
+def _inflated(pack_path: Path, object_format: str) -> Iterator[tuple[int, bytes]]:
+    """Each entry's type, and the id that it has if it is a commit."""
     with open(pack_path, "rb") as file:
         for _ in range(pack.parse_header(file.read(pack.HEADER_SIZE))):
             data = file.read(_HEAD)
-            header, inflater, size = (
-                pack.parse_entry_header(data, oid_size),
-                zlib.decompressobj(),
-                0,
-            )
-            data = data[header.length :]
+            header = pack.parse_entry_header(data, OID_SIZE[object_format])
+            data, inflater, size = data[header.length :], zlib.decompressobj(), 0
+            digest = hashlib.new(object_format, b"commit %d\0" % header.size, usedforsecurity=False)
             while not inflater.eof:
                 if not (data := data or file.read(16 * _HEAD)):
                     raise ProtocolError("the pack is truncated")
                 try:
-                    size += len(inflater.decompress(data, 1024**2))
+                    piece = inflater.decompress(data, 1024**2)
                 except zlib.error:
                     raise ProtocolError("an entry of the pack does not inflate") from None
-                data = inflater.unconsumed_tail
+                if header.type == COMMIT:
+                    digest.update(piece)
+                data, size = inflater.unconsumed_tail, size + len(piece)
             if size != header.size:
                 raise ProtocolError("an entry of the pack has the wrong size")
             file.seek(-len(inflater.unused_data), os.SEEK_CUR)
-            if header.base:
-                bases[header.base] = None
-    return list(bases)
+            yield header.type, digest.digest()
 
 
 def check_depth(entries: list[Entry], limit: int) -> None:

@@ -14,6 +14,8 @@ from cacheproxy.errors import UsageError
 USER_AGENT = f"git/2.39 (cacheproxy/{__version__})"
 # The longest response header that git takes.
 MAX_RESPONSE_HEADER = 100 * 1024
+# An idle connection spares the next client a round trip or more. Few routers forget one so soon.
+_KEEP_OPEN = 120
 
 
 def open_session(settings: Settings) -> aiohttp.ClientSession:
@@ -27,7 +29,7 @@ def open_session(settings: Settings) -> aiohttp.ClientSession:
             ) from error
     return aiohttp.ClientSession(
         # Each connection belongs to a client's request or a capped fill, which bounds them.
-        connector=aiohttp.TCPConnector(ssl=context, limit=0, keepalive_timeout=30),
+        connector=aiohttp.TCPConnector(ssl=context, limit=0, keepalive_timeout=_KEEP_OPEN),
         # A jar would replay one caller's cookies for the next; trust_env would add .netrc.
         cookie_jar=aiohttp.DummyCookieJar(),
         trust_env=False,

@@ -1,4 +1,4 @@
-"""The bases that a thin pack needs are found by reading it, without git."""
+"""A thin pack is checked by reading it, without git."""
 
 import zlib
 
@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB
-from cacheproxy.store.scan import delta_bases
+from cacheproxy.store.scan import check_inflation, leading_commits
 from tests.support.repos import noise
 
 # Either side of each size in which the pack is read and inflated.
@@ -25,12 +25,20 @@ def encoded(base: bytes | None, content: bytes) -> bytes:
 
 
 @given(entries)
-def test_bases_are_found_and_damage_is_noticed(tmp_path_factory, entries):
+def test_damage_is_noticed(tmp_path_factory, entries):
     file = tmp_path_factory.getbasetemp() / "thin.pack"
     body = pack.header(len(entries)) + b"".join(encoded(*entry) for entry in entries)
     file.write_bytes(body + bytes(20))
-    assert delta_bases(file, "sha1") == list(dict.fromkeys(base for base, _ in entries if base))
+    check_inflation(file, "sha1")
     for damaged in (body[:-1], body[:-1] + bytes([body[-1] ^ 1])):
         file.write_bytes(damaged)
         with pytest.raises(ProtocolError):
-            delta_bases(file, "sha1")
+            check_inflation(file, "sha1")
+
+
+async def test_commits_are_told_without_their_trees(git, origin, tmp_path):
+    repo = await origin.add()
+    packed = await git("pack-objects", "--all", "--stdout", "--window=0", cwd=repo.path, stdin=b"")
+    (tmp_path / "reply").write_bytes(packed.stdout)
+    listed = (await git("rev-list", "main", cwd=repo.path)).text.split()
+    assert {oid.hex() for oid in leading_commits(tmp_path / "reply", "sha1")} == set(listed)
