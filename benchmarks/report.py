@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 CACHE, ORIGIN, MIRROR, OTHER = "cacheproxy", "origin", "mirror", "other"
-SMALL, NGINX = "small store", "nginx"
+SMALL, NGINX, REPEAT = "small store", "nginx", "repeat"
 
 Samples = dict[str, list[float]]
 
@@ -67,7 +67,7 @@ class Row:
 
 def markdown(rows: Sequence[Row]) -> str:
     columns = [CACHE, ORIGIN, MIRROR]
-    columns += (c for c in (OTHER, SMALL, NGINX) if any(c in row.samples for row in rows))
+    columns += (c for c in (OTHER, SMALL, NGINX, REPEAT) if any(c in row.samples for row in rows))
     table = [["case", *columns, "result", "target", "verdict"]]
     for row in rows:
         figures = [_figure(row.median(c), row.unit) if c in row.samples else "" for c in columns]

@@ -10,7 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks.client import drain, fetch_request, open_connections, open_reply
+from benchmarks.conversation import Talker
 from benchmarks.packs import pack_chunks
+from benchmarks.replay import Replay
 from benchmarks.report import CACHE, MIRROR, ORIGIN, Row, Samples, Target
 from benchmarks.rig import Rig, in_turn
 from cacheproxy.demo import DemoError
@@ -23,6 +25,7 @@ KINDS = {
     "full": ([], []),
 }
 _STAMPEDE = 20
+_COLD = Target("at most", 1.15, ORIGIN)
 
 
 def each_kind(rig: Rig) -> list[Row]:
@@ -43,6 +46,33 @@ def stampede(rig: Rig) -> list[Row]:
             wan[column] = [(rig.settled_traffic() - before).total / 1e6]
     name = f"{_STAMPEDE} cold depth 1 clones at once against one, WAN bytes"
     return [Row(name, "MB", wan, Target("at most", 1.1, ORIGIN))]
+
+
+def during_intake(rig: Rig) -> list[Row]:
+    """Each kind of request, the moment a cold clone has ended and the cache begins to verify it."""
+    rows, talker = [], Talker(rig.object_format, lambda: 0)
+    with rig.scratch() as scratch:
+        replay = Replay(rig.git_dir, scratch / "origin.git", 1, rig.object_format)
+        for commit in replay.commits:
+            replay.push(commit)
+        requests = replay.clones() | replay.fetches() | {"checkout": replay.checkout()}
+        name = rig.publish(replay.path)
+        direct = {
+            kind: [
+                talker.ask(f"{rig.origin.far_url}/{name}", fetch).seconds
+                for _ in range(min(rig.effort.rounds, 3))
+            ]
+            for kind, fetch in requests.items()
+        }
+        for first in KINDS:
+            each = []
+            for kind, fetch in requests.items():
+                with rig.cache() as cache:
+                    talker.ask(url := f"{cache.url}/{name}", requests[first])
+                    samples = {CACHE: [talker.ask(url, fetch).seconds], ORIGIN: direct[kind]}
+                each.append(Row(f"after a cold {first} clone, worst: {kind}", "s", samples, _COLD))
+            rows.append(max(each, key=lambda row: row.result))
+    return rows
 
 
 def _kind(rig: Rig, kind: str) -> list[Row]:
@@ -67,7 +97,7 @@ def _kind(rig: Rig, kind: str) -> list[Row]:
                 extra = (rig.settled_traffic() - before).total - expected
                 sizes[ORIGIN] = [_clone(columns[MIRROR], options, target)[1]]
     return [
-        Row(f"{kind} clone, cold", "s", dict(cold), Target("at most", 1.2, ORIGIN)),
+        Row(f"{kind} clone, cold", "s", dict(cold), _COLD),
         Row(f"{kind} clone, repeated request", "ms", repeats, Target("at least", 10, MIRROR, True)),
         Row(
             f"{kind} clone after a commit, extra WAN bytes",
@@ -75,7 +105,7 @@ def _kind(rig: Rig, kind: str) -> list[Row]:
             {CACHE: [extra / 1e3]},
             Target("at most", 20),
         ),
-        Row(f"{kind} clone after a commit, pack", "MB", sizes, Target("at most", 1.3, ORIGIN)),
+        Row(f"{kind} clone after a commit, pack", "MB", sizes, Target("at most", 1.15, ORIGIN)),
     ]
 
 

@@ -1,4 +1,4 @@
-"""The first checkout after a push, from a cache that a webhook has warmed."""
+"""The first jobs after a push, from a cache that a webhook has warmed."""
 
 import hashlib
 import hmac
@@ -8,8 +8,10 @@ import time
 import urllib.request
 from collections import defaultdict
 
-from benchmarks.cases.clones import commit_one_change
-from benchmarks.report import CACHE, ORIGIN, Row, Samples, Target
+from benchmarks.cases.clones import KINDS, commit_one_change
+from benchmarks.conversation import Talker
+from benchmarks.replay import Replay
+from benchmarks.report import CACHE, ORIGIN, REPEAT, Row, Samples, Target
 from benchmarks.rig import Rig, in_turn
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
@@ -46,6 +48,34 @@ def after_push(rig: Rig) -> list[Row]:
     return [
         Row(f"{_NAME}, from upstream", "objects", {CACHE: [fetched]}, Target("at most", 0)),
         Row(_NAME, "s", dict(seconds), Target("at most", 1, ORIGIN)),
+    ]
+
+
+def first_job(rig: Rig) -> list[Row]:
+    """Whole conversations, each with a new token."""
+    secret, talker = secrets.token_hex(16), Talker(rig.object_format, lambda: 0)
+    times: dict[str, Samples] = defaultdict(lambda: defaultdict(list))
+    with rig.scratch() as scratch:
+        replay = Replay(rig.git_dir, scratch / "origin.git", rig.effort.rounds, rig.object_format)
+        (file := scratch / "secret").write_text(secret)
+        name = rig.publish(replay.path)
+        with rig.cache(
+            f"--warm={name}", "--warm-history", f"--webhook-secret-file={file}"
+        ) as cache:
+            _await_warm(rig, cache)
+            for commit in replay.commits:
+                replay.push(commit)
+                _deliver(f"{cache.url}/-/webhook/{name}", secret)
+                _await_warm(rig, cache)
+                for kind in KINDS:
+                    for column in (CACHE, REPEAT):
+                        answer = talker.ask(f"{cache.url}/{name}", replay.clones()[kind])
+                        times[kind][column].append(answer.seconds * 1000)
+                        rig.await_idle(cache)
+    target = Target("at most", 1.1, REPEAT)
+    return [
+        Row(f"first {kind} clone after a push and its webhook", "ms", dict(samples), target)
+        for kind, samples in times.items()
     ]
 
 

@@ -1,12 +1,8 @@
 """Replies by request, so that identical requests are built once and a repeat is a file copy."""
 
 import asyncio
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import NamedTuple
-
-from cachetools import LRUCache, TTLCache
 
 from cacheproxy.clone.build import Build
 from cacheproxy.clone.cloning import Cloning
@@ -14,33 +10,22 @@ from cacheproxy.clone.kept import KeptReplies
 from cacheproxy.clone.order import Order
 from cacheproxy.clone.reading import Reading
 from cacheproxy.clone.reply import State
-from cacheproxy.clone.scope import Scope
+from cacheproxy.clone.usual import UsualClones
 from cacheproxy.errors import CacheproxyError
-from cacheproxy.protocol.refs import HEAD, Ref
-from cacheproxy.protocol.request import Request
-from cacheproxy.refs.tags import NO_TAGS, Tags
+from cacheproxy.protocol.refs import Ref
 from cacheproxy.sharing import InFlight, Share
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.origins import Route
 
 _MAX_BUILDS = 256
-# The kinds of clone that are built ahead: so many for each repository, if seen within a weekend.
-_MAX_KINDS, _KIND_FOR, _MAX_REPOSITORIES = 4, 3 * 86400.0, 4096
-
-
-class _Kind(NamedTuple):
-    request: Request  # without its wants
-    scope: Scope
-    all_refs: bool  # else it wants HEAD
-    with_tags: bool
 
 
 class Replies:
     def __init__(self, cloning: Cloning, kept: KeptReplies, tasks: Tasks) -> None:
         self._cloning, self._room, self._kept = cloning, cloning.store.room, kept
         self._in_flight: InFlight[bytes, Build] = InFlight(tasks)
-        self._kinds: LRUCache[Repository, TTLCache[Hashable, _Kind]] = LRUCache(_MAX_REPOSITORIES)
+        self._usual = UsualClones()
 
     @property
     def building(self) -> int:
@@ -54,7 +39,7 @@ class Replies:
     @contextmanager
     def read(self, order: Order, may_join: bool) -> Iterator[Reading]:
         key = order.key
-        self._note_kind(order)
+        self._usual.note(order)
         joined = self._in_flight.join(key) if may_join else None
         build = joined.work if joined else None
         reply = (build.reply if build else self._kept.find(key)) if may_join else None
@@ -75,38 +60,15 @@ class Replies:
                 self._kept.after_reading(key, reading)
 
     async def build_ahead(self, route: Route, repository: Repository, listed: list[Ref]) -> None:
-        """After a warm: the kinds of clone that clients have lately had, for the new refs."""
-        every = list(dict.fromkeys(ref.oid for ref in listed))
-        head = [ref.oid for ref in listed if ref.name == HEAD]
-        tags = Tags.of({ref.oid: ref.peeled for ref in listed if ref.peeled})
-        for kind in list(self._kinds.get(repository, {}).values()):
-            request = replace(kind.request, wants=every if kind.all_refs else head)
-            order = Order(
-                route,
-                repository,
-                request,
-                kind.scope,
-                tags if kind.with_tags else NO_TAGS,
-                ahead=True,
-            )
+        """After a warm, so that the first of each usual clone of the new refs is a repeat."""
+        for order in self._usual.orders(route, repository, listed):
             key = order.key
-            if request.wants and key not in self._in_flight.joinable and not self._kept.find(key):
+            if key not in self._in_flight.joinable and not self._kept.find(key):
                 await asyncio.wait([self._in_flight.running[self._start(key, order)]])
 
     def cancel(self, matches: Callable[[Repository], bool]) -> None:
         for build in [each for each in self._in_flight.running if matches(each.reply.repository)]:
             self._in_flight.stop(build)
-
-    def _note_kind(self, order: Order) -> None:
-        request, repository = order.request, order.repository
-        if request.is_clone and request.version == 2 and not order.passed_on:
-            all_refs = len(request.wants) > 1
-            kind = _Kind(
-                replace(request, wants=[]), order.scope, all_refs, bool(order.tags.targets)
-            )
-            kinds = self._kinds.get(repository) or TTLCache(_MAX_KINDS, _KIND_FOR)
-            kinds[tuple(sorted(request.arguments)), all_refs, kind.with_tags] = kind
-            self._kinds[repository] = kinds
 
     def _start(self, key: bytes, order: Order) -> Build:
         build = Build(self._cloning, order)

@@ -27,6 +27,7 @@ class Limits:
         self._body_bytes = 0
 
     def watch(self, server: web.Server) -> None:
+        """aiohttp has no public hook for connections. tests/server/test_limits.py pins these."""
         made, lost = server.connection_made, server.connection_lost
 
         def connection_made(handler: Any, transport: asyncio.Transport) -> None:

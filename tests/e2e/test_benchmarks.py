@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -40,17 +41,23 @@ def snapshot(directory):
 
 
 def test_every_case_reports_and_the_repository_is_untouched(repo, tmp_path):
+    def run(cases):
+        file = tmp_path / f"{cases[0]}.json"
+        done = bench("--repo", repo, "--only", ",".join(cases), "--json", file)
+        assert done.returncode in (0, 1), done.stderr
+        report = json.loads(file.read_text())
+        rows, skipped = report["rows"], set(report["skipped"])
+        assert skipped <= {"static"}
+        assert {row["case"] for row in rows} == set(cases) - skipped
+        assert all(f"| {row['name']} " in done.stdout for row in rows)
+        assert done.returncode == (0 if all(row["met"] for row in rows) else 1)
+        return rows
+
     before = snapshot(repo)
-    done = bench("--repo", repo, "--json", tmp_path / "out.json")
-    assert done.returncode in (0, 1), done.stderr
-    report = json.loads((tmp_path / "out.json").read_text())
-    rows, skipped = report["rows"], set(report["skipped"])
-    cases = {row["case"] for row in rows}
-    assert skipped <= {"static"}
-    assert cases == set(CASES) - skipped
-    assert [row["result"] for row in rows if row["unit"] == "errors"] == [0], done.stderr
-    assert all(f"| {row['name']} " in done.stdout for row in rows)
-    assert done.returncode == (0 if all(row["met"] for row in rows) else 1)
+    # Side by side, since on so small a repository the cases mostly wait.
+    with ThreadPoolExecutor(4) as pool:
+        reports = pool.map(run, [list(CASES)[first::4] for first in range(4)])
+    assert [row["result"] for rows in reports for row in rows if row["unit"] == "errors"] == [0]
     assert snapshot(repo) == before
 
 

@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.support.clones import land
+from tests.support.clones import land, tip
 from tests.support.faults import Gate
 from tests.support.repos import MIB
 from tests.warm.hooks import HOOKS, assert_warm, deliver, signed, warmed
@@ -25,6 +25,29 @@ async def test_first_clone_after_a_push_takes_nothing_upstream(git, client, orig
         assert await deliver(client, cache.url, host=host) == 202
         assert (await warmed(cache, number))["trigger"] == "webhook"
         await assert_warm(git, origin, f"{cache.url}/repo.git", repo.files | change)
+
+
+@pytest.mark.parametrize("options", [["--depth=1"], ["--filter=blob:none"], [], ["--depth=2"]])
+async def test_first_clone_after_a_push_is_a_repeat(
+    git, client, origin, repo, start_cache, options
+):
+    """Any other kind than git's usual three, only once a client has asked for it."""
+    await git("tag", "-m", "One", "v1", cwd=repo.path)
+    await land(git, repo, {"new": b"side"}, "refs/heads/side")
+    flags = ("--warm=repo.git:*", "--warm-history", "--warm-interval=0")
+    cache = await start_cache(origin.url, *flags, env=HOOKS)
+    url = f"{cache.url}/repo.git"
+    if options == ["--depth=2"]:
+        await git.clone(url, "--bare", *options)
+    for number in (1, 2):
+        await land(git, repo, {"new": b"%d" % number})
+        await deliver(client, cache.url)
+        assert (await warmed(cache, number))["result"] == "ok"
+        assert list(cache.directory.glob("history/*/cacheproxy-base.json"))
+        built = set(cache.directory.glob("tmp/*.reply"))
+        work = await git.clone(url, "--bare", *options)
+        assert await tip(git, work) == await tip(git, repo.path)
+        assert set(cache.directory.glob("tmp/*.reply")) <= built
 
 
 async def test_bad_deliveries_reach_no_origin(client, origin, cache):

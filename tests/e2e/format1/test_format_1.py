@@ -5,6 +5,7 @@ checkout of that commit: FIRST_RELEASE=../old pytest tests/e2e/format1
 """
 
 import os
+import shutil
 import signal
 import tarfile
 from pathlib import Path
@@ -13,6 +14,7 @@ import pytest
 
 from tests.support.cache import COMMAND, EAGER, NO_WALKS
 from tests.support.clones import land, pack_bytes, repacked, settle, tip, troubles
+from tests.support.disk import small_disk
 from tests.support.git import checked_out
 from tests.support.repos import KIB, noise, similar_files
 from tests.support.waiting import until
@@ -109,3 +111,27 @@ async def test_a_kill_in_the_first_repack_loses_nothing(
     work = await git.clone(f"{cache.url}/full.git", "--bare", "--no-tags")
     assert await tip(git, work) == await tip(git, repos["full.git"].path)
     assert not origin.fetches and not await troubles(cache)
+
+
+@pytest.mark.parametrize("step", ["commit-graph", "index-pack"])
+async def test_a_full_disk_in_the_first_repack_loses_nothing(
+    git, client, origin, repos, start, directory, held_git, step, tmp_path
+):
+    async with small_disk(tmp_path / "disk", "16m") as disk:
+        shutil.copytree(directory, disk.view / "cache")
+        on_disk = {"directory": disk.path / "cache", "command": (*disk.enter, *EAGER)}
+        cache = await start(**on_disk, env=held_git.env)
+        held_git.hold(step)
+        await git.clone(f"{cache.url}/full.git")
+        await until(lambda: held_git.held, "the repack")
+        disk.fill()
+        held_git.release()
+        await cache.reaches("repacks_total", 1, result="failed")
+        disk.free()
+        assert await cache.stop() == 0
+        cache = await start(**on_disk)
+        await fill(git, client, cache, repos)
+        await repacked(cache)
+        assert await cache.metric("repacks_total", result="ok")
+        assert not origin.fetches and not await troubles(cache)
+        assert await cache.stop() == 0
