@@ -8,6 +8,8 @@ from cacheproxy.demo.git import git
 
 # So many haves are in git's first request.
 _HAVES = 16
+# The pushes that a client has missed, besides the last, in a late fetch.
+_MISSED = 4
 CLONES = {
     "depth 1": ["deepen 1"],
     "depth 50": ["deepen 50"],
@@ -86,8 +88,12 @@ class Replay:
 
     def fetches(self) -> dict[str, Fetch]:
         head = self.words("rev-parse", "HEAD")
+        older = self.words(
+            "rev-list", "--first-parent", f"--skip={_MISSED}", f"--max-count={_HAVES}", self._old
+        )
         return {
             "fetch": Fetch(head, haves=self._haves),
+            "late fetch": Fetch(head, haves=older or self._haves),
             "unshallow": Fetch(head, [f"shallow {self._old}", "deepen 2147483647"], [self._old]),
         }
 

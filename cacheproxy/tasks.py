@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Coroutine, Hashable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar, TypeVarTuple
@@ -11,6 +11,7 @@ from cacheproxy import log
 from cacheproxy.errors import Busy, CacheproxyError
 
 T = TypeVar("T")
+U = TypeVar("U")
 Arguments = TypeVarTuple("Arguments")
 _BULK = ThreadPoolExecutor(32, "bulk")
 _MANY = 5000
@@ -35,6 +36,16 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
     except asyncio.CancelledError:
         await asyncio.gather(running, return_exceptions=True)
         raise
+
+
+async def side_by_side(first: Awaitable[T], second: Awaitable[U]) -> tuple[T, U]:
+    """Unlike `asyncio.gather`, it raises only once both have ended, so neither is left running."""
+    one, other = await asyncio.gather(first, second, return_exceptions=True)
+    if isinstance(one, BaseException):
+        raise one
+    if isinstance(other, BaseException):
+        raise other
+    return one, other
 
 
 def cancel(task: asyncio.Task[Any]) -> None:

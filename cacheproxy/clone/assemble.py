@@ -19,7 +19,7 @@ from cacheproxy.protocol import pack
 from cacheproxy.store.plan import plan
 from cacheproxy.store.render import render
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
+from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
 
 # So many pieces of the copied blobs are made while git packs, ahead of the pack's header.
 _EARLY_PIECES = 12
@@ -51,11 +51,9 @@ class Assembly:
         survey, count = self._survey, len(self._survey.blobs)
         self.search = await in_thread_for(count, self._choose_search)
         async with AsyncExitStack() as stack:
-            planning = asyncio.ensure_future(in_thread_for(count, self._copy))
-            try:
-                packed = await self._start_git(stack, tags)
-            finally:
-                copies, pieces = await planning
+            (copies, pieces), packed = await side_by_side(
+                in_thread_for(count, self._copy), self._start_git(stack, tags)
+            )
             based = survey.base.files.objects if survey.base else 0
             writer = pack.Writer(based + packed.objects + copies, self._object_format)
             reply.begin(self._selection.preamble, base=survey.base.files if survey.base else None)

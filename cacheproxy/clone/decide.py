@@ -17,6 +17,9 @@ _BY_ID_IN_A_CLONE, _BY_ID_IN_A_FETCH = 2 / 3, 1 / 16
 # A pull of up to so many objects, or this share of the reply's, may be followed by a forward.
 _SMALL_PULL, _SMALL_SHARE = 50, 1 / 20
 _MAX_WAITS = 3
+# To pull, store and pack takes about 0.1 s longer than to forward, in which a WAN carries so many
+# bytes. So a fetch is forwarded although up to this much of it is here.
+_SMALL_LAG = 1024**2
 
 
 class Step(Enum):
@@ -52,8 +55,9 @@ class Facts:
     known: set[bytes] = field(default_factory=set)  # the client's commits that are here
     usable: bool = False  # the history knows enough of the client to answer it
     link: Link = Link.NONE
-    has_a_want: bool = False
+    wants_here: set[bytes] = field(default_factory=set)
     is_behind: bool = False  # the files of all the client's commits are noted
+    lag: int = 0  # about how many bytes the client lacks of the newest files that are here
     walked: bool = False  # it holds every commit and tree of the reply
     thin: bool = False  # the client has other versions of the reply's files
     objects: int = 0  # in the reply, as are the next two
@@ -94,7 +98,7 @@ def _for_missing_blobs(request: Request, scope: Scope, facts: Facts, tried: Trie
     if tried.pulled is None and not facts.busy and _can_pull_files(request, scope, facts):
         if is_up_to_date(request, scope, facts):
             return Decision(Step.FORWARD, "the client lacks just what the cache lacks")
-        return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
+        return _pull_files(request, facts)
     if tried.by_id or not facts.max_by_id:
         return Decision(Step.FORWARD, "the blobs cannot be had by id")
     share = _BY_ID_IN_A_FETCH if facts.thin else _BY_ID_IN_A_CLONE
@@ -114,7 +118,7 @@ def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tr
         if not facts.usable or facts.link is Link.NONE:
             return Decision(Step.FORWARD, "a pull would bring what the client has")
     if scope.unfiltered and _can_pull_files(request, scope, facts):
-        return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
+        return _pull_files(request, facts)
     if scope.unfiltered and not (request.is_clone and facts.stored and facts.max_by_id):
         return Decision(Step.FORWARD, "its blobs would cost more by id")
     # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
@@ -125,10 +129,18 @@ def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tr
     return Decision(Step.FORWARD, "nothing here would make the download smaller")
 
 
+def _pull_files(request: Request, facts: Facts) -> Decision:
+    if 0 < facts.lag <= _SMALL_LAG and not request.deepens:
+        return Decision(Step.FORWARD, "the client lacks little more than the cache lacks")
+    return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
+
+
 def is_up_to_date(request: Request, scope: Scope, facts: Facts) -> bool:
     """A fetching client has the newest that is here, and asks for nothing older."""
     notes = facts.notes
-    if (request.deepens and scope.depth != 1) or (facts.has_a_want and not facts.walked):
+    without_trees = set(notes.treeless).difference(notes.whole) if scope.trees else set()
+    has_more = not facts.walked and not facts.wants_here <= without_trees
+    if (request.deepens and scope.depth != 1) or has_more:
         return False
     if scope.unfiltered:
         newest = [*notes.with_files[-1:], *(each.tip for each in notes.shallow_files[-1:])]

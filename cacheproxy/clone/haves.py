@@ -14,7 +14,9 @@ async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: i
     """The newest first. `tips` are oldest first, and `wants` include those that are here."""
     if not tips:
         return []
-    command = ("rev-list", "--stdin", "--parents", f"--max-count={_COMMITS}")
+    # A damaged graph could only spoil the choice.
+    graph = ("-c", "core.commitGraph=true")
+    command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_COMMITS}")
     lines = (await git.run(*command, stdin=hex_lines(tips[-limit * _TIPS_PER_HAVE :]))).splitlines()
     return _choose([parse_ids(line) for line in lines], tips, set(wants), limit)
 

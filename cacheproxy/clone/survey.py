@@ -10,14 +10,16 @@ from cacheproxy.clone.scope import Scope
 from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
+from cacheproxy.git.lines import revision_lines
 from cacheproxy.protocol.request import Request
 from cacheproxy.refs.tips import Tips
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
+from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
 
 _COMMITS = Scope(trees=False, blob_limit=0)
+_COMMIT_OR_TREE = 200  # bytes in a pack, roughly
 
 
 @dataclass
@@ -56,8 +58,9 @@ class Surveyor:
                 and facts.known
                 and not is_up_to_date(self._request, self._scope, facts)
             ):
-                facts.link = await self._link(facts)
-                facts.is_behind = self._scope.unfiltered and await self._is_behind(facts)
+                facts.link, (facts.is_behind, facts.lag) = await side_by_side(
+                    self._link(facts), side_by_side(self._is_behind(facts), self._lag(survey))
+                )
         return survey
 
     async def find_blobs(self, survey: Survey) -> None:
@@ -87,7 +90,7 @@ class Surveyor:
         facts.known = {
             oid for oid in (*request.haves, *request.shallows) if types.get(oid) == b"commit"
         }
-        facts.has_a_want = any(want in types for want in request.wants)
+        facts.wants_here = {want for want in request.wants if want in types}
         unknown = [have for have in request.haves if have not in facts.known]
         is_ahead = self._tips.any_in(self._history.repository.url, unknown)
         goes_deeper = self._scope.from_boundary and not facts.known.issuperset(request.shallows)
@@ -95,9 +98,12 @@ class Surveyor:
 
     async def _select(self, survey: Survey, stack: ExitStack) -> None:
         walker, request, scope = self._walker, self._request, self._scope
-        if not (request.is_clone or survey.facts.has_a_want):
+        if not (request.is_clone or survey.facts.wants_here):
             return
-        selection = await walker.negotiate(request)
+        haves = [have for have in request.haves if have in survey.facts.known and scope.trees]
+        selection, recent = await side_by_side(
+            walker.negotiate(request), walker.recent_trees(haves, request.shallows)
+        )
         if not selection.revisions:
             # Git has promised the whole history without walking it. The origin's may be shallow.
             whole = survey.facts.notes.tips(trees=scope.trees)
@@ -109,8 +115,7 @@ class Surveyor:
         if base and (top_up := await select_top_up(walker, selection, base, request, scope)):
             survey.selection, survey.base = top_up, base
             return
-        if scope.trees:
-            await walker.exclude_recent_files(selection)
+        selection.revisions += (b"^" + tree.hex().encode() for tree in recent)
         await walker.list_objects(selection, scope)
         survey.selection = selection
 
@@ -121,10 +126,25 @@ class Surveyor:
         return None
 
     async def _is_behind(self, facts: Facts) -> bool:
+        if not self._scope.unfiltered:
+            return False
         notes, shallow = facts.notes, shallow_files_for(self._scope, facts.notes)
         tips = [*notes.with_files, *(each.tip for each in shallow)]
         boundary = [*self._request.shallows, *(oid for each in shallow for oid in each.boundary)]
         return await self._walker.reached(list(facts.known), tips, boundary, _COMMITS) == set()
+
+    async def _lag(self, survey: Survey) -> int:
+        """0 if it cannot be told."""
+        request, facts = self._request, survey.facts
+        if not (self._scope.unfiltered and facts.notes.with_files) or request.shallows:
+            return 0
+        lag = Selection(b"", revision_lines(facts.notes.with_files[-1:], facts.known).split())
+        try:
+            await self._walker.list_objects(lag, self._scope)
+        except GitFailed:
+            return 0
+        stored = await in_thread_for(len(lag.blobs), survey.reader.find, lag.blobs)
+        return _COMMIT_OR_TREE * lag.listing.count(b"\n") + sum(e.length for e in stored.values())
 
     async def _link(self, facts: Facts) -> Link:
         walker, request, scope = self._walker, self._request, self._scope

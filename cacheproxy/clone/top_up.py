@@ -1,6 +1,5 @@
 """A clone as a base, which is copied as it lies, and a top-up of what the wants add to it."""
 
-import asyncio
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ from cacheproxy.store.base import BasePack
 from cacheproxy.store.files import FileRange, IndexFile, has_right_checksum, read_range
 from cacheproxy.store.history import History
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import in_bulk_thread
+from cacheproxy.tasks import in_bulk_thread, side_by_side
 
 
 class _Part(NamedTuple):
@@ -122,11 +121,9 @@ async def select_top_up(
     commit = base.files.commit
     revisions = [*whole.revisions, b"^" + commit.hex().encode()]
     top_up = replace(whole, revisions=revisions, thin=True, on_base=True)
-    peeling = asyncio.ensure_future(walker.peel(request.wants))
-    try:
-        await walker.list_objects(top_up, scope)
-    finally:
-        commits, others = await peeling
+    (commits, others), _ = await side_by_side(
+        walker.peel(request.wants), walker.list_objects(top_up, scope)
+    )
     if commit not in commits and commit not in edges(top_up.listing):
         return None
     # Git takes the base to hold all that its edges reach, but a filtered base may lack a tagged

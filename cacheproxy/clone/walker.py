@@ -110,19 +110,18 @@ class Walker:
                 selection.revisions.append(sign + line)
         return selection
 
-    async def exclude_recent_files(self, selection: Selection) -> None:
-        """Those of the client's newest commits, which a revert brings back.
+    async def recent_trees(self, haves: list[bytes], shallows: list[bytes]) -> list[bytes]:
+        """Those of the client's newest commits, whose files a revert brings back.
 
         An origin with bitmaps leaves out all that the client has. A walk looks only at its edges.
         """
-        if haves := [line[1:] for line in selection.revisions if line.startswith(b"^")]:
-            command = ["rev-list", "--stdin", f"--max-count={_RECENT}", "--format=%T"]
-            with suppress(GitFailed):  # the history ends sooner than the client's
-                listed = await self._run(
-                    self.git, command, _lines(haves), _lines(selection.shallows)
-                )
-                trees = await self.types(parse_ids(b" ".join(listed.splitlines()[1::2])))
-                selection.revisions += (b"^" + oid.hex().encode() for oid in trees)
+        command = ["rev-list", "--stdin", f"--max-count={_RECENT}", "--format=%T"]
+        with suppress(GitFailed):  # the history ends sooner than the client's
+            if haves:
+                git = self.git.at(Priority.LOOKUP)
+                listed = await self._run(git, command, hex_lines(haves), hex_lines(shallows))
+                return list(await self.types(parse_ids(b" ".join(listed.splitlines()[1::2]))))
+        return []
 
     async def list_objects(self, selection: Selection, scope: Scope) -> None:
         """Fills in the listing and the blobs."""

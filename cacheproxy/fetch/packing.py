@@ -1,6 +1,5 @@
 """The parts that a pack is put together from: entries that are copied, and those that git packs."""
 
-import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, aclosing
 from typing import NamedTuple
@@ -15,9 +14,10 @@ from cacheproxy.store.items import Item
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import check_crcs
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import in_thread_for
+from cacheproxy.tasks import in_thread_for, side_by_side
 
 _SHORT_LISTING = 64 * 1024
+_TINY_FETCH, _SMALL_FETCH = 128 * 1024, 4 * 1024**2
 
 
 class Packed(NamedTuple):
@@ -31,12 +31,12 @@ async def show_to_git(
     stack: AsyncExitStack, store: Store, reader: ObjectReader, entries: dict[bytes, Entry]
 ) -> Item:
     """A repository in which git can read these entries, until `stack` is closed."""
-    checking = asyncio.ensure_future(in_thread_for(len(entries), check_crcs, reader, entries))
-    try:
-        segments = {entry.segment for entry in entries.values()}
-        return await stack.enter_async_context(store.readable(reader, segments))
-    finally:
-        await checking
+    segments = {entry.segment for entry in entries.values()}
+    _, shown = await side_by_side(
+        in_thread_for(len(entries), check_crcs, reader, entries),
+        stack.enter_async_context(store.readable(reader, segments)),
+    )
+    return shown
 
 
 async def start_packing(
@@ -44,9 +44,12 @@ async def start_packing(
 ) -> Packed:
     """Returns once git has chosen its deltas. `blobs` are those that the listing names."""
     options = [ONE_THREAD] * (len(listing) <= _SHORT_LISTING)
-    if blobs and is_small(blobs):
-        # The origin's deltas come from a wider search, which is cheap among few files.
-        options += ["--no-reuse-delta", "--window=50"]
+    size, is_thin = sum(entry.size for entry in blobs.values()), listing.startswith(b"-")
+    # Stored deltas were chosen for other packs. Among few files, a new search is cheap.
+    if blobs and (is_small(blobs) or (is_thin and size <= _SMALL_FETCH)):
+        options.append("--no-reuse-delta")
+        # An origin's stored deltas come from a wider search than git's usual one.
+        options += ["--window=50"] * (not is_thin or size <= _TINY_FETCH)
     pieces = await stack.enter_async_context(aclosing(pack_objects(git, listing, *options)))
     unwrapper, start = pack.Unwrapper(object_format), b""
     while unwrapper.count is None:

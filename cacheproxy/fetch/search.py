@@ -14,7 +14,7 @@ from cacheproxy.store.plan import MAX_REBUILD
 from cacheproxy.store.reader import ObjectReader
 
 # A search is worth its time if it may save this share of the pack.
-WASTE = 0.08
+WASTE = 0.06
 # Up to this size, a search takes a few milliseconds, and one file sent whole can double the pack.
 SMALL = 1024**2
 # More objects than this are a checkout, in which no two are versions of one file.
@@ -74,23 +74,28 @@ def choose(
     deltas = sum(entry.length for entry in found.values() if entry.oid not in whole)
     tolerated = WASTE * (beside_size + deltas + sum(whole.values()))
     roots = {entry.oid: chains[entry.oid].root if entry.base else entry for entry in tops}
+    strays = 0  # bytes that only a search among all of them can save
     if versions or len(found) <= _FEW or is_small(found):
         # Git has never compared objects that came in different packs.
         by_segment = Counter[int]()
         for oid, root in roots.items():
             if root.size <= MAX_REBUILD:  # git makes no deltas of larger ones
                 by_segment[root.segment] += whole[oid]
-        main = 0 if beside_size else max(by_segment.values(), default=0)
-        if by_segment.total() - main > tolerated:
-            return Search.of_all(found)
+        strays = by_segment.total() - (0 if beside_size else max(by_segment.values(), default=0))
     savings: dict[bytes, list[int]] = defaultdict(list)
     for entry in orphans:
         chain = chains[entry.oid]
         # A long chain means little in common, unless it leads through versions of one file.
         savings[chain.root.oid].append(max(0, whole[entry.oid] - (0 if versions else chain.length)))
-    # One of each family goes whole in any case: the root if it is wanted.
-    waste = {root: sum(each) - max(each) * (root not in found) for root, each in savings.items()}
-    worthwhile = {root for root in waste if waste[root]} if sum(waste.values()) > tolerated else ()
+    # A search within a family leaves one of it whole: the root if it is wanted.
+    left_whole = {root: max(each) for root, each in savings.items() if root not in found}
+    if versions:  # another family may hold other versions of that file
+        strays += sum(left_whole.values())
+    if strays > tolerated:
+        return Search.of_all(found)
+    waste = {root: sum(each) - left_whole.get(root, 0) for root, each in savings.items()}
+    is_worthwhile = strays + sum(waste.values()) > tolerated
+    worthwhile = {root for root in waste if waste[root] and is_worthwhile}
     too_large = {entry.oid for entry in orphans if chains[entry.oid].largest > MAX_REBUILD}
     return Search({o: r.oid for o, r in roots.items() if r.oid in worthwhile or o in too_large})
 

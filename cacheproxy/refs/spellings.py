@@ -24,7 +24,7 @@ from cacheproxy.refs.listing import read_refs
 from cacheproxy.sharing import TRIES, InFlight, Share
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import Tasks
+from cacheproxy.tasks import Tasks, side_by_side
 from cacheproxy.upstream.remote import Remote
 
 Authorise = Callable[[Remote], Awaitable[Grant]]
@@ -143,11 +143,9 @@ class Spellings:
     async def _run(self, work: _Comparison, repository: Repository, remotes: list[Remote]) -> None:
         try:
             for _ in range(2):  # a push may come between the two listings
-                listings = await asyncio.gather(*map(_digest, remotes), return_exceptions=True)
-                digests = {_unless_failed(each)[0] for each in listings}
-                if len(digests) == 1:
-                    size = sum(_unless_failed(each)[1] for each in listings)
-                    work.same, work.holds_for = True, HOLDS_FOR + size / _BYTES_A_SECOND
+                (ours, size), (theirs, _) = await side_by_side(*map(_digest, remotes))
+                if ours == theirs:
+                    work.same, work.holds_for = True, HOLDS_FOR + 2 * size / _BYTES_A_SECOND
                     self._same[repository] = work
                     return
             self.doubt(repository)
@@ -159,12 +157,6 @@ class Spellings:
 
 def _name(repository: Repository) -> tuple[str, str]:
     return bare_name(unquote(repository.url)), repository.object_format
-
-
-def _unless_failed(result: tuple[bytes, int] | BaseException) -> tuple[bytes, int]:
-    if isinstance(result, BaseException):
-        raise result
-    return result
 
 
 async def _digest(remote: Remote) -> tuple[bytes, int]:

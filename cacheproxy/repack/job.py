@@ -24,8 +24,8 @@ MERGE_AT = 12  # packs in a history, or segments
 _MAX_SHARE = 1 / 4
 # The base stays so far behind the default branch at most, for the sake of holding every blob.
 _MAX_BEHIND = 200
-# The versions in so many commits, a usual depth, are packed apart from older ones.
-_RECENT = 50
+# The versions within a usual --depth are packed apart from older ones, for so many commits at most.
+_USUAL_DEPTH, _MAX_RECENT = 50, 2000
 
 
 class Job:
@@ -128,9 +128,9 @@ class Job:
         """The blobs of a base, if all are stored. `listing` is of the history, if that is whole."""
         async with AsyncExitStack() as stack:
             git = await repack.open(stack, history)
-            layers = [await _stored_blobs(git, repack.blobs, commit.hex() + "^{tree}")]
+            layers = [await _stored_blobs(git, repack.blobs, [commit])]
             if listing:
-                layers.append(await _stored_blobs(git, repack.blobs, f"-{_RECENT}", commit.hex()))
+                layers.append(await _stored_blobs(git, repack.blobs, await _recent(git, commit)))
             reached = await self._walk_with_blobs(git, history, commit, whole=bool(listing))
             layers.append(await in_bulk_thread(_take, reached, repack.blobs))
             blobs = await repack.write_layers(layers, commit) if any(layers) else None
@@ -192,10 +192,21 @@ class Job:
         await self._store.histories.change(history, partial(history.edit_notes, edit))
 
 
-async def _stored_blobs(git: Git, blobs: set[bytes], *revisions: str) -> bytes:
+async def _recent(git: Git, tip: bytes) -> list[bytes]:
+    listed = await git.run("rev-list", "--parents", f"--max-count={_MAX_RECENT}", tip.hex())
+    parents = {commit: rest for commit, *rest in map(parse_ids, listed.splitlines())}
+    recent, level = list[bytes](), [tip]
+    for _ in range(_USUAL_DEPTH):
+        level = [commit for commit in dict.fromkeys(level) if commit in parents]
+        recent += level
+        level = [parent for commit in level for parent in parents.pop(commit)]
+    return recent
+
+
+async def _stored_blobs(git: Git, blobs: set[bytes], commits: list[bytes]) -> bytes:
+    walk = ("rev-list", "--stdin", "--no-walk", "--objects", "--missing=allow-any")
     with suppress(GitFailed):  # a treeless clone brought the commit
-        listing = await git.run("rev-list", "--objects", "--missing=allow-any", *revisions)
-        return await in_bulk_thread(_take, listing, blobs)
+        return await in_bulk_thread(_take, await git.run(*walk, stdin=hex_lines(commits)), blobs)
     return b""
 
 

@@ -76,16 +76,34 @@ async def test_a_shallow_clone_pulls_no_version_in_between(git, origin, repo, ca
     assert pack_bytes(origin) < 2 * KIB
 
 
-async def test_a_client_that_is_behind_moves_only_the_last_push(git, origin, repo, cache, url):
-    current, behind = await git.clone(url), await git.clone(url)
+@pytest.mark.parametrize(("lag", "again"), [(1000 * KIB, 1000 * KIB), (1050 * KIB, 0)])
+async def test_a_client_that_is_far_behind_moves_only_the_last_push(
+    git, origin, repo, cache, url, lag, again
+):
+    """For one that is a little behind, its own request is quicker."""
+    current, *behind = [await git.clone(url) for _ in range(3)]
     await settle(cache)
-    await land(git, repo, first := noise_files(1, 50 * KIB))
+    await land(git, repo, first := noise_files(1, lag))
     await git("pull", cwd=current)
     await settle(cache)
     await land(git, repo, second := {"large": LARGE + b"edit"})
     origin.log.clear()
-    await git("pull", cwd=behind)
-    assert checked_out(behind) == repo.files | first | second
+    for work in behind:
+        await git("pull", cwd=work)
+        assert checked_out(work) == repo.files | first | second
+        await settle(cache)
+    assert len(origin.fetches) == 1 and again < pack_bytes(origin) < again + 4 * KIB
+
+
+async def test_a_fetch_after_a_treeless_clone_takes_one_trip(git, origin, repo, cache, url):
+    work = await git.clone(url)
+    await settle(cache)
+    await land(git, repo, edit := {"large": LARGE + b"edit"})
+    await git.clone(url, "--bare", "--filter=tree:0")
+    await settle(cache)
+    origin.log.clear()
+    await git("pull", cwd=work)
+    assert checked_out(work) == repo.files | edit
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
 
 
