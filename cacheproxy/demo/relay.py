@@ -81,17 +81,17 @@ class Relay:
                 )
                 stack.callback(far_writer.close)
                 async with asyncio.TaskGroup() as group:
-                    for lane in (
-                        _Lane(reader, far_writer, self._up, self._rtt / 2, self._window),
-                        _Lane(far_reader, writer, self._down, self._rtt / 2, self._window),
+                    for pipe in (
+                        _Pipe(reader, far_writer, self._up, self._rtt / 2, self._window),
+                        _Pipe(far_reader, writer, self._down, self._rtt / 2, self._window),
                     ):
-                        group.create_task(lane.send())
-                        group.create_task(lane.deliver())
+                        group.create_task(pipe.send())
+                        group.create_task(pipe.deliver())
             except* OSError:
                 pass  # one end broke off; closing both tells the other
 
 
-class _Lane:
+class _Pipe:
     """One direction of one connection."""
 
     def __init__(

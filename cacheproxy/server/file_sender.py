@@ -17,8 +17,8 @@ _FRAME = pktline.MAX_PAYLOAD - 1
 _MAP = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 _CALL = 16 * _FRAME
 _READ = 8 * _FRAME
-# One turn in a thread ends after this many bytes, or when the client has kept it waiting.
-_TURN, _TURN_WAIT_MS = 32 * 1024**2, 5
+# One burst in a thread ends after this many bytes, or when the client has kept it waiting.
+_BURST, _BURST_WAIT_MS = 32 * 1024**2, 5
 _TRUNCATED = "a stored pack is truncated; try again"
 
 
@@ -35,7 +35,7 @@ async def send_range(exchange: Exchange, part: FileRange) -> None:
     except BaseException:
         peer.close()
         raise
-    turn: asyncio.Future[None] | None = None
+    burst: asyncio.Future[None] | None = None
     try:
         transport.write(b"%x\r\n" % sender.total * is_chunked)
         async with asyncio.timeout(exchange.patience):
@@ -43,8 +43,8 @@ async def send_range(exchange: Exchange, part: FileRange) -> None:
                 await _writable(peer)
                 await asyncio.sleep(0.001)
         while sender.sent < sender.total:
-            turn = asyncio.ensure_future(asyncio.to_thread(sender.turn))
-            await asyncio.shield(turn)
+            burst = asyncio.ensure_future(asyncio.to_thread(sender.burst))
+            await asyncio.shield(burst)
             if sender.sent < sender.total:
                 async with asyncio.timeout(exchange.patience):
                     await _writable(peer)
@@ -56,8 +56,8 @@ async def send_range(exchange: Exchange, part: FileRange) -> None:
         raise
     finally:
         exchange.sent += sender.sent
-        if turn and not turn.done():
-            turn.add_done_callback(sender.close)
+        if burst and not burst.done():
+            burst.add_done_callback(sender.close)
         else:
             sender.close(None)
 
@@ -78,18 +78,18 @@ class _Sender:
     def __init__(self, peer: socket.socket, part: FileRange) -> None:
         size = part.end - part.start
         self.sent, self.total = 0, size + 5 * -(-size // _FRAME)
-        # Its own descriptor, since a turn can outlast a cancelled request.
+        # Its own descriptor, since a burst can outlast a cancelled request.
         self._peer, self._fd, self._start, self._end = peer, os.dup(part.fd), part.start, part.end
 
-    def turn(self) -> None:
+    def burst(self) -> None:
         poll = select.poll()
         poll.register(self._peer, select.POLLOUT)
-        stop = min(self.total, self.sent + _TURN)
+        stop = min(self.total, self.sent + _BURST)
         while self.sent < stop:
             try:
                 self.sent += self._peer.sendmsg(self._next_frames())
             except BlockingIOError:
-                if not poll.poll(_TURN_WAIT_MS):
+                if not poll.poll(_BURST_WAIT_MS):
                     return
 
     def _next_frames(self) -> list[bytes | memoryview]:
@@ -110,9 +110,9 @@ class _Sender:
         parts[:2] = parts[0][done:], parts[1][max(0, done - 5) :]
         return parts
 
-    def close(self, turn: "asyncio.Future[None] | None") -> None:
-        if turn and not turn.cancelled():
-            turn.exception()  # the client is gone, so there is nobody to tell
+    def close(self, burst: "asyncio.Future[None] | None") -> None:
+        if burst and not burst.cancelled():
+            burst.exception()  # the client is gone, so there is nobody to tell
         self._peer.close()
         os.close(self._fd)
 
