@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.conversation import Fetch
 from cacheproxy.demo.git import git
 
-# So many haves are in git's first request.
+# In git's first request.
 _HAVES = 16
 # The pushes that a client has missed, besides the last, in a late fetch.
 _MISSED = 4

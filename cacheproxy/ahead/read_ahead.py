@@ -35,7 +35,7 @@ _PAGER_PAUSE = 600.0
 _STRAYS_TO_PULL = 3
 # A fetch for more is likelier a checkout's, and is no reason to pull a history.
 _STEP_WANTS = 16
-# A caller who fetches on and on without walking is looked at for three fetches in so many.
+# A caller who fetches on and on without walking is looked at for three fetches in this many.
 _SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
 _MAX_PULLS = 8

@@ -21,7 +21,7 @@ from cacheproxy.store.render import render
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
 
-# So many pieces of the copied blobs are made while git packs, ahead of the pack's header.
+# This many pieces of the copied blobs are made while git packs, ahead of the pack's header.
 _EARLY_PIECES = 12
 
 

@@ -44,8 +44,8 @@ _REFUSED_WANT = re.compile(r"not our ref|not valid|unadvertised")
 _FINAL = (401, 429, *REDIRECTS)
 # Seconds for which a reply may be repeated. An upstream's that is not stored may grow out of date.
 _NOT_AT_ALL, _A_WHILE, _ALWAYS = 0.0, 600.0, math.inf
-# A pull ends before the reply begins. With more objects than so many for each that it saves, the
-# client's own request is quicker.
+# The client's pack waits for a pull to end. So a pull gives way to a forward if it has more objects
+# than this for each stored one that it spares the WAN.
 _PULLED_PER_STORED = 2
 
 
@@ -86,7 +86,7 @@ class Build:
             self._end_download()
         return await self._give_up(reason, text)
 
-    async def run_ahead(self) -> float:
+    async def prebuild(self) -> float:
         """Likewise, if all is here and the reply is no second copy of the whole history."""
         async with self._cloning.walker(self._repository) as walker:
             surveyor = Surveyor(self._store, self._cloning.tips, walker, self._request, self._scope)
@@ -205,7 +205,7 @@ class Build:
             reply.begin(selection.preamble, has_pack=False)
             await reply.finish(with_file=False)
             return _NOT_AT_ALL
-        if not (reply.spool.has_readers or self._order.ahead):
+        if not (reply.spool.has_readers or self._order.prebuilt):
             return _NOT_AT_ALL
         assembly = Assembly(self._store, walker, survey, self._scope)
         tags = await self._included_tags(walker, puller, assembly)

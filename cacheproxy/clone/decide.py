@@ -14,10 +14,10 @@ from cacheproxy.store.notes import Notes, ShallowFiles
 # Blobs that are asked for by id come whole, and are stored before the reply begins. Above these
 # shares of a clone's blobs and of a fetch's, the client's own request is cheaper.
 _BY_ID_IN_A_CLONE, _BY_ID_IN_A_FETCH = 2 / 3, 1 / 16
-# A pull of up to so many objects, or this share of the reply's, may be followed by a forward.
+# A pull of up to this many objects, or this share of the reply's, may be followed by a forward.
 _SMALL_PULL, _SMALL_SHARE = 50, 1 / 20
 _MAX_WAITS = 3
-# To pull, store and pack takes about 0.1 s longer than to forward, in which a WAN carries so many
+# To pull, store and pack takes about 0.1 s longer than to forward, in which a WAN carries this many
 # bytes. So a fetch is forwarded although up to this much of it is here.
 _SMALL_LAG = 1024**2
 

@@ -1,4 +1,4 @@
-"""One download into a history at a time, so that none repeats another.
+"""Into a history, one shallow download at a time and one other, so that none repeats another.
 
 A client waits only for a small download. Behind a large one, asking upstream is quicker.
 """

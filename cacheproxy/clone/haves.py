@@ -3,7 +3,7 @@
 from cacheproxy.git.lines import hex_lines, parse_ids
 from cacheproxy.git.runner import Git
 
-# So many of the newest commits are looked at, from the tips that were noted last.
+# This many of the newest commits are looked at, from the tips that were noted last.
 _COMMITS, _TIPS_PER_HAVE = 256, 8
 # In case a tip was rewritten: commits this far below the newest.
 _BELOW = (1, 4, 16, 64, 255)

@@ -19,7 +19,7 @@ class Order:
     scope: Scope
     tags: Tags  # that the client was shown
     passed_on: Uncached | None = None  # for a lazy fetch whose objects the store cannot hold
-    ahead: bool = False  # no client has asked yet, so it is built only if that is cheap
+    prebuilt: bool = False  # no client has asked yet, so it is built only if that is cheap
 
     @property
     def key(self) -> bytes:

@@ -59,7 +59,7 @@ class Replies:
                     self._after_reading(build, reading)
                 self._kept.after_reading(key, reading)
 
-    async def build_ahead(self, route: Route, repository: Repository, listed: list[Ref]) -> None:
+    async def prebuild(self, route: Route, repository: Repository, listed: list[Ref]) -> None:
         """After a warm, so that the first of each usual clone of the new refs is a repeat."""
         for order in self._usual.orders(route, repository, listed):
             key = order.key
@@ -85,7 +85,7 @@ class Replies:
         reply, repeatable_for = build.reply, 0.0
         try:
             with self._room.items.using(reply):
-                repeatable_for = await (build.run_ahead() if order.ahead else build.run())
+                repeatable_for = await (build.prebuild() if order.prebuilt else build.run())
         except CacheproxyError as error:
             reply.fail(error)
         finally:

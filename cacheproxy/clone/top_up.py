@@ -64,7 +64,7 @@ class BaseFiles:
         return True
 
     def guides_are_intact(self) -> bool:
-        """The files that chose the top-up."""
+        """Checks the commit-graph and the .idx files with which the top-up was listed."""
         for file in (self.history.commit_graph, *(part.idx for part in self.parts)):
             try:
                 if not has_right_checksum(file, self.history.repository.object_format):
@@ -115,12 +115,12 @@ def find_base(store: Store, history: History, request: Request, scope: Scope) ->
 
 
 async def select_top_up(
-    walker: Walker, whole: Selection, base: OpenBase, request: Request, scope: Scope
+    walker: Walker, asked: Selection, base: OpenBase, request: Request, scope: Scope
 ) -> Selection | None:
     """None unless the wants reach the base's commit: a reply never holds more than was asked."""
     commit = base.files.commit
-    revisions = [*whole.revisions, b"^" + commit.hex().encode()]
-    top_up = replace(whole, revisions=revisions, thin=True, on_base=True)
+    revisions = [*asked.revisions, b"^" + commit.hex().encode()]
+    top_up = replace(asked, revisions=revisions, thin=True, on_base=True)
     (commits, others), _ = await side_by_side(
         walker.peel(request.wants), walker.list_objects(top_up, scope)
     )

@@ -1,4 +1,4 @@
-"""The kinds of clone that a repository's clients ask for, which a warm builds ahead."""
+"""The kinds of clone that a repository's clients ask for, which a warm prebuilds."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from cacheproxy.refs.tags import NO_TAGS, Tags
 from cacheproxy.store.entry import Repository
 from cacheproxy.upstream.origins import Route
 
-# So many kinds for each repository, each for as long as a weekend.
+# A kind is remembered over a weekend.
 _MAX_KINDS, _KEPT_FOR, _MAX_REPOSITORIES = 4, 3 * 86400.0, 4096
 
 
@@ -54,4 +54,4 @@ class UsualClones:
             request.wants = every if kind.all_refs else head
             if scope := Scope.of(request):
                 shown = tags if kind.with_tags else NO_TAGS
-                yield Order(route, repository, request, scope, shown, ahead=True)
+                yield Order(route, repository, request, scope, shown, prebuilt=True)

@@ -1,4 +1,4 @@
-"""The fetching of some missing objects, which any number of replies may wait for or follow."""
+"""The fetching of some missing objects, which any number of requests may wait for or follow."""
 
 import asyncio
 import itertools
@@ -29,8 +29,8 @@ from cacheproxy.store.store import Store
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.paused import Paused
 
-# A small pack's followers wait this long for the index, so that what they have is stored.
-_COMMIT_WAIT = 0.5
+# A small pack's trailer waits this long for its rows in the index, so that a repeat is a hit.
+_INDEX_WAIT = 0.5
 _QUICK_TO_INDEX = 200
 _numbers = itertools.count()
 
@@ -102,7 +102,7 @@ class Fill:
             await self.spool.close()
 
     async def _from_origin(self, route: Route, too_large: bool) -> None:
-        """Replies can follow the origin's pack only if it is the one pack of this fill."""
+        """Requests can follow the origin's pack only if it is the one pack of this fill."""
         misses, remote = self._misses, route.remote
         # No client streams from a download with a budget, since it may be broken off.
         followable = misses.budget == math.inf
@@ -175,6 +175,7 @@ class Fill:
             if len(ids) != self.count or not ids.issuperset(self.wants):
                 raise ProtocolError("its pack does not hold the objects that were asked for")
             self.state = State.VERIFIED
+            # Readers need not wait for the scan if the pack is too short for too long a chain.
             if _QUICK_TO_INDEX < len(ids) <= self._max_delta_depth:
                 self.spool.finish()
             entries = await incoming.entries()
@@ -183,7 +184,7 @@ class Fill:
                 self._store.note_not_kept(self.repository, why)
                 self._misses.are_commits = True
                 return
-            timer = asyncio.get_running_loop().call_later(_COMMIT_WAIT, self.spool.finish)
+            timer = asyncio.get_running_loop().call_later(_INDEX_WAIT, self.spool.finish)
             try:
                 await self._store.add(incoming.work, incoming.path, entries)
             finally:

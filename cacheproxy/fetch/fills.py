@@ -24,7 +24,7 @@ _WORTH_WAITING = 1 / 8
 
 @dataclass(eq=False)
 class FillShare(Share[Fill]):
-    wanted: int  # so many of the fill's objects
+    wanted: int  # how many of the fill's objects
 
     @property
     def is_all(self) -> bool:
@@ -68,7 +68,7 @@ class Fills:
         self._store, self._settings, self._tasks = store, settings, tasks
         self._in_flight: dict[Repository, InFlight[bytes, Fill]] = {}
         self._watchers: dict[Repository, list[set[bytes]]] = {}
-        # Finding out again would evict half the cache again.
+        # Hashes of wants that proved too large to keep. Another try would evict half the cache.
         self._too_large: deque[int] = deque(maxlen=256)
 
     @property
@@ -142,7 +142,7 @@ class Fills:
             shares.append(
                 FillShare(self._start(route, repository, wants, budget), True, len(wants))
             )
-        # One order for all, or two replies could each wait for the other to read on.
+        # One order for all, or two requests could each wait for the other to read on.
         shares.sort(key=lambda share: share.work.number)
         for share in shares:
             share.work.spool.attach(share)

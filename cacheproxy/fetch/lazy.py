@@ -50,7 +50,7 @@ class Finding(Enum):
     COMMITS = auto()
 
 
-class History(Protocol):
+class HistoryAdvice(Protocol):
     async def consult(
         self, wants: list[bytes], missing: list[bytes], fetched: Fetched | None
     ) -> Finding:
@@ -80,7 +80,7 @@ class LazyFetch:
         repository: Repository,
         request: Request,
         tally: Tally,
-        history: History,
+        history: HistoryAdvice,
     ) -> None:
         self.extras: list[bytes] = []  # to send along, if they are stored
         # If `pack` ends before it has begun, one of these says why.
@@ -205,7 +205,7 @@ class LazyFetch:
         return _Stored(found, missing, search, plan(reader, copied, search.families))
 
     async def _can_follow(self, stored: _Stored, shares: list[FillShare]) -> bool:
-        """Packs can be passed on as they arrive only if no object could be in the reply twice."""
+        """Fills can be streamed as they arrive only if no object could be in the pack twice."""
         if not all(share.is_all for share in shares):
             return False
         if shares and not stored.copied.entries.keys().isdisjoint(stored.missing):

@@ -1,6 +1,6 @@
 """Fetches missing objects into the store, pack by pack.
 
-Each pack is verified and stored before anything is passed on, so a parent that dies in mid-reply,
+Each pack is verified and stored before anything is sent on, so a parent that dies in mid-pack,
 or has only a part, costs the client nothing but time.
 """
 

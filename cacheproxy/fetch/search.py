@@ -2,6 +2,9 @@
 
 An object goes out whole if it is stored whole, or if its base is not wanted. Where several such
 objects are alike, git is to search for deltas among them.
+
+"Base" here is a delta's. An orphan is a delta whose base is not wanted, and a family is the orphans
+whose chains end in the same whole object, their root.
 """
 
 from collections import Counter, defaultdict
@@ -64,7 +67,8 @@ def choose(
     beside: Container[bytes] = (),
     beside_size: int = 0,
 ) -> Search:
-    """`versions`: a file may be wanted in several. `beside` is a base that the pack begins with."""
+    """`versions`: a file may be wanted in several. `beside` are in the pack already."""
+    # What would go out whole.
     tops = [e for e in found.values() if e.base not in found and not (e.base and e.base in beside)]
     orphans = [entry for entry in tops if entry.base]
     if len(orphans) > max(_MAX_ORPHANS, len(found) // 2):

@@ -38,7 +38,7 @@ _MAX_PUSHED = 4096
 _MAX_BRANCHES = 1000
 # While a listing is out, those that come within this time share the next.
 _GATHER = 0.05
-# A v0 origin's listing is held so long for a git that follows tags, unless it is small.
+# A v0 origin's listing is held this long for a git that follows tags, unless it is small.
 _FOR_FOLLOWING, _SMALL = 60.0, 16 * 1024
 
 Key = tuple[bytes, bytes]  # who asked about which repository, and for what

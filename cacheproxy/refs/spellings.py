@@ -28,7 +28,7 @@ from cacheproxy.tasks import Tasks, side_by_side
 from cacheproxy.upstream.remote import Remote
 
 Authorise = Callable[[Remote], Awaitable[Grant]]
-# A comparison holds for a minute, and a second longer for so many bytes that it cost the WAN.
+# A comparison holds for a minute, and a second longer for each kB that it cost the WAN.
 HOLDS_FOR, _BYTES_A_SECOND = 60.0, 1000
 # What the store holds is looked up again after this long.
 _REMEMBERED_FOR = 3600.0

@@ -12,7 +12,7 @@ from cacheproxy.store.entry import Repository
 _MAX_CALLERS, _MAX_SETS, _MAX_TAGS = 10_000, 1024, 200_000
 # How long after a listing the fetch that it was for may come: one with the tags, and one without.
 _AFTER_TAGS, _AFTER_OTHER = 60.0, 10.0
-# For so long, a listing without tags does not replace one with them, whose client may be slow.
+# For this long, a listing without tags does not replace one with them, whose client may be slow.
 _KEEP_TAGS = 600.0
 
 

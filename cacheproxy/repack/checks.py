@@ -23,7 +23,7 @@ from cacheproxy.store.history import History
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import Tasks, in_bulk_thread
 
-# After a check that found nothing, a suspicion is ignored for so many times as long as it took.
+# After a check that found nothing, a suspicion is ignored for this many times as long as it took.
 _REST = 50
 _MAX_RUNNING, _MAX_RESTING = 4, 4096
 

@@ -22,9 +22,9 @@ from cacheproxy.tasks import in_bulk_thread
 MERGE_AT = 12  # packs in a history, or segments
 # What is repacked is on disk twice meanwhile, so it may be only this share of max_size.
 _MAX_SHARE = 1 / 4
-# The base stays so far behind the default branch at most, for the sake of holding every blob.
+# The base stays this far behind the default branch at most, for the sake of holding every blob.
 _MAX_BEHIND = 200
-# The versions within a usual --depth are packed apart from older ones, for so many commits at most.
+# The versions within a usual --depth are packed apart from older ones.
 _USUAL_DEPTH, _MAX_RECENT = 50, 2000
 
 
@@ -34,7 +34,7 @@ class Job:
         self._limit = int(store.room.max_size * _MAX_SHARE)
 
     async def merge(self, at: int) -> bool:
-        """Where there are so many packs. True if there were. Bases stay as they are."""
+        """Merges if there are at least `at` packs, and says if it did. Bases stay as they are."""
         merged = False
         async with AsyncExitStack() as stack:
             history, packs = await self._open_history(stack)

@@ -18,9 +18,9 @@ from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import Signal, Tasks, cancel
 
-# A repack begins so long after a repository's last change, or after its first at the latest.
+# A repack begins this long after a repository's last change, or after its first at the latest.
 QUIET, _AT_THE_LATEST = 3.0, 60.0
-# After a rebuild, a repository's next waits so many times as long as that took.
+# After a rebuild, a repository's next waits this many times as long as that took.
 REST = 20
 _MAX_REPOSITORIES = 4096
 # Fewer wants than this are no checkout of a whole tree. More would be too many to hold meanwhile.

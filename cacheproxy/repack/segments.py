@@ -18,7 +18,7 @@ from cacheproxy.store.scan import scan
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
-# A merge leaves out a segment that is larger than so many times all smaller ones, and this.
+# A merge leaves out a segment of over twice all smaller ones together, unless it is small itself.
 _FACTOR, _ALWAYS_MERGED = 2, 1024**2
 
 
@@ -68,9 +68,10 @@ class SegmentRepack:
         return self._git
 
     async def write_layers(self, layers: list[bytes], edge: bytes) -> BasePack:
-        """One segment of these listings, whose deltas rest on their own or on the files at `edge`.
+        """One segment of these listings. The first holds the blobs of the commit `edge`.
 
-        Those files are the first. So a checkout can copy its deltas, and a shallow clone most.
+        A delta rests on its own layer or on the first, so a checkout can copy all of its deltas,
+        and a shallow clone most.
         """
         store, object_format = self._store, self._repository.object_format
         count = sum(layer.count(b"\n") for layer in layers)

@@ -49,7 +49,7 @@ class Limits:
 
     @contextmanager
     def body(self) -> Iterator[Callable[[int], None]]:
-        """Gives a function that takes room for so many more bytes, until the block ends."""
+        """Gives a function that takes room for this many more bytes, until the block ends."""
         size = taken = 0
 
         def take(more: int) -> None:

@@ -11,7 +11,7 @@ from cacheproxy.protocol import pack
 
 BLOCK = 4096
 _PIECE = 1024**2
-# So many ids are read at once, rather than bisected further.
+# This many ids are read at once, rather than bisected further.
 _RUN = 256
 
 

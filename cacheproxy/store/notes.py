@@ -1,6 +1,7 @@
-"""What a history is believed to hold. Notes only choose what to tell an upstream.
+"""What a history is believed to hold. Notes mostly choose what to tell an upstream.
 
-No reply rests on them: git walks the history for each, and blobs are looked up in the index.
+Git walks the history for each reply, and blobs are looked up in the index. Only `large`, and the
+whole tips for an --unshallow that needs no objects, are taken on trust.
 """
 
 import json
@@ -31,7 +32,7 @@ class Notes:
     boundary: list[bytes] = field(default_factory=list)
     with_files: list[bytes] = field(default_factory=list)  # whole tips, with every blob stored
     shallow_files: list[ShallowFiles] = field(default_factory=list)
-    large: dict[bytes, int] = field(default_factory=dict)  # blobs known to be at least so large
+    large: dict[bytes, int] = field(default_factory=dict)  # blobs known to be at least this large
 
     def tips(self, *, trees: bool) -> list[bytes]:
         """Those with all their commits, and with all their trees if `trees`."""

@@ -1,8 +1,8 @@
-"""Decides in what form stored objects go into a reply.
+"""Decides in what form stored objects go into a pack.
 
 Invariants: no object twice, and no delta without its base. A delta is copied only if the copy of
-its base in the reply comes from the same or an older segment; chains within one segment have no
-cycle, so neither has the reply.
+its base in the pack comes from the same or an older segment; chains within one segment have no
+cycle, so neither has the pack.
 """
 
 from collections.abc import Container, Sequence

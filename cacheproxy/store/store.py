@@ -27,7 +27,7 @@ from cacheproxy.store.render import stored_pack
 from cacheproxy.store.room import Room
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
 
-# So many of a repository's segments are shown to git, besides those that it is known to need.
+# This many of a repository's segments are shown to git, besides those that it is known to need.
 _SHOWN = 256
 
 

@@ -85,7 +85,7 @@ class Job:
             self._cloning.repacks.consider(self.repository)
             await self._cloning.repacks.hurry(self.repository)
         if self.objects:
-            await self._means.replies.build_ahead(route, self.repository, listed)
+            await self._means.replies.prebuild(route, self.repository, listed)
 
     async def _route(self) -> Route:
         origin = self.target.origin
