@@ -156,6 +156,8 @@ class Verdicts:
             else:
                 share = self._check(remote, lists_next, self._ttl * may_join)
                 await share.work.done.wait()
+            if share.work.verdict:  # also a refusal, which is for all with these credentials
+                return share.work.verdict.apply()
             with suppress(SharedWorkFailed), share.waiting():
                 return share.work.apply()
             if host.health.error:  # asking again would only make this caller wait again

@@ -9,7 +9,15 @@ from cacheproxy import log
 from cacheproxy.clone import noting
 from cacheproxy.clone.assemble import Assembly
 from cacheproxy.clone.cloning import BLOBS_BY_ID, Cloning
-from cacheproxy.clone.decide import Decision, Facts, Link, Step, Tried, decide
+from cacheproxy.clone.decide import (
+    Decision,
+    Facts,
+    Link,
+    Step,
+    Tried,
+    decide,
+    has_the_clients_files,
+)
 from cacheproxy.clone.downloads import LARGE_OBJECTS, Download
 from cacheproxy.clone.forward import Forward
 from cacheproxy.clone.forwarded import Forwarded, check_entries
@@ -35,7 +43,6 @@ from cacheproxy.errors import (
 )
 from cacheproxy.git.lines import parse_ids
 from cacheproxy.protocol.response import PACKFILE
-from cacheproxy.store.notes import Notes
 from cacheproxy.upstream.remote import REDIRECTS
 
 # What git, JGit and Gerrit say to a want that they do not allow.
@@ -117,7 +124,7 @@ class Build:
                 case Step.PULL | Step.PULL_WITH_FILES:
                     await self._pull(puller, decision.step, survey.facts)
                 case Step.FORWARD:
-                    return await self._forward(walker)
+                    return await self._forward(walker, survey.facts)
                 case Step.PASS_ON:
                     return await self._pass_on(decision)
 
@@ -130,6 +137,7 @@ class Build:
             facts.max_by_id = remote.host.batch
         changed = walker.history.arrivals != arrivals and not self._tried.waits
         facts.busy = changed or cloning.downloads.is_busy(repository, shallow=self._shallow)
+        facts.worth_waiting = cloning.downloads.is_worth_waiting(repository, shallow=self._shallow)
         decision = decide(self._request, self._scope, facts, self._tried)
         if decision.step in (Step.PULL, Step.PULL_WITH_FILES, Step.FORWARD):
             self._download = cloning.downloads.begin(repository, shallow=self._shallow)
@@ -139,9 +147,10 @@ class Build:
         """A pull has brought what the notes said was missing, and a walk still fails."""
         if self._shallow and not self._request.is_clone:
             return  # below a client's own commits, a shallow history is expected to have holes
-        if not await self._cloning.checks.is_sound(self._repository):
+        is_sound = await self._cloning.checks.is_sound(self._repository)
+        if is_sound is False:
             raise Damaged("the history was damaged, and is dropped; try again")
-        if self._shallow:
+        if is_sound and self._shallow:
             raise ShallowOrigin
 
     async def _pull(self, puller: Puller, step: Step, facts: Facts) -> None:
@@ -163,7 +172,7 @@ class Build:
                 await puller.whole(wants, scope, whole)
             else:
                 await puller.shallow(request, scope, haves)
-            self._tried.pulled = puller.objects
+            self._tried.pulled, self._tried.pulled_bytes = puller.objects, puller.size
             if not puller.objects and not facts.walked:
                 await self._explain_the_hole()
         except OverBudget:
@@ -223,22 +232,16 @@ class Build:
         cloning.served(self._repository, self._scope)
         if assembly.search or not (survey.base or self._shallow):
             cloning.repacks.consider(self._repository)
+        boundary = parse_ids(b" ".join(selection.shallows))
+        with_files = self._brings_all_files(survey.facts)
         with suppress(NotKept):
             await puller.edit_notes(
-                partial(self._noted, boundary=parse_ids(b" ".join(selection.shallows)))
+                partial(noting.after_packing, self._request, self._scope, boundary, with_files)
             )
         return _ALWAYS
 
-    def _noted(self, notes: Notes, boundary: list[bytes]) -> Notes:
-        """The walk has shown what is here, which may be more than the downloads told."""
-        request, scope = self._request, self._scope
-        if request.is_clone and not scope.cut:
-            notes = noting.with_history(notes, request, scope, [])
-        return (
-            noting.with_files(notes, request.wants, scope.depth, boundary)
-            if scope.unfiltered
-            else notes
-        )
+    def _brings_all_files(self, facts: Facts) -> bool:
+        return self._scope.unfiltered and has_the_clients_files(self._request, facts)
 
     async def _included_tags(
         self, walker: Walker, puller: Puller, assembly: Assembly
@@ -254,7 +257,7 @@ class Build:
             self.reply.upstream.size += puller.size - before[1]
         return await walker.tag_objects(tags)
 
-    async def _forward(self, walker: Walker) -> float:
+    async def _forward(self, walker: Walker, facts: Facts) -> float:
         reply, download = self.reply, self._download
         assert download
         # Without its file, a reply goes at its slowest reader's pace, and will not be taken in.
@@ -268,7 +271,7 @@ class Build:
             return _A_WHILE
         with self._store.disk.blaming_disk(walker.history, reply):
             forwarded = Forwarded(self._cloning, walker, self._order, reply, download)
-            if not await forwarded.take_in(preamble):
+            if not await forwarded.take_in(preamble, self._brings_all_files(facts)):
                 return _A_WHILE
         self._cloning.served(self._repository, self._scope)
         return _ALWAYS

@@ -16,6 +16,7 @@ from cacheproxy.store.notes import Notes, ShallowFiles
 _BY_ID_IN_A_CLONE, _BY_ID_IN_A_FETCH = 2 / 3, 1 / 16
 # A pull of up to this many objects, or this share of the reply's, may be followed by a forward.
 _SMALL_PULL, _SMALL_SHARE = 50, 1 / 20
+_LARGE_PULL = 64 * 1024  # bytes
 _MAX_WAITS = 3
 # To pull, store and pack takes about 0.1 s longer than to forward, in which a WAN carries this many
 # bytes. So a fetch is forwarded although up to this much of it is here.
@@ -65,6 +66,7 @@ class Facts:
     missing: int = 0  # blobs that are not stored
     max_by_id: int = 0  # blobs that the origin gives by id at once; none if it will not
     busy: bool = False  # another download is under way, or has just ended
+    worth_waiting: bool = True  # for that download
 
 
 @dataclass
@@ -73,6 +75,7 @@ class Tried:
 
     waits: int = 0
     pulled: int | None = None  # objects
+    pulled_bytes: int = 0
     by_id: bool = False
 
 
@@ -82,7 +85,7 @@ def decide(request: Request, scope: Scope, facts: Facts, tried: Tried) -> Decisi
     if not (request.is_clone or facts.known):
         why = "none of the commits that the client named is here"
         return Decision(Step.PASS_ON, why, Uncached.NO_HISTORY)
-    if facts.busy and tried.waits < _MAX_WAITS:
+    if facts.busy and facts.worth_waiting and tried.waits < _MAX_WAITS:
         return Decision(Step.WAIT, "another download may bring what is missing")
     choose = _for_missing_blobs if facts.walked else _for_missing_history
     decision = choose(request, scope, facts, tried)
@@ -103,7 +106,10 @@ def _for_missing_blobs(request: Request, scope: Scope, facts: Facts, tried: Trie
         return Decision(Step.FORWARD, "the blobs cannot be had by id")
     share = _BY_ID_IN_A_FETCH if facts.thin else _BY_ID_IN_A_CLONE
     many = facts.missing > min(share * facts.blobs, facts.max_by_id)
-    if many and (tried.pulled or 0) <= max(_SMALL_PULL, _SMALL_SHARE * facts.objects):
+    pulled_few = (tried.pulled or 0) <= max(_SMALL_PULL, _SMALL_SHARE * facts.objects)
+    # In one batch, blobs by id keep their deltas, and so cost less than a large pull over again.
+    pulled_much = tried.pulled_bytes > _LARGE_PULL and facts.missing <= facts.max_by_id
+    if many and pulled_few and not pulled_much:
         return Decision(Step.FORWARD, "too many of the blobs are missing")
     return Decision(Step.PACK, "the missing blobs are few")
 
@@ -147,6 +153,12 @@ def is_up_to_date(request: Request, scope: Scope, facts: Facts) -> bool:
     else:
         newest = [*notes.tips(trees=scope.trees)[-1:], *notes.whole[-1:], *notes.shallow[-1:]]
     return not facts.known.isdisjoint(newest)
+
+
+def has_the_clients_files(request: Request, facts: Facts) -> bool:
+    """A fetch's pack leaves those out, so only with them are all of its tip's files stored."""
+    noted = [*facts.notes.with_files, *(each.tip for each in facts.notes.shallow_files)]
+    return request.is_clone or facts.is_behind or not facts.known.isdisjoint(noted)
 
 
 def shallow_files_for(scope: Scope, notes: Notes) -> list[ShallowFiles]:

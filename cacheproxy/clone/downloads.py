@@ -57,6 +57,13 @@ class Downloads:
     def is_busy(self, repository: Repository, *, shallow: bool) -> bool:
         return (repository, shallow) in self._under_way
 
+    def is_worth_waiting(self, repository: Repository, *, shallow: bool) -> bool:
+        """For a client."""
+        if not (download := self._under_way.get((repository, shallow))):
+            return True
+        is_slow = not download.taking_in and time.monotonic() - download.began > _SMALL_FOR
+        return not (download.large or is_slow)
+
     def begin(self, repository: Repository, *, shallow: bool) -> Download | None:
         if (key := (repository, shallow)) in self._under_way:
             return None

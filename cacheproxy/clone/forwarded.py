@@ -25,7 +25,6 @@ from cacheproxy.errors import (
     Uncached,
 )
 from cacheproxy.git.runner import Priority
-from cacheproxy.store.notes import Notes
 from cacheproxy.store.scan import check_inflation
 from cacheproxy.store.spooled_file import PIECE
 from cacheproxy.tasks import in_bulk_thread
@@ -47,12 +46,12 @@ class Forwarded:
     reply: Reply
     download: Download
 
-    async def take_in(self, preamble: bytes) -> bool:
+    async def take_in(self, preamble: bytes, with_files: bool) -> bool:
         """False if it cannot be stored. Raises if the reply is not fit to be repeated either."""
         order, store = self.order, self.cloning.store
         self.download.taking_in, self.download.brings_blobs = True, bool(order.scope.blob_limit)
         try:
-            await self._take_in(noting.boundary_after(order.request, preamble))
+            await self._take_in(noting.boundary_after(order.request, preamble), with_files)
         except (GitFailed, ProtocolError, BadReply, RemoteError, MissingBases) as error:
             if order.request.is_clone:
                 if isinstance(error, ProtocolError):
@@ -67,7 +66,7 @@ class Forwarded:
             return False
         return True
 
-    async def _take_in(self, boundary: list[bytes]) -> None:
+    async def _take_in(self, boundary: list[bytes], with_files: bool) -> None:
         walker, request, scope = self.walker, self.order.request, self.order.scope
         thin = not request.is_clone
         whole = (await walker.notes()).tips(trees=scope.trees) if thin else None
@@ -82,7 +81,7 @@ class Forwarded:
             blobs = await intake.keep(request.wants)
         puller = self.cloning.puller(walker, self.order.route)
         await puller.add_tagged_files(types)
-        await puller.edit_notes(partial(self._noted, boundary=boundary))
+        await puller.edit_notes(partial(noting.after_intake, request, scope, boundary, with_files))
         if scope.trees and not scope.unfiltered:
             self.cloning.pushes.note(self.order.repository, request)
         # A fetch's pack also leaves out small blobs, which its client has.
@@ -91,15 +90,6 @@ class Forwarded:
                 await walker.list_objects(selection := await walker.negotiate(request), scope)
                 large = [oid for oid in selection.blobs if oid not in blobs]
                 await puller.edit_notes(lambda n: noting.with_large(n, large, scope.blob_limit))
-
-    def _noted(self, notes: Notes, boundary: list[bytes]) -> Notes:
-        request, scope = self.order.request, self.order.scope
-        notes = noting.with_history(notes, request, scope, boundary)
-        return (
-            noting.with_files(notes, request.wants, scope.depth, boundary)
-            if scope.unfiltered
-            else notes
-        )
 
 
 async def _read(file: Path) -> AsyncGenerator[bytes]:

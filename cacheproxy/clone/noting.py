@@ -42,5 +42,21 @@ def with_files(notes: Notes, tips: list[bytes], depth: int, boundary: Iterable[b
     )
 
 
+def after_intake(
+    request: Request, scope: Scope, boundary: list[bytes], all_files: bool, notes: Notes
+) -> Notes:
+    notes = with_history(notes, request, scope, boundary)
+    return with_files(notes, request.wants, scope.depth, boundary) if all_files else notes
+
+
+def after_packing(
+    request: Request, scope: Scope, boundary: list[bytes], all_files: bool, notes: Notes
+) -> Notes:
+    """The walk has shown what is here, which may be more than the downloads told."""
+    if request.is_clone and not scope.cut:
+        notes = with_history(notes, request, scope, [])
+    return with_files(notes, request.wants, scope.depth, boundary) if all_files else notes
+
+
 def with_large(notes: Notes, blobs: Iterable[bytes], limit: int) -> Notes:
     return notes.plus(Notes(large=dict.fromkeys(blobs, limit)))

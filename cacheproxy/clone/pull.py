@@ -11,7 +11,7 @@ from cacheproxy.clone.downloads import Download
 from cacheproxy.clone.haves import choose_haves
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.pushes import Pushes
-from cacheproxy.clone.scope import FULL, Scope
+from cacheproxy.clone.scope import COMMITS, FULL, Scope
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
@@ -29,9 +29,10 @@ from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
 from cacheproxy.protocol.response import PACKFILE, PackfileReader, shallow_info
 from cacheproxy.store.incoming import IDX_BYTES
-from cacheproxy.store.notes import Notes
+from cacheproxy.store.notes import Notes, ShallowFiles
 from cacheproxy.store.render import stored_pack
 from cacheproxy.store.store import Store
+from cacheproxy.tasks import side_by_side
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
@@ -93,19 +94,41 @@ class Puller:
         request.shallows = sorted(boundary & below)
         await self._pull_and_note(request, replace(scope, blob_limit=0))
 
-    async def with_files(self, wants: list[bytes], depth: int) -> None:
-        """As git would fetch it, from the tips whose files are stored."""
+    async def with_files(self, wants: list[bytes], depth: int, moved: Sequence[bytes] = ()) -> None:
+        """As git would fetch it, from the tips whose files are stored.
+
+        `moved` are further such tips, where the wanted branches were before.
+        """
         scope, notes = replace(FULL, depth=depth), await self._walker.notes()
-        shallow = shallow_files_for(scope, notes)[-_MAX_SHALLOW_FILES:][::-1]
+        shallow = shallow_files_for(scope, notes)
         held = [*notes.with_files, *(each.tip for each in shallow if each.depth >= depth)]
         if not (new := _not_in(held, wants)):
             return
+        shallow = [
+            *(ShallowFiles(tip, 1, (tip,)) for tip in _not_in(notes.with_files, [*moved])),
+            *shallow[-_MAX_SHALLOW_FILES:][::-1],
+        ]
         limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[1:] else _FEW_HAVES
-        ours = await choose_haves(self._walker.git, notes.with_files, wants, limit)
+        ours, boundary = await side_by_side(
+            choose_haves(self._walker.git, notes.with_files, wants, limit),
+            self._own_boundary(shallow),
+        )
         request = self._request(new, None, [*(each.tip for each in shallow), *ours])
         request.arguments += [b"deepen %d" % depth] * bool(depth)
-        request.shallows = sorted({oid for each in shallow for oid in each.boundary})
+        request.shallows = sorted(boundary)
         await self._pull_and_note(request, scope)
+
+    async def _own_boundary(self, shallow: list[ShallowFiles]) -> set[bytes]:
+        """A fetch notes all of its client's shallow commits, also those of other clones.
+
+        An upstream would take any that is named to be here, with its files.
+        """
+        tips = [each.tip for each in shallow]
+        boundary = {oid for each in shallow for oid in each.boundary}
+        if boundary.issubset(tips):
+            return boundary
+        below = await self._walker.reached(tips, [], boundary, COMMITS)
+        return boundary if below is None else boundary & below
 
     async def changed_files(self, tip: bytes, old: bytes) -> None:
         """The files of `tip` that `old` lacks, as deltas on those of `old`."""

@@ -77,4 +77,5 @@ class Scope:
         return "blob:none" if self.trees else "tree:0"
 
 
+COMMITS = Scope(trees=False, blob_limit=0)
 BLOBLESS, FULL = Scope(trees=True, blob_limit=0), Scope(trees=True, blob_limit=EVERY_BLOB)

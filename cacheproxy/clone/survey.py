@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
 from cacheproxy.clone.decide import Facts, Link, is_up_to_date, shallow_files_for
-from cacheproxy.clone.scope import Scope
+from cacheproxy.clone.scope import COMMITS, Scope
 from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
@@ -18,7 +18,6 @@ from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
 
-_COMMITS = Scope(trees=False, blob_limit=0)
 _COMMIT_OR_TREE = 200  # bytes in a pack, roughly
 
 
@@ -131,7 +130,7 @@ class Surveyor:
         notes, shallow = facts.notes, shallow_files_for(self._scope, facts.notes)
         tips = [*notes.with_files, *(each.tip for each in shallow)]
         boundary = [*self._request.shallows, *(oid for each in shallow for oid in each.boundary)]
-        return await self._walker.reached(list(facts.known), tips, boundary, _COMMITS) == set()
+        return await self._walker.reached(list(facts.known), tips, boundary, COMMITS) == set()
 
     async def _lag(self, survey: Survey) -> int:
         """0 if it cannot be told."""

@@ -107,7 +107,7 @@ def find_base(store: Store, history: History, request: Request, scope: Scope) ->
         base.blobs.objects,
     )
     if expected not in (
-        (r.id, r.size, r.objects) for r in catalogue.index.segments_of(history.repository)
+        (r.id, r.size, r.objects) for r in catalogue.segments_of(history.repository)
     ):
         return None
     files = catalogue.files_of(segment, history.repository, store.room.scratch(".idx"))

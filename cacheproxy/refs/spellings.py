@@ -18,7 +18,15 @@ from cachetools import LRUCache, TTLCache
 
 from cacheproxy.access.verdicts import Grant
 from cacheproxy.config.values import bare_name
-from cacheproxy.errors import CacheproxyError, Refusal, SharedWorkFailed, UpstreamDown
+from cacheproxy.errors import (
+    BadReply,
+    Busy,
+    CacheproxyError,
+    Refusal,
+    RemoteError,
+    SharedWorkFailed,
+    UpstreamDown,
+)
 from cacheproxy.protocol import refs
 from cacheproxy.refs.listing import read_refs
 from cacheproxy.sharing import TRIES, InFlight, Share
@@ -37,6 +45,7 @@ _MAX_NAMES, _MAX_RUNNING = 50_000, 256
 
 @dataclass(eq=False)
 class _Comparison:
+    other: Repository
     asked: float = field(default_factory=time.monotonic)
     holds_for: float = 0.0
     same: bool = False
@@ -71,11 +80,17 @@ class Spellings:
             theirs = await authorise(replace(caller, path=other.url.removeprefix(base)))
             if theirs.repository == other and await self._are_the_same(caller, grant, theirs):
                 return theirs
-        except Refusal as refusal:
-            if refusal.status == 429:
+        except (UpstreamDown, Busy):
+            return grant
+        except (Refusal, RemoteError, BadReply) as no:  # about a name that the caller never used
+            if isinstance(no, Refusal) and no.status == 429:
                 raise
-        self._stored_as[repository] = repository
+        self.part(repository)
         return grant
+
+    def part(self, repository: Repository) -> None:
+        """It has a store of its own from now on."""
+        self._stored_as[repository] = repository
 
     def prepare(self, caller: Remote, grant: Grant, authorise: Authorise) -> None:
         """While the client lists refs, so that its fetch need not wait for `resolve`."""
@@ -112,6 +127,7 @@ class Spellings:
 
     async def _are_the_same(self, caller: Remote, ours: Grant, theirs: Grant) -> bool:
         old = self._same.get(ours.repository)
+        old = old if old and old.other == theirs.repository else None
         if old and old.used_up < 1:
             if old.used_up > 1 / 2:
                 self._compare(caller, ours, theirs, may_join=True)
@@ -125,7 +141,7 @@ class Spellings:
                 if share.work.error:
                     raise share.work.error
                 break
-        return share.work.same
+        return share.work.same and share.work.other == theirs.repository
 
     def _compare(
         self, caller: Remote, ours: Grant, theirs: Grant, may_join: bool
@@ -135,7 +151,7 @@ class Spellings:
         remotes = [
             replace(caller, path=g.path, advertisement=g.advertisement) for g in (ours, theirs)
         ]
-        work = _Comparison()
+        work = _Comparison(theirs.repository)
         return self._in_flight.start(
             [ours.repository], work, self._run(work, ours.repository, remotes)
         )

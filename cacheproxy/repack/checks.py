@@ -26,6 +26,7 @@ from cacheproxy.tasks import Tasks, in_bulk_thread
 # After a check that found nothing, a suspicion is ignored for this many times as long as it took.
 _REST = 50
 _MAX_RUNNING, _MAX_RESTING = 4, 4096
+_CLIENT_WAIT = 2.0
 
 
 @dataclass(eq=False)
@@ -48,11 +49,13 @@ class Checks:
         if self.running < _MAX_RUNNING and self._resting.get(repository, 0.0) < time.monotonic():
             self._start(repository, Priority.REPACK)
 
-    async def is_sound(self, repository: Repository) -> bool:
-        """Whether the history is. If not, it is dropped."""
+    async def is_sound(self, repository: Repository) -> bool | None:
+        """Whether the history is; if not, it is dropped. None if a client cannot wait for that."""
         check = self._start(repository, Priority.INTAKE)
-        await check.done.wait()
-        return check.sound
+        with suppress(TimeoutError):
+            await asyncio.wait_for(check.done.wait(), _CLIENT_WAIT)
+            return check.sound
+        return None
 
     def _start(self, repository: Repository, priority: Priority) -> _Check:
         if share := self._in_flight.join(repository):
@@ -71,6 +74,7 @@ class Checks:
                 if damage:
                     await store.room.discard(history, damage)
             check.sound = bool(history and not history.gone)
+            check.done.set()
             await in_bulk_thread(self._check_segments, repository)
             if check.sound:
                 self._resting[repository] = began + (time.monotonic() - began) * _REST
@@ -106,7 +110,7 @@ class Checks:
     def _check_segments(self, repository: Repository) -> None:
         catalogue = self._store.catalogue
         with suppress(sqlite3.Error, OSError):
-            for row in catalogue.index.segments_of(repository):
+            for row in catalogue.segments_of(repository):
                 if _is_damaged(Path(catalogue.segments.path(row.id)), repository):
                     catalogue.report_damage(row.id, "its checksum is wrong")
                 elif _is_damaged(catalogue.pack_indexes.path(row.id), repository):

@@ -3,6 +3,7 @@
 from collections.abc import Container
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from cacheproxy.git.commands import ONE_THREAD, write_pack
 from cacheproxy.git.lines import hex_lines
@@ -16,6 +17,11 @@ from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
 
+class Pack(NamedTuple):
+    size: int
+    file: Path
+
+
 class HistoryRepack:
     """Packs that arrive meanwhile are left as they are."""
 
@@ -24,24 +30,29 @@ class HistoryRepack:
         self._git = store.git(history, Priority.REPACK)
         self._oid_size = OID_SIZE[history.repository.object_format]
 
-    def outside_the_base(self) -> list[Path]:
+    @property
+    def room_for_a_base(self) -> int:
+        return sum(self._packs.values()) * 5 // 4
+
+    def outside_the_base(self) -> list[Pack]:
+        """The largest first."""
         base = self._history.base
         names = (base.commits.name, base.trees.name) if base else ()
-        return [file for file in self._packs if file.name not in names]
+        packs = (Pack(size, file) for file, size in self._packs.items() if file.name not in names)
+        return sorted(packs, reverse=True)
 
     def has_its_base(self) -> bool:
         return len(self._packs) - len(self.outside_the_base()) == 2
 
-    async def merge(self) -> None:
-        """Leaves the base as it is."""
-        if len(others := self.outside_the_base()) > 1:
-            in_base = await self._ids([file for file in self._packs if file not in others])
-            await self._replace(others, in_base)
+    async def merge(self, packs: list[Pack]) -> None:
+        """Into one, without what the others hold."""
+        if len(files := [each.file for each in packs]) > 1:
+            await self._replace(files, await self._ids([f for f in self._packs if f not in files]))
 
     async def write_base(self, commit: bytes, listing: bytes) -> Base:
         """`listing` is of the commits and trees that `commit` reaches, commits first."""
         store, history, work = self._store, self._history, self._work
-        await store.room.grow(work, sum(self._packs.values()) * 5 // 4)
+        await store.room.grow(work, self.room_for_a_base)
         # A commit's line has no path, and so no space.
         cut = listing.rfind(b"\n", 0, listing.index(b" ")) + 1
         parts = []
@@ -55,9 +66,12 @@ class HistoryRepack:
         return Base(commit, parts[0], parts[1], None)
 
     async def switch_to(self, base: Base) -> None:
-        """Replies use the old base until now. All that is not in the new one is then merged."""
+        """Replies use the old base until now."""
+        await self._store.histories.change(self._history, partial(self._history.set_base, base))
+
+    async def merge_the_rest(self, base: Base) -> None:
+        """All that is not in the new base."""
         history = self._history
-        await self._store.histories.change(history, partial(history.set_base, base))
         files = [history.pack_directory / each.name for each in (base.commits, base.trees)]
         old = [file for file in self._packs if file not in files]
         if len(old) > 1 or files[0] not in self._packs:

@@ -148,8 +148,7 @@ class Repacks:
             rebuilt = await self._counted("rebuild", repository, rebuilding)
             until = began + (time.monotonic() - began) * (REST + 1)
             self._rebuilt[repository] = _Rebuilt(until, head, rebuilt or not wish.grown)
-            if rebuilt:
-                return
+            wish.searched &= not rebuilt  # or the merge would undo what the rebuild set apart
         at, wish.searched = 2 if wish.searched else job.MERGE_AT, False
         await self._counted("merge", repository, work.merge(at))
 

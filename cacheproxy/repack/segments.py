@@ -2,15 +2,15 @@
 
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import AsyncExitStack, aclosing
+from typing import Protocol, TypeVar
 
-from cacheproxy.errors import Dropped
 from cacheproxy.git.commands import ONE_THREAD, pack_objects, write_pack
 from cacheproxy.git.lines import hex_lines
 from cacheproxy.git.runner import Git, Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, OID_SIZE, TREE
+from cacheproxy.repack.replacement import Replacement
 from cacheproxy.store.base import BasePack
-from cacheproxy.store.entry import Repository
 from cacheproxy.store.incoming import IDX_BYTES, ROW_BYTES
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
@@ -18,47 +18,57 @@ from cacheproxy.store.scan import scan
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
-# A merge leaves out a segment of over twice all smaller ones together, unless it is small itself.
+# A merge leaves out a pack of over twice all smaller ones together, unless it is small itself.
 _FACTOR, _ALWAYS_MERGED = 2, 1024**2
 
 
-def smallest_within(rows: list[SegmentRow], limit: int) -> list[SegmentRow]:
-    """`rows` are largest first."""
-    excess, start = sum(row.size for row in rows) - limit, 0
+class _Sized(Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+P = TypeVar("P", bound=_Sized)
+
+
+def smallest_within(packs: list[P], limit: int) -> list[P]:
+    """`packs` are largest first."""
+    excess, start = sum(each.size for each in packs) - limit, 0
     while excess > 0:
-        excess, start = excess - rows[start].size, start + 1
-    return rows[start:]
+        excess, start = excess - packs[start].size, start + 1
+    return packs[start:]
 
 
-def worth_merging(rows: list[SegmentRow]) -> list[SegmentRow]:
-    """So that a large segment is rewritten only when the others have grown to match it."""
-    smaller, start = sum(row.size for row in rows), 0
-    for row in rows:
-        smaller -= row.size
-        if row.size <= _FACTOR * smaller + _ALWAYS_MERGED:
+def worth_merging(packs: list[P]) -> list[P]:
+    """So that a large pack is rewritten only when the others have grown to match it."""
+    smaller, start = sum(each.size for each in packs), 0
+    for each in packs:
+        smaller -= each.size
+        if each.size <= _FACTOR * smaller + _ALWAYS_MERGED:
             break
         start += 1
-    return rows[start:]
+    return packs[start:]
+
+
+def room_for(rows: list[SegmentRow]) -> int:
+    """About what a second copy of them takes."""
+    return sum(row.size + row.objects * (IDX_BYTES + ROW_BYTES) for row in rows)
 
 
 class SegmentRepack:
-    """Of some segments. The new ones replace them only once all are written."""
+    """Writes the new segments of a replacement."""
 
-    def __init__(self, store: Store, repository: Repository, rows: list[SegmentRow]) -> None:
+    def __init__(self, store: Store, replacement: Replacement) -> None:
         self.blobs: set[bytes] = set()
         self.trees: set[bytes] = set()
-        self._store, self._repository, self._rows = store, repository, rows
+        self._store, self._replacement = store, replacement
+        self._repository, self._rows = replacement.reader.repository, replacement.old
 
     async def open(self, stack: AsyncExitStack, history: Item | None) -> Git:
-        """Git, in a repository that has these segments and the history."""
+        """Git, in a repository that has the old segments and the history."""
         store, index, ids = self._store, self._store.catalogue.index, {r.id for r in self._rows}
-        reader = stack.enter_context(store.reader(self._repository, counts_as_use=False))
-        if await in_bulk_thread(reader.pin, ids) != ids:
-            raise Dropped
-        self._work = await stack.enter_async_context(store.readable(reader, ids))
+        self._work = await stack.enter_async_context(store.readable(self._replacement.reader, ids))
         self._git = store.git(self._work, Priority.REPACK)
         self._git = self._git.reading(history.path) if history else self._git
-        self._used = await store.disk.run(store.eviction.last_use, self._rows)
 
         def read(type_: int) -> set[bytes]:
             return {oid for segment in ids for oid in index.oids_in(segment, type_)}
@@ -77,14 +87,12 @@ class SegmentRepack:
         count = sum(layer.count(b"\n") for layer in layers)
         layers = [layers[0], *(b"-" + hex_lines([edge]) + layer for layer in layers[1:] if layer)]
         async with store.incoming(self._repository, Priority.REPACK) as incoming:
-            if self._work.gone:  # purged before this workspace was there to be purged
-                raise Dropped
             await incoming.receive(self._joined(layers, pack.Writer(count, object_format)))
             measured = await incoming.read(
                 lambda: BasePack.measure("", incoming.path, OID_SIZE[object_format])
             )
             entries = await incoming.entries(checked=False)
-            segment = await store.adopt(incoming.work, incoming.path, entries, self._used)
+            segment = await self._replacement.add(incoming.work, incoming.path, entries)
         return measured._replace(name=str(segment))
 
     async def write(self, oids: Iterable[bytes]) -> None:
@@ -101,10 +109,7 @@ class SegmentRepack:
             entries = await in_bulk_thread(
                 scan, file, file.with_suffix(".idx"), self._repository.object_format
             )
-        await store.adopt(work, file, entries, self._used)
-
-    async def replace_the_old(self) -> None:
-        await self._store.disk.run(self._store.catalogue.replace, [row.id for row in self._rows])
+        await self._replacement.add(work, file, entries)
 
     async def _joined(self, listings: list[bytes], writer: pack.Writer) -> AsyncGenerator[bytes]:
         yield writer.header

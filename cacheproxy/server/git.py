@@ -3,6 +3,7 @@
 import time
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 
 from aiohttp import web
 
@@ -161,33 +162,25 @@ class GitRoutes:
         if request.command == "ls-refs":
             grant, begun = await self._verdicts.before_listing(remote, grant)
             exchange.grant = _admitted(origin, remote, grant)
+        answering = partial(UploadPack, self._services, exchange, origin, remote)
         try:
-            await UploadPack(self._services, exchange, origin, remote, grant).answer(
-                request, raw, begun
-            )
+            return await answering(grant).answer(request, raw, begun)
         except (Refusal, RemoteError) as error:
-            # Under a name that was redirected, another repository may have what this one lacks.
             used = exchange.grant or grant
-            moved = (
-                error.status in _MOVED if isinstance(error, Refusal) else used.path != remote.path
-            )
             if used is not grant:
                 self._spellings.doubt(grant.repository)
                 if isinstance(error, Refusal) and error.status != 429:
                     self._verdicts.revoke(replace(remote, path=used.path))
-                    moved = True
-            if not moved or exchange.response is not None:
+            if exchange.response is not None or not _may_be_elsewhere(error, remote, grant, used):
                 raise
             self._verdicts.revoke(remote)
             exchange.grant = fresh = await self._authorise(origin, remote)
-            if (
-                await self._spellings.resolve(remote, fresh, self._verdicts.authorise)
-            ).path == used.path:
+            if fresh.path == used.path:
                 raise
-            exchange.tally = Tally()
-            await UploadPack(self._services, exchange, origin, remote, fresh).answer(
-                request, raw, None
-            )
+        exchange.tally = Tally()
+        await answering(fresh, own_store=used is not grant).answer(request, raw, None)
+        if used is not grant:  # its own name gave what the other spelling did not
+            self._spellings.part(fresh.repository)
 
     async def _authorise(self, origin: Origin, remote: Remote) -> Grant:
         return _admitted(origin, remote, await self._verdicts.authorise(remote))
@@ -197,6 +190,15 @@ def _admitted(origin: Origin, remote: Remote, grant: Grant) -> Grant:
     if grant.path != remote.path:
         origin.admit(grant.path)
     return grant
+
+
+def _may_be_elsewhere(
+    error: Refusal | RemoteError, remote: Remote, grant: Grant, used: Grant
+) -> bool:
+    """`used` is the caller's own `grant`, or that of another spelling."""
+    if isinstance(error, RemoteError):
+        return used.path != remote.path  # the name that was asked for may have what this lacks
+    return error.status in _MOVED or (used is not grant and error.status != 429)
 
 
 def _is_cache(exchange: Exchange) -> bool:

@@ -65,8 +65,17 @@ class Services:
 
 class UploadPack:
     def __init__(
-        self, services: Services, exchange: Exchange, origin: Origin, caller: Remote, grant: Grant
+        self,
+        services: Services,
+        exchange: Exchange,
+        origin: Origin,
+        caller: Remote,
+        grant: Grant,
+        *,
+        own_store: bool = False,
     ) -> None:
+        """With `own_store`, not from that of another spelling."""
+        self._own_store = own_store
         self._services, self._exchange, self._origin = services, exchange, origin
         self._caller, self._grant, self._repository = caller, grant, grant.repository
         self._remote = Remote(caller.host, grant.path, caller.credentials, grant.advertisement)
@@ -117,7 +126,8 @@ class UploadPack:
         services, caller, grant = self._services, self._caller, self._grant
         if request.object_format != grant.repository.object_format:
             raise ProtocolError(f"this repository uses {grant.repository.object_format} ids")
-        grant = await services.spellings.resolve(caller, grant, services.verdicts.authorise)
+        if not self._own_store:
+            grant = await services.spellings.resolve(caller, grant, services.verdicts.authorise)
         self._exchange.grant, self._repository = grant, grant.repository
         remote = Remote(caller.host, grant.path, caller.credentials, grant.advertisement)
         return Route(self._origin, remote, (*self._via, services.origins.id))

@@ -1,8 +1,8 @@
 """Keeps the segments and their index in step, through crashes and damage.
 
-Invariant: a segment enters diskcache before the index and leaves the index first, so a crash leaves
-at worst a segment to index again. Only `reader` and `files_of` are for other threads than the
-disk's.
+Invariant: a segment enters diskcache before the index, so a crash leaves at worst a segment to
+index again, or rows to remove. Only `reader`, `segments_of` and `files_of` are for other threads
+than the disk's.
 """
 
 import copy
@@ -25,6 +25,8 @@ from cacheproxy.store.reader import ObjectReader, Rebuilt
 from cacheproxy.store.segments import Segments
 
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
+# A repack writes and removes this many rows at a time, so that no fill waits long behind it.
+ROWS_AT_ONCE = 2000
 
 
 class Catalogue:
@@ -35,7 +37,7 @@ class Catalogue:
         self._rebuilt = Rebuilt()
         self._size = 0
         self._unindexed: set[int] = set()
-        self._replaced: set[int] = set()  # out of the index, but still being read
+        self._replaced: set[int] = set()  # seen only by those who were reading them already
         self._undropped: dict[int, str] = {}
         self._reconciled = False
         disk.run_now(self._open)
@@ -62,6 +64,12 @@ class Catalogue:
         parts = self.index, self.segments, self.pins, self._rebuilt, self.report_damage
         return ObjectReader(repository, *parts, counts_as_use=counts_as_use)
 
+    def segments_of(self, repository: Repository, limit: int = -1) -> list[SegmentRow]:
+        """The largest first."""
+        replaced = set(self._replaced)
+        rows = self.index.segments_of(repository, limit)
+        return [row for row in rows if row.id not in replaced and row.id not in self._replaced]
+
     def files_of(self, segment: int, repository: Repository, scratch: Path) -> tuple[Path, Path]:
         """A pinned segment's pack and .idx."""
         pack, index = self.segments.path(segment), self.index
@@ -73,8 +81,8 @@ class Catalogue:
         return Path(pack), idx
 
     def purge(self, matches: Callable[[Repository], bool]) -> int:
-        purged, unlisted = 0, self._unindexed | self._replaced
-        doomed = [segment for segment in unlisted if matches(self.segments.repository(segment))]
+        purged = 0
+        doomed = [each for each in self._unindexed if matches(self.segments.repository(each))]
         for repository, size, _ in self.index.usage():
             if matches(repository):
                 purged += size
@@ -99,6 +107,11 @@ class Catalogue:
         self.measure()
         return row.id
 
+    def extend(self, segment: int, entries: list[Entry]) -> None:
+        """For one that was adopted with only the first of its entries."""
+        self.index.extend(segment, entries)
+        self.measure()
+
     def remove(self, retired: Sequence[int]) -> None:
         try:
             self.index.remove(retired)
@@ -109,19 +122,24 @@ class Catalogue:
         self.measure()
 
     def replace(self, segments: Sequence[int]) -> None:
-        """For those whose objects are in newer ones. Replies that are reading them go on."""
-        held = [segment for segment in segments if self.index.segment(segment)]
-        self.index.remove(held)
-        for segment in held:
+        """For those whose objects are in others too.
+
+        Their rows stay while they are being read. A reader that saw them go could follow a chain
+        of deltas from one copy to another, and round in a circle.
+        """
+        for segment in filter(self.index.segment, segments):
             self.pins.retire(segment, even_if_read=True)
-        self._replaced.update(held)
+            self._replaced.add(segment)
         self.sweep()
 
     def sweep(self) -> None:
         """Deletes the replaced segments that nobody reads any more."""
         for segment in [each for each in self._replaced if each not in self.pins]:
-            self._delete(segment)
-            self.pins.forget([segment])
+            # The file first, so that after a crash a part of its rows does not pass for all.
+            self.segments.remove(segment)
+            if self.index.shorten(segment, ROWS_AT_ONCE) and self._disk.submit(self.sweep):
+                break
+            self.remove([segment])
         self.measure()
 
     def mend(self) -> None:
@@ -221,6 +239,8 @@ class Catalogue:
 
     def _new_index(self, why: str) -> None:
         self._disk.note_damage("index", why)
+        self.pins.forget(self._replaced)  # they are indexed again, and then found redundant
+        self._replaced = set()
         _empty(self._directory.index)
         self.index = Index(self._directory.index)
 
@@ -244,7 +264,7 @@ class Catalogue:
                 held = set()
             indexed = self.index.segment_ids()
             self.remove(sorted(indexed - held))
-            self._unindexed = held - indexed - self._replaced
+            self._unindexed = held - indexed
         self.pack_indexes.load(held)
         self._reconciled = True
         if self._unindexed:

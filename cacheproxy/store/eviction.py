@@ -1,16 +1,18 @@
 """Removes what was used least recently. Of a large segment, the part that is in use stays."""
 
+import math
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
 from cacheproxy.errors import CacheproxyError
 from cacheproxy.metrics import Metrics
+from cacheproxy.protocol.objects import BLOB, TREE
 from cacheproxy.store.catalogue import Catalogue
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.files import BLOCK
-from cacheproxy.store.history import Histories
+from cacheproxy.store.history import Histories, History
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
 from cacheproxy.store.pins import Use
@@ -21,7 +23,10 @@ SPLIT_FROM = 1024**2
 # The part in use is copied before the rest goes, so it may be only this share of max_size.
 _MAX_PART = 1 / 32
 _MAX_TRACKED = 200_000  # ids, in all segments together
+_MAX_INHERITED = 50_000  # ids, by a repack's new segments
 _ROUND = 200
+# A repack may evict what was not used for this long, which is more than a weekend.
+_LONG_UNUSED = 3 * 86400.0
 
 
 class Eviction:
@@ -32,37 +37,56 @@ class Eviction:
         histories: Histories,
         disk: Disk,
         metrics: Metrics,
-        copy: Callable[[Repository, list[bytes], float], Awaitable[None]],
+        copy: Callable[[Repository, int, Use], Awaitable[None]],
     ) -> None:
-        """`copy` makes a new segment of these objects, with this time of last use."""
+        """`copy` makes a new segment of what was used of an old one."""
         self._room, self._catalogue, self._histories = room, catalogue, histories
         self._disk, self._metrics, self._copy = disk, metrics, copy
         # What was used of a segment since the time that the index has for all of it.
         self._parts: dict[int, Use] = {}
         self._recorded = time.time()
+        self._soon_evicted = 0.0  # what was last used before then would be, at the recent pace
 
     async def run(self) -> bool:
         """Passes over what is being read. True if all now fits."""
-        while self._room.taken > self._room.max_size:
-            evicted, split = await self._disk.run(self._round)
+        return await self._down_to(self._room.max_size, math.inf)
+
+    async def free_up(self, size: int) -> bool:
+        """For a repack, which must not evict what is in use: fetching that again repacks again."""
+        before = max(time.time() - _LONG_UNUSED, self._soon_evicted)
+        return await self._down_to(self._room.max_size - size, before)
+
+    async def _down_to(self, limit: int, used_before: float) -> bool:
+        while self._room.taken > limit:
+            evicted, split = await self._disk.run(self._round, limit, used_before)
             if split:
                 row, repository, part = split
                 with suppress(CacheproxyError):  # it can be fetched again
-                    await self._copy(repository, list(part.lengths), part.when)
+                    await self._copy(repository, row.id, part)
                 await self._disk.run(self._catalogue.replace, [row.id])
-                self._count(1, row.size - sum(part.lengths.values()))
+                self._count(1, max(0, row.size - sum(part.lengths.values())))
             elif not evicted:
-                return self._room.taken <= self._room.max_size
+                return self._room.taken <= limit
         return True
 
     # The rest is for the disk's thread.
 
-    def last_use(self, rows: list[SegmentRow]) -> float:
-        """Of any part of these segments."""
+    def uses_of(self, rows: list[SegmentRow]) -> tuple[float, Use]:
+        """When all of the largest was last used, and what was used of any of them since."""
         self.record_uses()
-        current = filter(None, (self._catalogue.index.segment(row.id) for row in rows))
-        parts = (self._parts[row.id].when for row in rows if row.id in self._parts)
-        return max([*(row.used for row in current), *parts], default=time.time())
+        index, recent = self._catalogue.index, Use()
+        current = list(filter(None, (index.segment(row.id) for row in rows)))
+        used = max(current, key=lambda row: row.size).used if current else time.time()
+        for row in current:
+            if part := self._parts.get(row.id):
+                recent.when = max(recent.when, part.when)
+                recent.lengths |= part.lengths
+            if row.used > used:
+                recent.when = max(recent.when, row.used)
+                recent.whole |= len(recent.lengths) + row.objects > _MAX_INHERITED
+                for type_ in () if recent.whole else (BLOB, TREE):
+                    recent.lengths |= dict.fromkeys(index.oids_in(row.id, type_), 0)
+        return used, recent
 
     def record_uses(self, *, closing: bool = False) -> None:
         since, self._recorded = self._recorded, time.time()
@@ -92,31 +116,36 @@ class Eviction:
         limit = min(row.size / 2, self._room.max_size * _MAX_PART)
         return row.size >= SPLIT_FROM and sum(use.lengths.values()) <= limit
 
-    def _round(self) -> tuple[int, tuple[SegmentRow, Repository, Use] | None]:
-        """Returns how many it evicted, and a segment whose turn has come but that is in use."""
+    def _round(
+        self, limit: int, used_before: float
+    ) -> tuple[int, tuple[SegmentRow, Repository, Use] | None]:
+        """Returns how many it evicted, and a segment that is next but of which a part is in use."""
         room, catalogue = self._room, self._catalogue
         for item in room.items.leaving():
             room.delete(item)
         catalogue.sweep()
-        if room.taken <= room.max_size:
+        if room.taken <= limit:
             return 0, None
         self.record_uses()
         # A little more than needed, so that eviction runs in batches.
-        excess = room.taken - room.max_size + room.max_size // 50
+        excess = room.taken - limit + room.max_size // 50
         segments = catalogue.index.least_recently_used(len(catalogue.pins) + _ROUND)
         # Items newer than the last of these wait for the next round.
         newest = segments[-1].used if len(segments) >= _ROUND else float("inf")
         items = [each for each in room.items.all() if each.used <= newest]
         candidates: list[SegmentRow | Item] = [*segments, *items]
-        doomed, count, size, split = [], 0, 0, None
+        doomed, count, size, split, retired = [], 0, 0, None, catalogue.pins.retired()
         for each in sorted(candidates, key=lambda each: each.used):
             if size + BLOCK * count >= excess:
                 break
+            is_a_copy = isinstance(each, Item) and not isinstance(each, History)
+            if each.used >= used_before and not is_a_copy:
+                continue
             if isinstance(each, Item):
                 if not room.items.retire(each):
                     continue
                 room.delete(each)
-            elif each.id in catalogue.pins:
+            elif each.id in catalogue.pins or each.id in retired:
                 continue
             elif part := self._parts.pop(each.id, None):
                 split = each, catalogue.segments.repository(each.id), part
@@ -126,6 +155,8 @@ class Eviction:
             else:
                 continue
             count, size = count + 1, size + each.size
+            if used_before == math.inf and not is_a_copy:
+                self._soon_evicted = (each.used + time.time()) / 2
         if doomed:
             catalogue.remove(doomed)
         self._count(count, size)

@@ -30,6 +30,7 @@ CREATE INDEX IF NOT EXISTS entries_by_segment ON entries (segment);
 _COLUMNS = ", ".join(Entry._fields)
 _ID_OF = "(SELECT id FROM repositories WHERE name = ?)"
 _FIND = f"SELECT {_COLUMNS} FROM entries WHERE repository = {_ID_OF} AND oid"
+_RECOUNT = "UPDATE segments SET objects = objects + ? WHERE id = ?"
 _BATCH = 500
 # Rows kept in memory, about 350 bytes each. Making them is half the cost of a large hit.
 _REMEMBERED = 60_000
@@ -153,11 +154,21 @@ class Index:
         query = "SELECT name FROM repositories WHERE lower(substr(name, 1, ?)) = ? ORDER BY id"
         return [Repository.from_name(n) for (n,) in self._db.execute(query, (len(start), start))]
 
-    def has_duplicates(self, repository: Repository) -> bool:
+    def has_duplicates(self, repository: Repository, segments: Iterable[int]) -> bool:
+        """Among these of its segments."""
         query = (
-            f"SELECT 1 FROM entries WHERE repository = {_ID_OF} GROUP BY oid HAVING count(*) > 1"
+            f"SELECT 1 FROM entries WHERE repository = {_ID_OF} AND +segment IN {_list(segments)}"
+            " GROUP BY oid HAVING count(*) > 1 LIMIT 1"
         )
-        return bool(self._db.execute(f"{query} LIMIT 1", (repository.name,)).fetchall())
+        return bool(self._db.execute(query, (repository.name,)).fetchall())
+
+    def is_redundant(self, segment: int, others: Iterable[int]) -> bool:
+        """Whether the others hold all of its objects."""
+        query = (
+            "SELECT 1 FROM entries AS a WHERE segment = ? AND NOT EXISTS (SELECT 1 FROM entries"
+            f" WHERE repository = a.repository AND oid = a.oid AND +segment IN {_list(others)})"
+        )
+        return not self._db.execute(f"{query} LIMIT 1", (segment,)).fetchall()
 
     def places_in(self, segment: int) -> list[tuple[bytes, int, int]]:
         """Each entry's id, offset and CRC32, by id."""
@@ -173,14 +184,39 @@ class Index:
             db.execute("INSERT OR IGNORE INTO repositories (name) VALUES (?)", (repository.name,))
             owner = self._one(f"SELECT {_ID_OF}", repository.name)
             db.execute(
-                "INSERT INTO segments VALUES (?, ?, ?, ?, ?)",
-                (row.id, owner, row.size, len(entries), row.used),
+                "INSERT INTO segments VALUES (?, ?, ?, 0, ?)", (row.id, owner, row.size, row.used)
             )
-            db.executemany(
-                f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
-                ((owner, row.id, *e[1:]) for e in _by_id(entries, attrgetter("oid"))),
-            )
+            self._insert(owner, row.id, entries)
         self.objects += len(entries)
+
+    def extend(self, segment: int, entries: Sequence[Entry]) -> None:
+        """More rows for a segment, unless it is gone."""
+        with self._writing():
+            if not (owner := self._owner(segment)):
+                return
+            self._insert(owner, segment, entries)
+        self.objects += len(entries)
+
+    def shorten(self, segment: int, rows: int) -> bool:
+        """Removes at most this many of a segment's rows. True if that may have left some."""
+        with self._writing() as db:
+            some = "SELECT repository, oid, segment FROM entries WHERE segment = ? LIMIT ?"
+            query = f"DELETE FROM entries WHERE (repository, oid, segment) IN ({some})"
+            removed = db.execute(query, (segment, rows)).rowcount
+            db.execute(_RECOUNT, (-removed, segment))
+        self.objects -= removed
+        return removed == rows
+
+    def _owner(self, segment: int) -> int:
+        """0 if it is gone."""
+        return self._one("SELECT coalesce(max(repository), 0) FROM segments WHERE id = ?", segment)
+
+    def _insert(self, owner: int, segment: int, entries: Sequence[Entry]) -> None:
+        self._db.executemany(
+            f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
+            ((owner, segment, *e[1:]) for e in _by_id(entries, attrgetter("oid"))),
+        )
+        self._db.execute(_RECOUNT, (len(entries), segment))
 
     def remove(self, segments: Iterable[int]) -> None:
         removed = 0
@@ -241,6 +277,10 @@ class Index:
         for db in self._connections:
             with suppress(sqlite3.Error):
                 db.close()
+
+
+def _list(numbers: Iterable[int]) -> str:
+    return f"({','.join(f'{number:d}' for number in numbers)})"
 
 
 def _by_id(items: Sequence[T], oid: Callable[[T], bytes]) -> Iterator[T]:

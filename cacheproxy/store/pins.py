@@ -19,6 +19,11 @@ class Use:
     whole: bool = False
 
 
+def length_alone(entry: Entry) -> int:
+    """At most about what it takes in a pack without its base."""
+    return entry.size if entry.base else entry.length
+
+
 class Pins:
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -39,6 +44,10 @@ class Pins:
             self._readers.update(pinned)
         return pinned
 
+    def retired(self) -> set[int]:
+        with self._lock:
+            return set(self._retired)
+
     def unpin(self, segments: Iterable[int]) -> None:
         with self._lock:
             for segment in segments:
@@ -55,11 +64,17 @@ class Pins:
             for segment in segments:
                 uses[segment].when = now
             for entry in entries:
-                uses[entry.segment].lengths[entry.oid] = entry.length
+                uses[entry.segment].lengths[entry.oid] = length_alone(entry)
 
     def note_whole_use(self, segments: Iterable[int]) -> None:
         with self._lock:
             self._uses.update((segment, Use(time.time(), whole=True)) for segment in segments)
+
+    def note_earlier_use(self, segment: int, use: Use) -> None:
+        with self._lock:
+            noted = self._uses[segment]
+            noted.when, noted.whole = max(noted.when, use.when), noted.whole or use.whole
+            noted.lengths |= use.lengths
 
     def take_uses(self) -> dict[int, Use]:
         with self._lock:

@@ -127,7 +127,7 @@ class ObjectReader:
                 if not (newly_lost := segments - self.pin(segments)):
                     break
                 # A repack may just have put the same objects into another.
-                lost |= newly_lost
+                lost |= newly_lost | (self._pins.retired() - self._pinned)
                 again = [oid for oid, entry in found.items() if entry.segment in lost]
                 found = {oid: entry for oid, entry in found.items() if entry.segment not in lost}
                 found |= self._index.query(self.repository, again, lost) if tries_left else {}

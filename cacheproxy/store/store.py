@@ -22,6 +22,7 @@ from cacheproxy.store.history import Histories
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
+from cacheproxy.store.pins import Use
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import stored_pack
 from cacheproxy.store.room import Room
@@ -62,7 +63,7 @@ class Store:
     async def segments_of(self, repository: Repository, limit: int = -1) -> list[SegmentRow]:
         """The largest first."""
         with suppress(sqlite3.Error):  # the next look-up reports it
-            return await asyncio.to_thread(self.catalogue.index.segments_of, repository, limit)
+            return await asyncio.to_thread(self.catalogue.segments_of, repository, limit)
         return []
 
     @asynccontextmanager
@@ -106,11 +107,14 @@ class Store:
         with suppress(CacheproxyError):
             await self.room.make_room()
 
-    async def adopt(self, work: Item, pack: Path, entries: list[Entry], used: float) -> int:
+    async def adopt(
+        self, work: Item, pack: Path, entries: list[Entry], used: float, copy_of: Iterable[int] = ()
+    ) -> int:
         """Moves in a verified pack and its .idx from a workspace, with the room that they took."""
 
         def adopt() -> int:
-            if work.gone:
+            # A workspace that was made during a purge is not gone, but its sources are.
+            if work.gone or not all(map(self.catalogue.index.segment, copy_of)):
                 raise Dropped
             before = self.catalogue.size
             segment = self.catalogue.adopt(work.repository, pack, entries, used)
@@ -144,10 +148,10 @@ class Store:
         self.catalogue.index.close()
         self.directory.close(consistent=whole)
 
-    async def _copy(self, repository: Repository, oids: list[bytes], used: float) -> None:
+    async def _copy(self, repository: Repository, segment: int, part: Use) -> None:
         async with self.incoming(repository, Priority.DOWNLOAD) as incoming:
             incoming.makes_room = False
             with self.reader(repository, counts_as_use=False) as reader:
-                await incoming.receive(stored_pack(reader, oids))
+                await incoming.receive(stored_pack(reader, list(part.lengths)))
             if entries := await incoming.entries():
-                await self.adopt(incoming.work, incoming.path, entries, used)
+                await self.adopt(incoming.work, incoming.path, entries, part.when, [segment])

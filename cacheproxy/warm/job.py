@@ -52,7 +52,8 @@ class Means:
     metrics: Metrics
     cache_id: str
     give_way: Callable[[Origin], Awaitable[None]]
-    # Tips whose files have been fetched in every version.
+    # Each history's tips at its last warm, and those whose files were fetched in every version.
+    warmed: WeakKeyDictionary[History, list[bytes]] = field(default_factory=WeakKeyDictionary)
     walked: WeakKeyDictionary[History, list[bytes]] = field(default_factory=WeakKeyDictionary)
 
 
@@ -116,6 +117,7 @@ class Job:
         for tip in tips:
             await in_bulk_thread(files.add_tree, await git.run(*TREE, tip.hex()))
         await self._fetch(route, files)
+        self._means.warmed[walker.history] = tips
         if every_version := self._every_version and whole and bool(tips):
             await self._fetch(route, await self._versions(walker, tips))
             self._means.walked[walker.history] = tips
@@ -134,12 +136,16 @@ class Job:
         cloning, repository, notes = self._cloning, self.repository, await walker.notes()
         # Where older versions of the files are stored, the new ones come as deltas.
         depth = 0 if self._every_version else 1
-        if notes.with_files or (depth and notes.shallow_files):
+        # Of a tip that is here, the few files that may be missing follow by id.
+        present = await walker.types(tips) if depth else {}
+        new = [tip for tip in tips if tip not in present]
+        moved = set(self._means.warmed.get(walker.history, ())).difference(tips) if depth else ()
+        if new and (notes.with_files or (depth and notes.shallow_files)):
             async with cloning.downloads.in_background(
                 repository, shallow=bool(depth)
             ) as puller.download:
                 with suppress(MissingBases):
-                    await puller.with_files(tips, depth)
+                    await puller.with_files(new, depth, list(moved))
         if not cloning.declined(repository, WHOLE_HISTORY):
             try:
                 async with cloning.downloads.in_background(

@@ -181,3 +181,13 @@ async def test_a_429_that_the_origin_lifts_early_ends_here_too(origin, url, clie
     assert (await client.info_refs(url, ALICE)).status == 429
     await sleep_until(time.monotonic() + 5)
     assert (await client.info_refs(url, ALICE)).status == 200
+
+
+async def test_callers_with_one_bad_password_share_one_refusal(origin, repo, cache, client):
+    origin.grant("repo.git", ALICE)
+    gate = origin.intercept(Gate(), is_info_refs)
+    asking = asyncio.gather(*(client.info_refs(f"{cache.url}/repo.git", BOB) for _ in range(20)))
+    await cache.reaches("requests_in_flight", 20)
+    gate.open()
+    assert {response.status for response in await asking} == {401}
+    assert len(origin.log) == 1

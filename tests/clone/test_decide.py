@@ -46,6 +46,7 @@ def step(asked: Request, facts: Facts, tried: Tried | None = None) -> Step:
         (request(have=OLDER), BLOBLESS, Step.FORWARD),
         (request(), replace(WITH_FILES, walked=True), Step.PACK),
         (request(), replace(WITH_FILES, busy=True), Step.WAIT),
+        (request(), replace(WITH_FILES, busy=True, worth_waiting=False), Step.PASS_ON),
     ],
 )
 def test_the_first_step(asked, facts, expected):

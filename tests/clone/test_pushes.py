@@ -160,3 +160,48 @@ async def test_a_clone_that_lacks_most_blobs_is_forwarded(
     origin.log.clear()
     assert checked_out(await git.clone(url)) == repo.files
     assert [len(seen.wants) for seen in origin.fetches] == [30 - stored if by_id else 1]
+
+
+async def test_a_fetch_does_not_vouch_for_its_clients_files(git, origin, repo, cache, url):
+    work = await git.clone(f"{origin.url}/repo.git")
+    await git.clone(url, *BLOBLESS)
+    await land(git, repo, {"small": b"small"})
+    await git("fetch", url, cwd=work)
+    await settle(cache)
+    await land(git, repo, noise_files(1, MIB))
+    origin.log.clear()
+    await git.clone(url, "--bare")
+    assert pack_bytes(origin) < MIB + 110 * KIB
+
+
+@pytest.mark.parametrize(("pushed", "again"), [(60 * KIB, 60 * KIB), (70 * KIB, 0)])
+async def test_a_large_pull_on_evicted_files_does_not_cross_again(
+    git, origin, cache, client, pushed, again
+):
+    repo = await origin.add("many.git", noise_files(20, KIB))
+    await git.clone(url := f"{cache.url}/many.git", "--bare")
+    await settle(cache)
+    cache.packs()[0].unlink()
+    await client.fetch(url, repo.blobs[:1])
+    await land(git, repo, {"new": noise(pushed, "new")})
+    origin.log.clear()
+    await git.clone(url, "--bare")
+    assert pushed + again < pack_bytes(origin) < pushed + again + 30 * KIB
+
+
+async def test_a_clients_other_shallow_commits_spoil_no_pull(git, origin, cache):
+    commits = [{f"dir{n}/file": noise(50, n)} for n in range(5)]
+    repo = await origin.add("deep.git", {"large": noise(MIB)}, *commits)
+    work = await git.clone(f"{origin.url}/deep.git", "--depth=2")
+    for number in range(4):
+        await land(git, repo, {f"new{number}": noise(90, (number,))})
+    await git("fetch", "--depth=2", cwd=work)
+    await git.clone(url := f"{cache.url}/deep.git", "--depth=2")
+    await settle(cache)
+    await git("remote", "set-url", "origin", url, cwd=work)
+    await land(git, repo, {"last": b"last"})
+    await git("fetch", "--depth=2", cwd=work)
+    await settle(cache)
+    origin.log.clear()
+    await git.clone(url, "--depth=50")
+    assert pack_bytes(origin) < 10 * KIB and not await troubles(cache)

@@ -4,8 +4,9 @@ import pytest
 
 from tests.support.cache import with_constants
 from tests.support.clones import ADMIN, land, pack_bytes, purge, settle
+from tests.support.faults import answer
 from tests.support.git import checked_out
-from tests.support.origin import ALICE, BOB
+from tests.support.origin import ALICE, BOB, signed_in
 from tests.support.repos import KIB, noise, noise_files
 
 
@@ -109,3 +110,45 @@ async def test_a_warm_fills_the_store_that_clients_use(git, origin, heavy, start
     assert not origin.fetches
     await purge(client, cache)
     assert not cache.packs()
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        answer(200, b"<html>", {"Content-Type": "text/html"}),
+        answer(
+            200,
+            b"001e# service=git-upload-pack\n00000012ERR not found\n",
+            {"Content-Type": "application/x-git-upload-pack-advertisement"},
+        ),
+        answer(500),
+    ],
+    ids=["login page", "error packet", "500"],
+)
+async def test_no_answer_about_a_similar_name_fails_a_clone(git, origin, repo, cache, fault):
+    await git.clone(f"{cache.url}/repo.git", "--bare")
+    other = await origin.add("Repo.git", noise_files(2, KIB, "other"))
+    origin.grant("Repo.git", BOB)
+    origin.always(fault, lambda seen: seen.path.startswith("/repo.git"))
+    work = await git.clone(f"{signed_in(cache.url, 'bob', 'bob-secret')}/Repo.git")
+    assert checked_out(work) == other.files
+
+
+async def test_a_twin_with_a_pull_request_of_its_own_is_parted(git, origin, repo, cache):
+    path = await twin(git, origin, repo)
+    await git.clone(f"{cache.url}/repo.git")
+    work = await git.clone(f"{cache.url}/repo")
+    await land(git, path, {"request": b"request"}, "refs/pull/1/head")
+    await git("fetch", "origin", "refs/pull/1/head", cwd=work)
+    origin.log.clear()
+    await git.clone(f"{cache.url}/repo")
+    assert paths_fetched(origin) == {"/repo"}
+
+
+async def test_a_want_that_neither_has_parts_nothing(git, origin, repo, cache):
+    await git.clone(f"{cache.url}/repo.git")
+    work = await git.clone(f"{cache.url}/repo")
+    assert (await git("fetch", "origin", "1" * 40, cwd=work, check=False)).code
+    origin.log.clear()
+    await git.clone(f"{cache.url}/repo")
+    assert not origin.fetches

@@ -2,9 +2,12 @@
 
 import pytest
 
+from cacheproxy.errors import Dropped
+from cacheproxy.git.runner import Priority
+from tests.store.test_store import REPO, Source, held, open_store, put
 from tests.support.cache import NO_REPACKS, NO_WALKS
 from tests.support.clones import settle
-from tests.support.repos import KIB, MIB, noise_files
+from tests.support.repos import KIB, MIB, noise, noise_files
 
 
 @pytest.mark.parametrize(("in_use", "is_split"), [(1, True), (3, True), (4, False)])
@@ -25,3 +28,30 @@ async def test_one_blob_in_use_does_not_pin_a_clone(
             assert cache.disk_usage() <= 1.1 * 10 * MIB
         assert not [seen for seen in origin.fetches if "cloned" in seen.path]
     assert (not origin.fetches) == is_split
+
+
+async def test_small_deltas_of_large_files_count_as_what_their_copy_would_take(tmp_path):
+    source, store = Source(tmp_path), open_store(tmp_path / "cache", 10 * MIB)
+    oids = source.blobs([noise(MIB, n) + end for n in range(4) for end in (b"", b"longer")])
+    await put(store, source.pack(oids, "--delta-base-offset"))
+    with store.reader(REPO, counts_as_use=False) as reader:
+        deltas = [oid for oid, entry in reader.find(oids).items() if entry.base]
+    for number in range(14):
+        assert len(held(store, deltas)) == 4
+        other = source.pack(source.blobs([noise(MIB // 2, 100 + number)]))
+        await put(store, other, REPO._replace(url="http://origin/other"))
+    assert [row.id for row in await store.segments_of(REPO)] == [1]
+    store.close()
+
+
+async def test_a_copy_of_what_was_purged_meanwhile_is_refused(tmp_path):
+    source, store = Source(tmp_path), open_store(tmp_path / "cache", 10 * MIB)
+    await put(store, pack := source.pack(oids := source.blobs([b"secret"])))
+    await store.purge(lambda _: True)
+    async with store.incoming(REPO, Priority.DOWNLOAD) as copy:
+        await copy.write(pack)
+        await copy.verify()
+        with pytest.raises(Dropped):
+            await store.adopt(copy.work, copy.path, await copy.entries(), 0, copy_of=[1])
+    assert not held(store, oids)
+    store.close()

@@ -6,9 +6,9 @@ from urllib.parse import urlencode
 
 import pytest
 
-from tests.support.clones import land, tip
+from tests.support.clones import land, pack_bytes, tip
 from tests.support.faults import Gate
-from tests.support.repos import MIB
+from tests.support.repos import KIB, MIB, noise
 from tests.warm.hooks import HOOKS, assert_warm, deliver, signed, warmed
 
 
@@ -48,6 +48,23 @@ async def test_first_clone_after_a_push_is_a_repeat(
         work = await git.clone(url, "--bare", *options)
         assert await tip(git, work) == await tip(git, repo.path)
         assert set(cache.directory.glob("tmp/*.reply")) <= built
+
+
+async def test_with_twenty_branches_a_warm_moves_only_the_push(
+    git, client, origin, repo, start_cache
+):
+    for number in range(20):
+        await land(git, repo, {"own": noise(50 * KIB, number)}, f"refs/heads/b{number}")
+    cache = await start_cache(origin.url, "--warm=repo.git:*", "--warm-interval=0", env=HOOKS)
+    for count, number in enumerate((None, 0, 9, 19, None), 1):
+        if number is not None:
+            edit = {"own": noise(50 * KIB, number) + b"edit"}
+            await land(git, repo, edit, f"refs/heads/b{number}", f"b{number}")
+        origin.log.clear()
+        await deliver(client, cache.url)
+        assert (await warmed(cache, count))["result"] == "ok"
+        assert count == 1 or pack_bytes(origin) < 3 * KIB
+    assert not origin.fetches
 
 
 async def test_bad_deliveries_reach_no_origin(client, origin, cache):
