@@ -40,12 +40,13 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
 
 async def side_by_side(first: Awaitable[T], second: Awaitable[U]) -> tuple[T, U]:
     """Unlike `asyncio.gather`, it raises only once both have ended, so neither is left running."""
-    one, other = await asyncio.gather(first, second, return_exceptions=True)
-    if isinstance(one, BaseException):
-        raise one
-    if isinstance(other, BaseException):
-        raise other
-    return one, other
+    results: list[Any] = list(await asyncio.gather(first, second, return_exceptions=True))
+    try:
+        if any(isinstance(each, BaseException) for each in results):
+            raise next(each for each in results if isinstance(each, BaseException))
+        return results[0], results[1]
+    finally:
+        results.clear()  # or the error and this frame would keep each other, and open files, alive
 
 
 def cancel(task: asyncio.Task[Any]) -> None:

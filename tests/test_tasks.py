@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from cacheproxy.errors import Busy
-from cacheproxy.tasks import Slots, Tasks, cancel
+from cacheproxy.tasks import Slots, Tasks, cancel, side_by_side
 
 
 async def test_a_task_cancelled_at_once_still_cleans_up():
@@ -33,3 +33,18 @@ async def test_slots_let_other_owners_past_up_to_the_ceiling():
         step_aside()
         async with slots.take("a"):
             assert slots.waiting == 0
+
+
+async def test_side_by_side_raises_once_both_have_ended():
+    ended = []
+
+    async def fail():
+        raise Busy("first")
+
+    async def go_on():
+        await asyncio.sleep(0.01)
+        ended.append(True)
+
+    with pytest.raises(Busy, match="first"):
+        await side_by_side(fail(), go_on())
+    assert ended

@@ -79,7 +79,8 @@ class Assembly:
             scattered = len({entry.segment for entry in blobs.values()}) > 1
             if scattered or any(e.base and e.base not in blobs for e in blobs.values()):
                 return Search.of_all(blobs)
-        return choose(survey.reader, blobs, versions=self._scope.depth != 1)
+        tips = {line for line in self._selection.revisions if not line.startswith(b"^")}
+        return choose(survey.reader, blobs, versions=self._scope.depth != 1 or len(tips) > 1)
 
     def _copy(self) -> tuple[int, Iterator[bytes]]:
         """The number of blobs that git does not pack, and their entries."""

@@ -3,6 +3,7 @@
 The rule behind every case: no request costs the WAN, or its client, more than going direct.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -121,6 +122,9 @@ def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tr
     if not request.is_clone:
         if is_up_to_date(request, scope, facts):
             return Decision(Step.FORWARD, "the client lacks just what the cache lacks")
+        if _deepens_toward_whole_tips(request, scope, facts):
+            step = Step.PULL_WITH_FILES if scope.unfiltered else Step.PULL
+            return Decision(step, "only the gap below the client's commits is missing")
         if not facts.usable or facts.link is Link.NONE:
             return Decision(Step.FORWARD, "a pull would bring what the client has")
     if scope.unfiltered and _can_pull_files(request, scope, facts):
@@ -133,6 +137,20 @@ def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tr
     if not scope.by_date and (scope.unfiltered or (scope.cut and notes.shallow)):
         return Decision(Step.PULL, "blobs or trees are here that would come again")
     return Decision(Step.FORWARD, "nothing here would make the download smaller")
+
+
+def _deepens_toward_whole_tips(request: Request, scope: Scope, facts: Facts) -> bool:
+    """The client's shallow clone is here, and so is an older whole history."""
+    notes, shallows = facts.notes, set(request.shallows)
+    if not (facts.usable and request.deepens and shallows and shallows <= facts.known):
+        return False
+    if scope.by_date or scope.depth == 1:
+        return False
+    if not scope.unfiltered:
+        return not scope.blob_limit and bool(notes.tips(trees=scope.trees))
+    held = less_deep_files(scope, notes, request.haves)
+    is_the_clients = held and held.tip in facts.known and shallows.issubset(held.boundary)
+    return bool(is_the_clients and notes.with_files and facts.stored)
 
 
 def _pull_files(request: Request, facts: Facts) -> Decision:
@@ -167,6 +185,15 @@ def shallow_files_for(scope: Scope, notes: Notes) -> list[ShallowFiles]:
     if not scope.depth:
         return []
     return deep_enough if deep_enough or notes.with_files else notes.shallow_files
+
+
+def less_deep_files(scope: Scope, notes: Notes, haves: Container[bytes]) -> ShallowFiles | None:
+    """One of those that `shallow_files_for` leaves out: the client's own, or the newest."""
+    named = shallow_files_for(scope, notes)
+    others = [each for each in notes.shallow_files if each not in named]
+    own = [each for each in others if each.tip in haves]
+    newest = [each for each in notes.shallow_files[-1:] if each in others]
+    return next(reversed(own or newest), None)
 
 
 def _can_pull_files(request: Request, scope: Scope, facts: Facts) -> bool:

@@ -1,10 +1,13 @@
 """Chooses the haves for a pull. There is one round, and each have costs the WAN a line."""
 
+from cacheproxy.clone.scope import COMMITS
+from cacheproxy.clone.walker import Walker
 from cacheproxy.git.lines import hex_lines, parse_ids
 from cacheproxy.git.runner import Git
+from cacheproxy.store.notes import ShallowFiles
 
 # This many of the newest commits are looked at, from the tips that were noted last.
-_COMMITS, _TIPS_PER_HAVE = 256, 8
+_NEWEST, _TIPS_PER_HAVE = 256, 8
 # In case a tip was rewritten: commits this far below the newest.
 _BELOW = (1, 4, 16, 64, 255)
 _STILL_WANTED = 2
@@ -16,9 +19,30 @@ async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: i
         return []
     # A damaged graph could only spoil the choice.
     graph = ("-c", "core.commitGraph=true")
-    command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_COMMITS}")
+    command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_NEWEST}")
     lines = (await git.run(*command, stdin=hex_lines(tips[-limit * _TIPS_PER_HAVE :]))).splitlines()
     return _choose([parse_ids(line) for line in lines], tips, set(wants), limit)
+
+
+async def choose_shallows(
+    walker: Walker, deep: list[ShallowFiles], less_deep: ShallowFiles | None, whole: list[bytes]
+) -> tuple[list[bytes], set[bytes]]:
+    """More haves, and the shallow lines that go with them.
+
+    An upstream takes a shallow commit to be here, and all below it not to be. So none is named that
+    is a client's alone, or that lies within what a deeper tip holds.
+    """
+    tips, boundary = [each.tip for each in deep], {oid for each in deep for oid in each.boundary}
+    if not boundary.issubset(tips):
+        below = await walker.reached(tips, [], boundary, COMMITS)
+        boundary = boundary if below is None else boundary & below
+    if less_deep:
+        tip, deeper = less_deep.tip, [*whole, *tips]
+        # Without its own boundary first, which would hide how far the deeper ones reach.
+        for cut in (boundary, boundary.union(less_deep.boundary)):
+            if (own := await walker.reached([tip], deeper, cut, COMMITS)) is not None:
+                return [tip] * bool(own) + tips, boundary | own.intersection(less_deep.boundary)
+    return tips, boundary
 
 
 def _choose(

@@ -1,9 +1,11 @@
 """What a repository's history can do for a lazy fetch that has misses."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing, suppress
+from functools import partial
 
 from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.pull import Puller
 from cacheproxy.clone.pushes import MAX_CHANGES, Push, is_worth_pulling
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import CacheproxyError
@@ -15,7 +17,7 @@ from cacheproxy.git.runner import Priority
 from cacheproxy.store.entry import Repository
 from cacheproxy.upstream.origins import Route
 
-_MAX_LOOKED_UP = 256
+_MAX_LOOKED_UP, _MAX_TIPS = 256, 32
 
 
 class LazyHistory:
@@ -34,9 +36,13 @@ class LazyHistory:
         with suppress(CacheproxyError):  # upstream has them too
             async with cloning.walker(repository) as walker:
                 if fetched and (push := await self._push_that_changed(walker, missing)):
-                    await self._pull(walker, push, missing, fetched)
+                    files = partial(Puller.changed_files, tip=push.tip, old=push.old)
+                    await self._pull(walker, files, missing, fetched)
                     return Finding.STORED
                 types = await walker.types(wants if len(wants) <= _MAX_LOOKED_UP else [])
+                if fetched and not types and (tip := await self._tip_with_tree(walker, wants)):
+                    await self._pull(walker, partial(Puller.trees_of, commit=tip), missing, fetched)
+                    types = await walker.types(wants)
                 if b"commit" in types.values():
                     return Finding.COMMITS
                 if list(types.values()) == [b"tree"] * len(wants):
@@ -53,11 +59,25 @@ class LazyHistory:
     def note_search(self, wants: list[bytes]) -> None:
         self._cloning.repacks.searched(self._repository, wants)
 
-    async def _push_that_changed(self, walker: Walker, missing: list[bytes]) -> Push | None:
+    @property
+    def _can_pull(self) -> bool:
         # Siblings give objects by id alone, and are nearer than whoever gives the deltas.
         has_siblings = any(host.role == "sibling" for host in self._route.origin.parents)
-        can_ask = b"shallow" in self._route.remote.server.features and not has_siblings
-        if not can_ask or len(missing) > MAX_CHANGES:
+        return b"shallow" in self._route.remote.server.features and not has_siblings
+
+    async def _tip_with_tree(self, walker: Walker, wants: list[bytes]) -> bytes | None:
+        """For a treeless clone's checkout. By id, the tree would come with all its subtrees."""
+        if wants[1:] or not (self._can_pull and self._route.remote.server.filters):
+            return None
+        notes = await walker.notes()
+        if not (notes.whole or notes.shallow):
+            return None
+        older = set(notes.whole).union(notes.shallow)
+        tips = [tip for tip in notes.treeless[-_MAX_TIPS:] if tip not in older]
+        return (await walker.commits_by_tree(tips)).get(wants[0])
+
+    async def _push_that_changed(self, walker: Walker, missing: list[bytes]) -> Push | None:
+        if not self._can_pull or len(missing) > MAX_CHANGES:
             return None
         for push in self._cloning.pushes.recent(self._repository):
             changes = await push.load(walker.git.at(Priority.LOOKUP))
@@ -69,7 +89,11 @@ class LazyHistory:
         return None
 
     async def _pull(
-        self, walker: Walker, push: Push, missing: list[bytes], fetched: Fetched
+        self,
+        walker: Walker,
+        pull: Callable[[Puller], Awaitable[None]],
+        missing: list[bytes],
+        fetched: Fetched,
     ) -> None:
         downloads, repository = self._cloning.downloads, self._repository
         if not (download := downloads.begin(repository, shallow=True)):
@@ -78,7 +102,7 @@ class LazyHistory:
         puller = self._cloning.puller(walker, self._route)
         puller.download = download
         try:
-            await puller.changed_files(push.tip, push.old)
+            await pull(puller)
         finally:
             download.end()
         fetched.objects.update(missing)

@@ -1,17 +1,17 @@
 """Brings into a history what it lacks, through the parents, with a caller's credentials."""
 
-from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Container, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from functools import partial
 
 from cacheproxy.clone import noting
-from cacheproxy.clone.decide import shallow_files_for
+from cacheproxy.clone.decide import less_deep_files, shallow_files_for
 from cacheproxy.clone.downloads import Download
-from cacheproxy.clone.haves import choose_haves
+from cacheproxy.clone.haves import choose_haves, choose_shallows
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.pushes import Pushes
-from cacheproxy.clone.scope import COMMITS, FULL, Scope
+from cacheproxy.clone.scope import BLOBLESS, FULL, UNSHALLOW, Scope
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
@@ -94,12 +94,19 @@ class Puller:
         request.shallows = sorted(boundary & below)
         await self._pull_and_note(request, replace(scope, blob_limit=0))
 
-    async def with_files(self, wants: list[bytes], depth: int, moved: Sequence[bytes] = ()) -> None:
+    async def with_files(
+        self,
+        wants: list[bytes],
+        depth: int,
+        *,
+        haves: Container[bytes] = (),
+        moved: Sequence[bytes] = (),
+    ) -> None:
         """As git would fetch it, from the tips whose files are stored.
 
-        `moved` are further such tips, where the wanted branches were before.
+        `haves` are the client's. `moved` are where the wanted branches were at their last warm.
         """
-        scope, notes = replace(FULL, depth=depth), await self._walker.notes()
+        walker, scope, notes = self._walker, replace(FULL, depth=depth), await self._walker.notes()
         shallow = shallow_files_for(scope, notes)
         held = [*notes.with_files, *(each.tip for each in shallow if each.depth >= depth)]
         if not (new := _not_in(held, wants)):
@@ -108,27 +115,23 @@ class Puller:
             *(ShallowFiles(tip, 1, (tip,)) for tip in _not_in(notes.with_files, [*moved])),
             *shallow[-_MAX_SHALLOW_FILES:][::-1],
         ]
+        less_deep = less_deep_files(scope, notes, haves)
+        if less_deep and not (depth or less_deep.tip in wants or less_deep.tip in haves):
+            less_deep = None  # the upstream would send all of its history, wanted or not
         limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[1:] else _FEW_HAVES
-        ours, boundary = await side_by_side(
-            choose_haves(self._walker.git, notes.with_files, wants, limit),
-            self._own_boundary(shallow),
+        ours, (tips, boundary) = await side_by_side(
+            choose_haves(walker.git, notes.with_files, wants, limit),
+            choose_shallows(walker, shallow, less_deep, notes.with_files),
         )
-        request = self._request(new, None, [*(each.tip for each in shallow), *ours])
-        request.arguments += [b"deepen %d" % depth] * bool(depth)
+        request = self._request(new, None, [*tips, *ours])
         request.shallows = sorted(boundary)
+        request.arguments += [b"deepen %d" % depth] if depth else [UNSHALLOW] * bool(boundary)
         await self._pull_and_note(request, scope)
 
-    async def _own_boundary(self, shallow: list[ShallowFiles]) -> set[bytes]:
-        """A fetch notes all of its client's shallow commits, also those of other clones.
-
-        An upstream would take any that is named to be here, with its files.
-        """
-        tips = [each.tip for each in shallow]
-        boundary = {oid for each in shallow for oid in each.boundary}
-        if boundary.issubset(tips):
-            return boundary
-        below = await self._walker.reached(tips, [], boundary, COMMITS)
-        return boundary if below is None else boundary & below
+    async def trees_of(self, commit: bytes) -> None:
+        """Those that the stored ones lack, as deltas on them."""
+        asked = Request("fetch", wants=[commit], arguments=[b"deepen 1"])
+        await self.shallow(asked, replace(BLOBLESS, depth=1))
 
     async def changed_files(self, tip: bytes, old: bytes) -> None:
         """The files of `tip` that `old` lacks, as deltas on those of `old`."""

@@ -11,7 +11,7 @@ _KNOWN = re.compile(
     rb"|deepen [1-9][0-9]{0,9}|deepen-since [0-9]{1,12}|filter \S+"
 )
 _LIMIT = re.compile(rb"blob:limit=([0-9]{1,15})([kmg]?)")
-_UNSHALLOW = b"deepen 2147483647"
+UNSHALLOW = b"deepen 2147483647"
 EVERY_BLOB = 1 << 63
 
 
@@ -59,7 +59,7 @@ class Scope:
                 trees, limit = True, int(size[1]) * 1024 ** b" kmg".index(size[2] or b" ")
             case _:
                 return None
-        from_boundary = _UNSHALLOW in request.arguments
+        from_boundary = UNSHALLOW in request.arguments
         depth = 0 if from_boundary else max(map(int, request.values(b"deepen")), default=0)
         return cls(trees, limit, depth, bool(request.values(b"deepen-since")), from_boundary)
 

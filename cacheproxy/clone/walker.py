@@ -77,6 +77,15 @@ class Walker:
         types = await self.types(parse_ids(listed))
         return [oid for oid, type_ in types.items() if type_ == b"tag"]
 
+    async def commits_by_tree(self, commits: list[bytes]) -> dict[bytes, bytes]:
+        """Their trees need not be here."""
+        if not commits:
+            return {}
+        command = ("rev-list", "--stdin", "--no-walk", "--format=%T")
+        listed = await self.git.at(Priority.LOOKUP).run(*command, stdin=hex_lines(commits))
+        ids = parse_ids(listed.replace(b"commit", b""))
+        return dict(zip(ids[1::2], ids[::2], strict=True))
+
     async def is_whole(self, roots: list[bytes], whole: list[bytes], scope: Scope) -> bool:
         """True if the history has no hole from `roots` down to `whole` tips."""
         return await self._reach(roots, whole, [], scope, "--quiet") is not None

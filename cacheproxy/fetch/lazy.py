@@ -278,7 +278,8 @@ class LazyFetch:
             async for piece in pieces:
                 self._count_stored(len(piece))
                 yield piece
-        self._tally.objects["hit"] = len(self._request.wants)
+        misses = len(self._fetched.own)
+        self._tally.objects.update(hit=len(self._request.wants) - misses, miss=misses)
 
     def _count_stored(self, size: int) -> None:
         """What was fetched for this very request is no hit, though it is read from the store."""

@@ -38,7 +38,7 @@ class Priority(Enum):
 
 _NICE = {
     Priority.LARGE_FILL: 5,  # small hits should not wait behind it for a processor
-    Priority.LARGE_INTAKE: 19,
+    Priority.LARGE_INTAKE: 10,  # not last: until it ends, its repository's misses are passed on
     Priority.BACKGROUND: 19,
     Priority.REPACK: 19,
 }

@@ -117,6 +117,9 @@ class Catalogue:
             self.index.remove(retired)
             for segment in retired:
                 self._delete(segment)
+        except OSError:
+            self._replaced.update(retired)  # for `sweep` to try again
+            raise
         finally:
             self.pins.forget(retired)
         self.measure()

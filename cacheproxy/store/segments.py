@@ -67,6 +67,7 @@ class Segments:
         self._cache.set(segment, pack, tag=repository.name)
 
     def remove(self, segment: int) -> None:
+        Path(self.path(segment)).unlink(missing_ok=True)  # diskcache would hide a failure
         self._cache.delete(segment)
 
     def repository(self, segment: int) -> Repository:

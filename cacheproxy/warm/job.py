@@ -145,7 +145,7 @@ class Job:
                 repository, shallow=bool(depth)
             ) as puller.download:
                 with suppress(MissingBases):
-                    await puller.with_files(new, depth, list(moved))
+                    await puller.with_files(new, depth, moved=list(moved))
         if not cloning.declined(repository, WHOLE_HISTORY):
             try:
                 async with cloning.downloads.in_background(

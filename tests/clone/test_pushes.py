@@ -205,3 +205,68 @@ async def test_a_clients_other_shallow_commits_spoil_no_pull(git, origin, cache)
     origin.log.clear()
     await git.clone(url, "--depth=50")
     assert pack_bytes(origin) < 10 * KIB and not await troubles(cache)
+
+
+async def push_three(git, repo) -> None:
+    """The last adds 40 KiB, which a shallow clone brings. Those below it edit the large file."""
+    for number in range(2):
+        await land(git, repo, {"large": LARGE + b"%d" % number, "gone": b"%d" % number})
+    await land(git, repo, {"new": noise(40 * KIB, "new"), "gone": b"last"})
+
+
+@pytest.mark.parametrize("filters", [[], ["--filter=blob:none"]], ids=["full", "blobless"])
+@pytest.mark.parametrize("first", [1, 2])
+@pytest.mark.parametrize("deeper", ["--unshallow", "--depth=5"])
+@pytest.mark.parametrize("pushed_since", [False, True])
+async def test_deepening_a_new_shallow_clone_pulls_only_the_gap(
+    git, origin, cache, filters, first, deeper, pushed_since
+):
+    wide = {noise(40, n).hex(): b"" for n in range(300)}
+    repo = await origin.add("deep.git", {"large": noise(KIB)}, wide, {"large": LARGE})
+    await git.clone(url := f"{cache.url}/deep.git", "--bare")
+    await settle(cache)
+    await push_three(git, repo)
+    options = ("--no-checkout", f"--depth={first}", *filters)
+    work, direct = (
+        await git.clone(url, *options),
+        await git.clone(f"{origin.url}/deep.git", *options),
+    )
+    await settle(cache)
+    if pushed_since:
+        await land(git, repo, {"later": b"later"})
+    await git("fetch", deeper, cwd=direct)
+    origin.log.clear()
+    await git("fetch", deeper, cwd=work)
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+    listed = [await git("rev-list", "--all", cwd=each) for each in (work, direct)]
+    assert listed[0].text == listed[1].text and not await troubles(cache)
+    await git("fsck", cwd=work)
+
+
+@pytest.mark.parametrize("options", [[], ["--depth=4"], ["--depth=50"]], ids=str)
+async def test_a_deeper_clone_does_not_pull_again_what_a_shallow_one_did(
+    git, origin, repo, cache, url, options
+):
+    await git.clone(url, "--bare")
+    for number in range(2):
+        await settle(cache)
+        await push_three(git, repo)
+        await land(git, repo, {"new": noise(40 * KIB, number)})
+        await git.clone(url, "--bare", "--depth=1")
+        await settle(cache)
+        origin.log.clear()
+        await git("fsck", cwd=await git.clone(url, "--bare", *options))
+        assert len(origin.fetches) == 1 and pack_bytes(origin) < 43 * KIB
+    assert not await troubles(cache)
+
+
+async def test_a_treeless_checkout_brings_trees_and_files_as_deltas(git, origin, cache):
+    files = {f"dir/{noise(40, n).hex()}": b"" for n in range(300)} | {"large": LARGE}
+    repo = await origin.add("wide.git", files)
+    await git.clone(url := f"{cache.url}/wide.git", "--bare")
+    for number in range(3):
+        await settle(cache)
+        await land(git, repo, edit := {"large": LARGE + b"%d" % number})
+        origin.log.clear()
+        assert checked_out(await git.clone(url, "--filter=tree:0")) == files | edit
+        assert pack_bytes(origin) < 3 * KIB
