@@ -74,7 +74,8 @@ class Replay:
     def clones(self, revision: str | None = None) -> dict[str, Fetch]:
         """Of all branches and tags, or of one revision. A shallow clone has one branch."""
         one = self.words("rev-parse", revision or "HEAD")
-        every = one if revision else sorted({*self.words("rev-parse", "--branches", "--tags")})
+        listed = self.words("rev-parse", "HEAD", "--branches", "--tags")
+        every = one if revision else list(dict.fromkeys(listed))
         return {
             kind: Fetch(one if "depth" in kind else every, arguments)
             for kind, arguments in CLONES.items()

@@ -21,6 +21,7 @@ from benchmarks.rig import Rig
 
 CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "day": day.working_day,
+    "thin-day": day.thin_day,
     "upheavals": day.upheavals,
     "tree": requests.whole_tree,
     "blob": requests.one_blob,

@@ -4,7 +4,7 @@ import contextlib
 import sys
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from benchmarks.cases.requests import misses
@@ -17,6 +17,7 @@ from cacheproxy.demo.cache import Cache
 
 _FASTER_THAN_THE_MIRROR = {"depth 1": 4, "depth 50": 4, "blobless": 1, "full": 2}
 _NEVER_SLOWER = Target("at most", 1.1, ORIGIN)
+_ONE_FETCH_A_PUSH = Target("at most", 1.2, ORIGIN)
 _BRANCHES = 20
 Answers = dict[str, Answer]  # by column
 
@@ -61,6 +62,12 @@ class Day:
             if not fetch.haves and answers[kind][CACHE].objects != direct.objects:
                 raise DemoError(f"the cache's {kind} pack has other objects than the origin's")
         return answers
+
+    def count_wan(self, column: str, requests: Iterable[Fetch]) -> None:
+        before = self.rig.origin.traffic().total
+        for fetch in requests:
+            self.wan[column] -= self.talker.ask(self.urls[column], fetch).listing_bytes
+        self.wan[column] += self.rig.settled_traffic().total - before
 
     def requests(self, number: int) -> dict[str, Fetch]:
         """Each kind comes first in its turn. A checkout follows its blobless clone."""
@@ -115,9 +122,22 @@ def working_day(rig: Rig) -> list[Row]:
             for name, times in hits.items()
         ),
         *(row for kind, each in answers.items() for row in _against_the_origin(kind, each)),
-        Row("WAN bytes for the day", "kB", wan, Target("at most", 1.2, ORIGIN)),
+        Row("WAN bytes for the day", "kB", wan, _ONE_FETCH_A_PUSH),
         Row("disk after the day", "x the origin's pack", {CACHE: [disk]}, Target("at most", 2)),
     ]
+
+
+def thin_day(rig: Rig) -> list[Row]:
+    """The same requests, from an origin without bitmaps. With them, git sends loose files whole."""
+    with _open_day(rig, rig.effort.pushes) as day:
+        day.replay.words("config", "pack.useBitmaps", "false")
+        for number, commit in enumerate(day.replay.commits):
+            day.replay.push(commit)
+            requests = day.requests(number)
+            day.count_wan(CACHE, requests.values())
+            day.count_wan(ORIGIN, [requests["fetch"]])
+    wan = {column: [size / 1e3] for column, size in day.wan.items()}
+    return [Row("WAN bytes for the day, without bitmaps", "kB", wan, _ONE_FETCH_A_PUSH)]
 
 
 def upheavals(rig: Rig) -> list[Row]:

@@ -19,9 +19,6 @@ _BY_ID_IN_A_CLONE, _BY_ID_IN_A_FETCH = 2 / 3, 1 / 16
 _SMALL_PULL, _SMALL_SHARE = 50, 1 / 20
 _LARGE_PULL = 64 * 1024  # bytes
 _MAX_WAITS = 3
-# To pull, store and pack takes about 0.1 s longer than to forward, in which a WAN carries this many
-# bytes. So a fetch is forwarded although up to this much of it is here.
-_SMALL_LAG = 1024**2
 
 
 class Step(Enum):
@@ -59,7 +56,6 @@ class Facts:
     link: Link = Link.NONE
     wants_here: set[bytes] = field(default_factory=set)
     is_behind: bool = False  # the files of all the client's commits are noted
-    lag: int = 0  # about how many bytes the client lacks of the newest files that are here
     walked: bool = False  # it holds every commit and tree of the reply
     thin: bool = False  # the client has other versions of the reply's files
     objects: int = 0  # in the reply, as are the next two
@@ -102,7 +98,7 @@ def _for_missing_blobs(request: Request, scope: Scope, facts: Facts, tried: Trie
     if tried.pulled is None and not facts.busy and _can_pull_files(request, scope, facts):
         if is_up_to_date(request, scope, facts):
             return Decision(Step.FORWARD, "the client lacks just what the cache lacks")
-        return _pull_files(request, facts)
+        return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
     if tried.by_id or not facts.max_by_id:
         return Decision(Step.FORWARD, "the blobs cannot be had by id")
     share = _BY_ID_IN_A_FETCH if facts.thin else _BY_ID_IN_A_CLONE
@@ -128,7 +124,7 @@ def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tr
         if not facts.usable or facts.link is Link.NONE:
             return Decision(Step.FORWARD, "a pull would bring what the client has")
     if scope.unfiltered and _can_pull_files(request, scope, facts):
-        return _pull_files(request, facts)
+        return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
     if scope.unfiltered and not (request.is_clone and facts.stored and facts.max_by_id):
         return Decision(Step.FORWARD, "its blobs would cost more by id")
     # To cut by date, git reads the commits beyond the cut too, so it needs the whole history.
@@ -151,12 +147,6 @@ def _deepens_toward_whole_tips(request: Request, scope: Scope, facts: Facts) -> 
     held = less_deep_files(scope, notes, request.haves)
     is_the_clients = held and held.tip in facts.known and shallows.issubset(held.boundary)
     return bool(is_the_clients and notes.with_files and facts.stored)
-
-
-def _pull_files(request: Request, facts: Facts) -> Decision:
-    if 0 < facts.lag <= _SMALL_LAG and not request.deepens:
-        return Decision(Step.FORWARD, "the client lacks little more than the cache lacks")
-    return Decision(Step.PULL_WITH_FILES, "older versions of the files are here")
 
 
 def is_up_to_date(request: Request, scope: Scope, facts: Facts) -> bool:

@@ -7,7 +7,7 @@ from cacheproxy.git.runner import Git
 from cacheproxy.store.notes import ShallowFiles
 
 # This many of the newest commits are looked at, from the tips that were noted last.
-_NEWEST, _TIPS_PER_HAVE = 256, 8
+_NEWEST, _MIN_TIPS, _TIPS_PER_HAVE = 256, 128, 8
 # In case a tip was rewritten: commits this far below the newest.
 _BELOW = (1, 4, 16, 64, 255)
 _STILL_WANTED = 2
@@ -20,7 +20,9 @@ async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: i
     # A damaged graph could only spoil the choice.
     graph = ("-c", "core.commitGraph=true")
     command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_NEWEST}")
-    lines = (await git.run(*command, stdin=hex_lines(tips[-limit * _TIPS_PER_HAVE :]))).splitlines()
+    lines = (
+        await git.run(*command, stdin=hex_lines(tips[-max(_MIN_TIPS, limit * _TIPS_PER_HAVE) :]))
+    ).splitlines()
     return _choose([parse_ids(line) for line in lines], tips, set(wants), limit)
 
 

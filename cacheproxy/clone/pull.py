@@ -36,7 +36,7 @@ from cacheproxy.tasks import side_by_side
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
-# Haves besides the newest: for several wants, for one, and for a pull with a depth, where the
+# Haves besides the newest: for many wants, for a few, and for a pull with a depth, where the
 # origin reads each have's whole tree.
 _MANY_HAVES, _FEW_HAVES, _SHALLOW_HAVES = 96, 8, 4
 _MAX_SHALLOW_FILES = 8
@@ -67,7 +67,7 @@ class Puller:
             await self._note(self._request(present, scope, []), scope, b"")
             new = _not_in(present, new)
         if new:
-            limit = _MANY_HAVES if wants[1:] else _FEW_HAVES
+            limit = _MANY_HAVES if wants[2:] else _FEW_HAVES
             ours = await choose_haves(self._walker.git, tips, wants, limit)
             await self._pull_and_note(self._request(new, scope, [*haves, *ours]), scope)
 
@@ -118,7 +118,7 @@ class Puller:
         less_deep = less_deep_files(scope, notes, haves)
         if less_deep and not (depth or less_deep.tip in wants or less_deep.tip in haves):
             less_deep = None  # the upstream would send all of its history, wanted or not
-        limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[1:] else _FEW_HAVES
+        limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[2:] else _FEW_HAVES
         ours, (tips, boundary) = await side_by_side(
             choose_haves(walker.git, notes.with_files, wants, limit),
             choose_shallows(walker, shallow, less_deep, notes.with_files),
@@ -202,6 +202,10 @@ class Puller:
 
     async def _pull(self, request: Request) -> tuple[bytes, dict[bytes, bytes]]:
         """Returns the response's preamble, and the types of the wants."""
+        if b"deepen 1" not in request.arguments:
+            # Git passes over a have that is a parent of an earlier one, even of a shallow one.
+            shallows = set(request.shallows)
+            request = replace(request, haves=sorted(request.haves, key=shallows.__contains__))
         try:
             async for parent in self._route.suppliers(request):
                 try:

@@ -10,15 +10,12 @@ from cacheproxy.clone.scope import COMMITS, Scope
 from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
-from cacheproxy.git.lines import revision_lines
 from cacheproxy.protocol.request import Request
 from cacheproxy.refs.tips import Tips
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
-
-_COMMIT_OR_TREE = 200  # bytes in a pack, roughly
 
 
 @dataclass
@@ -57,8 +54,8 @@ class Surveyor:
                 and facts.known
                 and not is_up_to_date(self._request, self._scope, facts)
             ):
-                facts.link, (facts.is_behind, facts.lag) = await side_by_side(
-                    self._link(facts), side_by_side(self._is_behind(facts), self._lag(survey))
+                facts.link, facts.is_behind = await side_by_side(
+                    self._link(facts), self._is_behind(facts)
                 )
         return survey
 
@@ -131,19 +128,6 @@ class Surveyor:
         tips = [*notes.with_files, *(each.tip for each in shallow)]
         boundary = [*self._request.shallows, *(oid for each in shallow for oid in each.boundary)]
         return await self._walker.reached(list(facts.known), tips, boundary, COMMITS) == set()
-
-    async def _lag(self, survey: Survey) -> int:
-        """0 if it cannot be told."""
-        request, facts = self._request, survey.facts
-        if not (self._scope.unfiltered and facts.notes.with_files) or request.shallows:
-            return 0
-        lag = Selection(b"", revision_lines(facts.notes.with_files[-1:], facts.known).split())
-        try:
-            await self._walker.list_objects(lag, self._scope)
-        except GitFailed:
-            return 0
-        stored = await in_thread_for(len(lag.blobs), survey.reader.find, lag.blobs)
-        return _COMMIT_OR_TREE * lag.listing.count(b"\n") + sum(e.length for e in stored.values())
 
     async def _link(self, facts: Facts) -> Link:
         walker, request, scope = self._walker, self._request, self._scope

@@ -40,8 +40,6 @@ def step(asked: Request, facts: Facts, tried: Tried | None = None) -> Step:
         (request(), replace(BLOBLESS, stored=0), Step.FORWARD),
         (request(have=OLD), WITH_FILES, Step.FORWARD),
         (request(have=OLDER), WITH_FILES, Step.PULL_WITH_FILES),
-        (request(have=OLDER), replace(WITH_FILES, lag=1024**2), Step.FORWARD),
-        (request(have=OLDER), replace(WITH_FILES, lag=1024**2 + 1), Step.PULL_WITH_FILES),
         (request(b"deepen 2147483647", have=OLD), WITH_FILES, Step.PULL_WITH_FILES),
         (request(have=OLDER), BLOBLESS, Step.FORWARD),
         (request(), replace(WITH_FILES, walked=True), Step.PACK),
@@ -93,7 +91,7 @@ counts = st.integers(0, 40)
 any_facts = st.builds(
     Facts,
     notes,
-    **dict.fromkeys(("stored", "objects", "blobs", "missing", "max_by_id", "lag"), counts),
+    **dict.fromkeys(("stored", "objects", "blobs", "missing", "max_by_id"), counts),
     **dict.fromkeys(("usable", "is_behind", "walked", "thin", "busy"), st.booleans()),
     known=st.sets(ids),
     wants_here=st.sets(ids),

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.cache import NO_REPACKS
-from tests.support.clones import BLOBLESS, land, objects_in, pack_bytes, settle, troubles
+from tests.support.clones import BLOBLESS, land, objects_in, pack_bytes, settle, tip, troubles
 from tests.support.git import checked_out
 from tests.support.repos import KIB, MIB, noise, noise_files
 
@@ -76,23 +76,17 @@ async def test_a_shallow_clone_pulls_no_version_in_between(git, origin, repo, ca
     assert pack_bytes(origin) < 2 * KIB
 
 
-@pytest.mark.parametrize(("lag", "again"), [(1000 * KIB, 1000 * KIB), (1050 * KIB, 0)])
-async def test_a_client_that_is_far_behind_moves_only_the_last_push(
-    git, origin, repo, cache, url, lag, again
-):
-    """For one that is a little behind, its own request is quicker."""
-    current, *behind = [await git.clone(url) for _ in range(3)]
+async def test_a_client_that_is_behind_moves_only_the_last_push(git, origin, repo, cache, url):
+    current, behind = await git.clone(url), await git.clone(url)
     await settle(cache)
-    await land(git, repo, first := noise_files(1, lag))
+    await land(git, repo, first := noise_files(1, 50 * KIB))
     await git("pull", cwd=current)
     await settle(cache)
     await land(git, repo, second := {"large": LARGE + b"edit"})
     origin.log.clear()
-    for work in behind:
-        await git("pull", cwd=work)
-        assert checked_out(work) == repo.files | first | second
-        await settle(cache)
-    assert len(origin.fetches) == 1 and again < pack_bytes(origin) < again + 4 * KIB
+    await git("pull", cwd=behind)
+    assert checked_out(behind) == repo.files | first | second
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
 
 
 async def test_a_fetch_after_a_treeless_clone_takes_one_trip(git, origin, repo, cache, url):
@@ -270,3 +264,18 @@ async def test_a_treeless_checkout_brings_trees_and_files_as_deltas(git, origin,
         origin.log.clear()
         assert checked_out(await git.clone(url, "--filter=tree:0")) == files | edit
         assert pack_bytes(origin) < 3 * KIB
+
+
+async def test_a_merge_onto_the_stored_tip_is_pulled_once(git, origin, repo, cache, url):
+    for number in range(3):  # so that no other have stands in for the tip
+        await land(git, repo, {"file": noise(10 * KIB, number)})
+    await git.clone(url, "--bare")
+    await land(git, repo, {"side": b"side"}, "refs/side", "main~4")
+    tree = await tip(git, repo.path, "main^{tree}")
+    merge = await git("commit-tree", "-m", "Merge", "-p", "main", "-p", "side", tree, cwd=repo.path)
+    await git("update-ref", "refs/heads/main", merge.text, cwd=repo.path)
+    await git.clone(url, "--bare", "--depth=1")
+    await settle(cache)
+    origin.log.clear()
+    await git("fsck", cwd=await git.clone(url, "--bare", "--depth=50"))
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
