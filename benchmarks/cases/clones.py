@@ -64,7 +64,7 @@ def during_intake(rig: Rig) -> list[Row]:
             ]
             for kind, fetch in requests.items()
         }
-        for first in KINDS:
+        for first in list(KINDS)[-rig.effort.rounds :]:
             each = []
             for kind, fetch in requests.items():
                 with rig.cache() as cache:
