@@ -122,13 +122,20 @@ class Verdicts:
         """The grant to list refs by, and the listing if the origin has begun to send it."""
         key = remote.fingerprint
         verdict = self._held.get(key)
-        redirected = verdict and verdict.rests_on and not verdict.current
-        if verdict and redirected and time.monotonic() - verdict.asked >= self._refs_ttl:
-            # Another repository may have taken the name that was redirected.
+        now = time.monotonic()
+        if verdict and not verdict.current and self._is_worth_asking_again(verdict, grant):
             grant = await self._wait_for_answer(remote, True, verdict)
-            verdict = self._held.get(key)
+            if verdict := self._held.get(key):
+                verdict.current = verdict.asked >= now
         fits = verdict and verdict.current and verdict.answer == grant
         return grant, verdict.refs if verdict and fits else None
+
+    def _is_worth_asking_again(self, verdict: _Verdict, grant: Grant) -> bool:
+        age = time.monotonic() - verdict.asked
+        # A v0 origin's listing is a new verdict for free, where the fetch might pay for one.
+        is_free = grant.advertisement.version == 0 and age >= self._ttl / 2
+        # Another repository may have taken a name that was redirected.
+        return (is_free or bool(verdict.rests_on)) and age >= self._refs_ttl
 
     def renew(self, remote: Remote) -> None:
         """In the background, if the verdict is half over, so that no hit waits for the next."""

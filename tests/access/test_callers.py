@@ -191,3 +191,19 @@ async def test_callers_with_one_bad_password_share_one_refusal(origin, repo, cac
     gate.open()
     assert {response.status for response in await asking} == {401}
     assert len(origin.log) == 1
+
+
+async def test_a_v0_listing_renews_a_verdict_that_is_half_over(origin, repo, start_cache, git):
+    """Or it could end before the fetch, whose new one would be a second listing."""
+    origin.v0_only = True
+    cache = await start_cache(origin.url, "--auth-ttl", "6")
+    began = time.monotonic()
+    await git("ls-remote", url := f"{cache.url}/repo.git")
+    await sleep_until(began + 5)
+    origin.log.clear()
+    gate = origin.intercept(Gate(), is_info_refs)
+    cloning = asyncio.create_task(git.clone(url, "--bare"))
+    await sleep_until(began + 7)
+    gate.open()
+    await cloning
+    assert len([seen for seen in origin.log if is_info_refs(seen)]) == 1
