@@ -73,11 +73,6 @@ class _Check:
         default_factory=lambda: CacheproxyError("the cache stopped asking the origin; try again")
     )
 
-    def apply(self) -> Grant:
-        if not self.verdict:
-            raise self.error
-        return self.verdict.apply()
-
 
 class Verdicts:
     def __init__(self, settings: Settings, metrics: Metrics, tasks: Tasks) -> None:
@@ -166,7 +161,7 @@ class Verdicts:
             if share.work.verdict:  # also a refusal, which is for all with these credentials
                 return share.work.verdict.apply()
             with suppress(SharedWorkFailed), share.waiting():
-                return share.work.apply()
+                raise share.work.error
             if host.health.error:  # asking again would only make this caller wait again
                 raise UpstreamDown(f"{host.title} is down: {host.health.error}")
             if (new := self._held.get(remote.fingerprint)) and new.asked >= share.work.asked:

@@ -20,9 +20,8 @@ async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: i
     # A damaged graph could only spoil the choice.
     graph = ("-c", "core.commitGraph=true")
     command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_NEWEST}")
-    lines = (
-        await git.run(*command, stdin=hex_lines(tips[-max(_MIN_TIPS, limit * _TIPS_PER_HAVE) :]))
-    ).splitlines()
+    last = tips[-max(_MIN_TIPS, limit * _TIPS_PER_HAVE) :]
+    lines = (await git.run(*command, stdin=hex_lines(last))).splitlines()
     return _choose([parse_ids(line) for line in lines], tips, set(wants), limit)
 
 

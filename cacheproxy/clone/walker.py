@@ -124,12 +124,13 @@ class Walker:
 
         An origin with bitmaps leaves out all that the client has. A walk looks only at its edges.
         """
+        if not haves:
+            return []
         command = ["rev-list", "--stdin", f"--max-count={_RECENT}", "--format=%T"]
         with suppress(GitFailed):  # the history ends sooner than the client's
-            if haves:
-                git = self.git.at(Priority.LOOKUP)
-                listed = await self._run(git, command, hex_lines(haves), hex_lines(shallows))
-                return list(await self.types(parse_ids(b" ".join(listed.splitlines()[1::2]))))
+            git = self.git.at(Priority.LOOKUP)
+            listed = await self._run(git, command, hex_lines(haves), hex_lines(shallows))
+            return list(await self.types(parse_ids(b" ".join(listed.splitlines()[1::2]))))
         return []
 
     async def list_objects(self, selection: Selection, scope: Scope) -> None:
