@@ -6,6 +6,7 @@ than the disk's.
 """
 
 import copy
+import gc
 import shutil
 import sqlite3
 import weakref
@@ -39,6 +40,7 @@ class Catalogue:
         self._unindexed: set[int] = set()
         self._replaced: set[int] = set()  # seen only by those who were reading them already
         self._undropped: dict[int, str] = {}
+        self._old_indexes: weakref.WeakSet[Index] = weakref.WeakSet()
         self._reconciled = False
         disk.run_now(self._open)
         disk.on_corruption = lambda why: self.report_damage(self.index, why)
@@ -152,6 +154,8 @@ class Catalogue:
             self._reconcile(True)
         if not (self._directory.index / "objects.db").exists():
             self._replace_index(self.index, "it is gone")
+        if self._old_indexes:
+            gc.collect()  # a failed request's traceback may be all that keeps their files on disk
         while self._undropped:
             self._drop(*self._undropped.popitem())
         if not self._reconciled:
@@ -254,6 +258,7 @@ class Catalogue:
             # Once the last reader lets go. The copy shares its connections, which would otherwise
             # hold the deleted files until a full garbage collection.
             weakref.finalize(damaged, copy.copy(damaged).close)
+            self._old_indexes.add(damaged)
             self._reconcile(True)
 
     def _reconcile(self, needed: bool) -> None:

@@ -1,6 +1,7 @@
 """The store against packs that real git made, with real git as the judge of every reply."""
 
 import asyncio
+import gc
 import hashlib
 import os
 import pickle
@@ -216,6 +217,28 @@ async def test_the_index_is_rebuilt_from_the_segments(tmp_path, source, versions
     await settle(store)
     assert held(store, versions) == set(versions)
     store.close()
+
+
+async def test_a_replaced_index_gives_up_its_files_once_nobody_reads_it(store, source, versions):
+    def deleted_but_open():
+        links = [Path(f"/proc/self/fd/{fd}") for fd in os.listdir("/proc/self/fd")]
+        targets = [os.readlink(link) for link in links if link.is_symlink()]
+        return f"{store.directory.index}/objects.db (deleted)" in targets
+
+    await put(store, source.pack(versions))
+    gc.disable()
+    try:
+        with store.reader(REPO) as reader:
+            reader.cycle = reader  # as the traceback of a failed request makes one
+            (store.directory.index / "objects.db").unlink()
+            await settle(store)
+            assert deleted_but_open()
+        del reader
+        await settle(store)
+        assert not deleted_but_open()
+    finally:
+        gc.enable()
+    assert held(store, versions) == set(versions)
 
 
 class Bomb:
