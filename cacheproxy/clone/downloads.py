@@ -89,8 +89,8 @@ class Downloads:
         key = repository, shallow
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT if for_client else _BACKGROUND_WAIT):
-                while (download := self._under_way.get(key)) and not (
-                    for_client and download.large
+                while (download := self._under_way.get(key)) and (
+                    not for_client or self.is_worth_waiting(repository, shallow=shallow)
                 ):
                     left = download.began + _SMALL_FOR - time.monotonic()
                     async with asyncio.timeout(
