@@ -67,6 +67,7 @@ class Day:
         before = self.rig.origin.traffic().total
         for fetch in requests:
             self.wan[column] -= self.talker.ask(self.urls[column], fetch).listing_bytes
+        self.rig.await_idle(self.cache)
         self.wan[column] += self.rig.settled_traffic().total - before
 
     def requests(self, number: int) -> dict[str, Fetch]:
