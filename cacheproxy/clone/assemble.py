@@ -26,11 +26,14 @@ _EARLY_PIECES = 12
 
 
 class Assembly:
-    def __init__(self, store: Store, walker: Walker, survey: Survey, scope: Scope) -> None:
+    def __init__(
+        self, store: Store, walker: Walker, survey: Survey, scope: Scope, pulled: int
+    ) -> None:
+        """`pulled` is the number of objects that have just come for this reply."""
         assert survey.selection
         self.search = NO_SEARCH
         self._store, self._walker, self._survey, self._scope = store, walker, survey, scope
-        self._selection = survey.selection
+        self._selection, self._pulled = survey.selection, pulled
         self._object_format = walker.history.repository.object_format
 
     async def tags_of(self, targets: Mapping[bytes, bytes], wants: list[bytes]) -> list[bytes]:
@@ -80,7 +83,10 @@ class Assembly:
             if scattered or any(e.base and e.base not in blobs for e in blobs.values()):
                 return Search.of_all(blobs)
         tips = {line for line in self._selection.revisions if not line.startswith(b"^")}
-        return choose(survey.reader, blobs, versions=self._scope.depth != 1 or len(tips) > 1)
+        versions = self._scope.depth != 1 or len(tips) > 1
+        # A shallow pull comes without bitmaps, so the origin has just compared those versions.
+        compared = self._scope.depth > 1 and self._pulled > survey.facts.objects / 2
+        return choose(survey.reader, blobs, versions=versions and not compared)
 
     def _copy(self) -> tuple[int, Iterator[bytes]]:
         """The number of blobs that git does not pack, and their entries."""

@@ -82,7 +82,9 @@ class Build:
             self.reply.lose_file(why)
             return await self._give_up(why.uncached, str(why))
         try:
-            await cloning.downloads.wait_for_intake(repository)
+            await cloning.downloads.wait_for_intake(
+                repository, for_fetch=not self._request.is_clone
+            )
             async with cloning.walker(repository) as walker:
                 return await self._answer(walker)
         except CacheproxyError as error:
@@ -216,7 +218,7 @@ class Build:
             return _NOT_AT_ALL
         if not (reply.spool.has_readers or self._order.prebuilt):
             return _NOT_AT_ALL
-        assembly = Assembly(self._store, walker, survey, self._scope)
+        assembly = Assembly(self._store, walker, survey, self._scope, self._tried.pulled or 0)
         tags = await self._included_tags(walker, puller, assembly)
         too_large = "reply", kind_of(self._request)
         if why := cloning.declined(self._repository, too_large):

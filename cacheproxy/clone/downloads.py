@@ -14,6 +14,8 @@ from cacheproxy.tasks import Signal
 
 # Up to these, a pack is taken in within about a second.
 LARGE_OBJECTS, LARGE_BYTES = 10_000, 8 * 1024**2
+# Above this, the intake takes longer than most fetches take to go upstream.
+_QUICK_BYTES = 1024**2
 _CLIENT_WAIT, _BACKGROUND_WAIT = 5.0, 600.0
 # A download that has been under way for this long is not small, though its size is not known yet.
 _SMALL_FOR = 3.0
@@ -21,7 +23,7 @@ _SMALL_FOR = 3.0
 
 class Download:
     def __init__(self, changed: Signal) -> None:
-        self.large = False
+        self.large, self.size = False, 0
         self.began = time.monotonic()
         self.taking_in = self.brings_blobs = False
         self.over = False
@@ -29,6 +31,7 @@ class Download:
         self._changed = changed
 
     def measure(self, objects: int, size: int) -> None:
+        self.size = size
         if not self.large and (objects > LARGE_OBJECTS or size > LARGE_BYTES):
             self.large = True
             self._changed.notify()
@@ -98,10 +101,13 @@ class Downloads:
                     ):
                         await self._changed.wait()
 
-    async def wait_for_intake(self, repository: Repository, *, for_blobs: bool = False) -> bool:
+    async def wait_for_intake(
+        self, repository: Repository, *, for_blobs: bool = False, for_fetch: bool = False
+    ) -> bool:
         """Waits for small packs that have arrived, and that git is still verifying."""
         downloads = [t for t in self.under_way(repository) if t.taking_in and not t.large]
         downloads = [download for download in downloads if download.brings_blobs or not for_blobs]
+        downloads = [each for each in downloads if each.size <= _QUICK_BYTES or not for_fetch]
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT):
                 while not all(download.over for download in downloads):

@@ -83,6 +83,27 @@ async def test_a_clone_waits_only_for_a_small_intake(
     assert await cache.metric("not_cached_total", reason="busy") == (0 if waits else 1)
 
 
+@pytest.mark.parametrize(("files", "waits"), [(9, True), (11, False)])
+async def test_a_fetch_waits_only_for_a_quick_intake(origin, cache, held_git, git, files, waits):
+    repo = await origin.add("repo.git", noise_files(files, 100 * KIB))
+    work = await git.clone(f"{origin.url}/repo.git")
+    await git("remote", "set-url", "origin", url := f"{cache.url}/repo.git", cwd=work)
+    new = await land(git, repo, {"new": b"new"})
+    held_git.hold("--batch-all-objects")
+    await git.clone(url, "--bare")
+    await until(lambda: held_git.held, "the intake")
+    origin.log.clear()
+    fetch = asyncio.create_task(git("fetch", cwd=work))
+    if waits:
+        await cache.reaches("builds_in_flight", 2)
+    else:
+        await until(lambda: origin.fetches, "the fetch to go upstream", patience=4)
+    held_git.release()
+    await fetch
+    assert await tip(git, work, "origin/main") == new
+    assert len(origin.fetches) == (0 if waits else 1)
+
+
 async def test_one_repositorys_builds_hold_up_no_hit_of_another(
     origin, repo, cache, url, held_git, git, client
 ):
