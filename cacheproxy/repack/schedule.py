@@ -80,6 +80,11 @@ class Repacks:
             wish.searched = True
             wish.checkout = wants if len(wants) in _CHECKOUT else wish.checkout
 
+    def end_rest(self, repository: Repository) -> None:
+        """The last rebuild came too early to hold what has been stored since."""
+        self._rebuilt.pop(repository, None)
+        self._grown(repository)
+
     async def hurry(self, repository: Repository) -> None:
         """Returns once what is due for this repository is done."""
         while repository in self._due():

@@ -76,13 +76,16 @@ class Job:
         self._cloning.tips.learn(self.repository.url, listed)
         await self._cloning.downloads.wait_for_intake(self.repository)
         async with self._cloning.walker(self.repository) as walker:
+            is_first = self._every_version and walker.history not in self._means.walked
             await self._fill(walker, route, every, tips)
-            has_base = bool(walker.history.base)
+            base = walker.history.base
         if not tips:
             raise NotKept(
                 Uncached.NO_HISTORY, f"no branch matches {', '.join(self.target.branches)}"
             )
-        if not has_base:  # one that is a few pushes old costs only a longer top-up
+        if lacks_blobs := is_first and self.objects > 0 and not (base and base.blobs):
+            self._cloning.repacks.end_rest(self.repository)
+        if lacks_blobs or not base:  # one that is a few pushes old costs only a longer top-up
             self._cloning.repacks.consider(self.repository)
             await self._cloning.repacks.hurry(self.repository)
         if self.objects:

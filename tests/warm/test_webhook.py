@@ -6,9 +6,12 @@ from urllib.parse import urlencode
 
 import pytest
 
+from cacheproxy.store.base import Base
+from tests.support.cache import with_constants
 from tests.support.clones import land, pack_bytes, tip
 from tests.support.faults import Gate
 from tests.support.repos import KIB, MIB, noise
+from tests.support.waiting import until
 from tests.warm.hooks import HOOKS, assert_warm, deliver, signed, warmed
 
 
@@ -48,6 +51,25 @@ async def test_first_clone_after_a_push_is_a_repeat(
         work = await git.clone(url, "--bare", *options)
         assert await tip(git, work) == await tip(git, repo.path)
         assert set(cache.directory.glob("tmp/*.reply")) <= built
+
+
+async def test_a_repack_in_the_middle_of_a_warm_does_not_keep_the_blobs_out_of_the_base(
+    origin, repo, start_cache, held_git
+):
+    held_git.hold("diff-tree")
+    command = with_constants({"repack.schedule.QUIET": 0.05, "repack.schedule.REST": 1e6})
+    flags = ("--warm=repo.git", "--warm-history", "--warm-interval=1h")
+    cache = await start_cache(origin.url, *flags, command=command, env=held_git.env)
+
+    def bases():
+        files = cache.directory.glob("history/*/cacheproxy-base.json")
+        return [Base.decode(file.read_bytes()) for file in files]
+
+    await until(lambda: held_git.held and bases(), "the early repack")
+    assert not bases()[0].blobs
+    held_git.release()
+    assert (await warmed(cache))["result"] == "ok"
+    assert bases()[0].blobs
 
 
 async def test_with_twenty_branches_a_warm_moves_only_the_push(
