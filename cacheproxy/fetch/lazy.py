@@ -268,8 +268,9 @@ class LazyFetch:
             git = self._store.git(
                 await show_to_git(stack, self._store, reader, entries), Priority.REPLY
             )
-            listing, object_format = stored.search.listing(), reader.repository.object_format
-            return stored.copied, await start_packing(stack, git, listing, object_format, entries)
+            search, object_format = stored.search, reader.repository.object_format
+            packing = start_packing(stack, git, search.listing(), object_format, search, entries)
+            return stored.copied, await packing
         except (NotKept, Busy, GitFailed):  # a larger pack is better than none
             return await in_thread_for(len(stored.found), plan, reader, stored.found), None
 

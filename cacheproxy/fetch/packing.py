@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack, aclosing
 from typing import NamedTuple
 
 from cacheproxy.errors import GitFailed, ProtocolError
-from cacheproxy.fetch.search import is_small
+from cacheproxy.fetch.search import Search, is_small
 from cacheproxy.git.commands import ONE_THREAD, pack_objects
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
@@ -18,6 +18,8 @@ from cacheproxy.tasks import in_thread_for, side_by_side
 
 _SHORT_LISTING = 64 * 1024
 _TINY_FETCH, _SMALL_FETCH = 128 * 1024, 4 * 1024**2
+# A third quicker than git's defaults, for a pack that is about 3% larger.
+_HURRIED = ("--window=5", "--compression=4")
 
 
 class Packed(NamedTuple):
@@ -40,7 +42,12 @@ async def show_to_git(
 
 
 async def start_packing(
-    stack: AsyncExitStack, git: Git, listing: bytes, object_format: str, blobs: dict[bytes, Entry]
+    stack: AsyncExitStack,
+    git: Git,
+    listing: bytes,
+    object_format: str,
+    search: Search,
+    blobs: dict[bytes, Entry],
 ) -> Packed:
     """Returns once git has chosen its deltas. `blobs` are those that the listing names."""
     options = [ONE_THREAD] * (len(listing) <= _SHORT_LISTING)
@@ -50,6 +57,8 @@ async def start_packing(
         options.append("--no-reuse-delta")
         # An origin's stored deltas come from a wider search than git's usual one.
         options += ["--window=50"] * (not is_thin or size <= _TINY_FETCH)
+    elif search.is_old_snapshot:
+        options += _HURRIED
     pieces = await stack.enter_async_context(aclosing(pack_objects(git, listing, *options)))
     unwrapper, start = pack.Unwrapper(object_format), b""
     while unwrapper.count is None:

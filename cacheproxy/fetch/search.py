@@ -9,7 +9,7 @@ whose chains end in the same whole object, their root.
 
 from collections import Counter, defaultdict
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cacheproxy.store.entry import Entry
@@ -32,6 +32,7 @@ class Search:
 
     families: dict[bytes, bytes]  # for each id, one that all its relatives share
     everything: bool = False
+    is_old_snapshot: bool = False  # most of it must be rebuilt from deltas, and deflated again
 
     def __bool__(self) -> bool:
         return bool(self.families)
@@ -72,7 +73,7 @@ def choose(
     tops = [e for e in found.values() if e.base not in found and not (e.base and e.base in beside)]
     orphans = [entry for entry in tops if entry.base]
     if len(orphans) > max(_MAX_ORPHANS, len(found) // 2):
-        return Search.of_all(found)
+        return replace(Search.of_all(found), is_old_snapshot=True)
     chains = _chains(reader, orphans, found)
     whole = {entry.oid: _whole_length(entry, chains.get(entry.oid)) for entry in tops}
     deltas = sum(entry.length for entry in found.values() if entry.oid not in whole)
