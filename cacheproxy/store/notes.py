@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 _MAX_TIPS, _MAX_SHALLOW_TIPS, _MAX_BOUNDARY, _MAX_LARGE = 5000, 16, 5000, 100_000
+_MANY_TIPS = 64
 _ID_LISTS = ("whole", "treeless", "shallow", "boundary", "with_files")
 
 
@@ -96,7 +97,12 @@ def _joined(old: list[T], new: list[T], limit: int) -> list[T]:
 
     The limit rises so that all that one request brought fits, and it never falls again.
     """
-    return list(dict.fromkeys(old + new))[-max(len(old), len(new) + limit) :]
+    joined = list(dict.fromkeys(old + new))
+    # Haves are chosen among the last. A clone's many tags must not bury its HEAD.
+    if len(new) > _MANY_TIPS and new[-1] not in joined[-_MANY_TIPS:]:
+        joined.remove(new[-1])
+        joined.append(new[-1])
+    return joined[-max(len(old), len(new) + limit) :]
 
 
 def _last(items: list[T], limit: int) -> list[T]:

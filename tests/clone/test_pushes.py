@@ -279,3 +279,40 @@ async def test_a_merge_onto_the_stored_tip_is_pulled_once(git, origin, repo, cac
     origin.log.clear()
     await git("fsck", cwd=await git.clone(url, "--bare", "--depth=50"))
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+
+
+@pytest.mark.parametrize("tags", [60, 400])
+async def test_many_old_tags_do_not_hide_the_newest_tip(git, origin, cache, tags):
+    old = [{"file": b"%d" % number} for number in range(tags)]
+    repo = await origin.add("tagged.git", *old, {"large": LARGE}, {"file": b"last"})
+    await git.clone(url := f"{cache.url}/tagged.git", "--bare")
+    updates = "".join(f"create refs/tags/v{n} main~{n + 2}\n" for n in range(tags))
+    await git("update-ref", "--stdin", cwd=repo.path, stdin=updates.encode())
+    await git.clone(url, "--bare")
+    await settle(cache)
+    new = await land(git, repo, {"file": b"new"})
+    origin.log.clear()
+    assert await tip(git, await git.clone(url, "--bare", "--single-branch", "--no-tags")) == new
+    assert 0 < pack_bytes(origin) < 2 * KIB
+
+
+@pytest.mark.parametrize("files", [900, 1100])
+async def test_an_old_commits_pack_is_about_the_size_of_the_origins(git, origin, cache, files):
+    def text(number):
+        words = (noise(3, (number // 10, n)).hex() for n in range(300))
+        return " ".join(words).encode() + noise(300, number).hex().encode()
+
+    old = {f"file{number}": text(number) for number in range(files)}
+    repo = await origin.add("old.git", old, {name: data + b"more" for name, data in old.items()})
+    await git("branch", "old", "main~1", cwd=repo.path)
+    await git("repack", "-adf", cwd=repo.path)
+    await git.clone(f"{cache.url}/old.git", "--bare")
+    await settle(cache)
+    origin.log.clear()
+    sizes = []
+    for host in (cache, origin):
+        assert not origin.fetches
+        work = await git.clone(f"{host.url}/old.git", "--depth=1", "--branch=old")
+        assert checked_out(work) == old
+        sizes.append(sum(pack.stat().st_size for pack in work.glob(".git/objects/pack/*.pack")))
+    assert sizes[0] <= 1.15 * sizes[1]
