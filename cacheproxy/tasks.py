@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar, TypeVarTuple
 
 from cacheproxy import log
@@ -130,6 +130,13 @@ class Slots:
         finally:
             self._in_use -= 1
             step_aside()
+
+    async def wait_until_idle(self, patience: float) -> None:
+        """Or until that many seconds have passed."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while self._working:
+                    await self._freed.wait()
 
     def _is_free_for(self, owner: Hashable) -> bool:
         has_room = owner not in self._working or self._working.total() < self._count

@@ -35,6 +35,15 @@ async def test_slots_let_other_owners_past_up_to_the_ceiling():
             assert slots.waiting == 0
 
 
+async def test_the_wait_for_idle_slots_ends_with_the_work_or_with_its_patience():
+    slots = Slots(1, 1, 1, "work")
+    async with slots.take("a"):
+        waiting = asyncio.create_task(slots.wait_until_idle(60))
+        await slots.wait_until_idle(0.02)
+        assert not waiting.done()
+    await asyncio.wait_for(waiting, 30)
+
+
 async def test_side_by_side_raises_once_both_have_ended():
     ended = []
 

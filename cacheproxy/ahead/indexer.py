@@ -87,6 +87,7 @@ class Indexer:
         log_ = self._store.git(history, Priority.BACKGROUND).stream(*LOG, stdin=revisions)
         async with aclosing(log_) as pieces:
             async for piece in pieces:
+                await self._store.runner.give_way()
                 rows = await _in_thread(partial(index.add, reader.feed(piece)))
                 if history.size + rows * _ROW_BYTES > self._store.room.max_segment:
                     history.unindexable = True

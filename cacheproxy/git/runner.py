@@ -44,6 +44,7 @@ _NICE = {
 }
 # A process whose output nobody takes for this long uses no processor, and makes room for another.
 _STALLED = 1.0
+_GIVE_WAY = 0.5
 _TIMEOUT = 3600
 _QUEUE = 64
 _READ = 256 * 1024
@@ -73,6 +74,10 @@ class Runner:
     def prepare(self) -> None:
         """Again and again, since cleaners of temporary files may reach the scratch space."""
         write_global_config(self._global_config)
+
+    async def give_way(self) -> None:
+        """Between the steps of background work. Even a nice process slows the others on a core."""
+        await self._slots[Priority.REPLY].wait_until_idle(_GIVE_WAY)
 
     async def stream(
         self, git: "Git", args: tuple[str, ...], stdin: Input, env: Mapping[str, str]
