@@ -181,12 +181,16 @@ class Index:
 
     def add(self, repository: Repository, row: SegmentRow, entries: Sequence[Entry]) -> None:
         with self._writing() as db:
-            db.execute("INSERT OR IGNORE INTO repositories (name) VALUES (?)", (repository.name,))
+            insert = "INSERT OR IGNORE INTO repositories (name) VALUES (?)"
+            is_first = db.execute(insert, (repository.name,)).rowcount
             owner = self._one(f"SELECT {_ID_OF}", repository.name)
             db.execute(
                 "INSERT INTO segments VALUES (?, ?, ?, 0, ?)", (row.id, owner, row.size, row.used)
             )
             self._insert(owner, row.id, entries)
+        if is_first and len(entries) <= _REMEMBERED // 2:  # so these are the oldest copies
+            rows = {entry.oid: Entry(row.id, *entry[1:]) for entry in entries}
+            self._remember(self._remembered, repository, rows)
         self.objects += len(entries)
 
     def extend(self, segment: int, entries: Sequence[Entry]) -> None:
