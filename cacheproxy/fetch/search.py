@@ -69,18 +69,20 @@ def choose(
     beside_size: int = 0,
 ) -> Search:
     """`versions`: a file may be wanted in several. `beside` are in the pack already."""
-    # What would go out whole.
-    tops = [e for e in found.values() if e.base not in found and not (e.base and e.base in beside)]
-    orphans = [entry for entry in tops if entry.base]
+    orphans = [e for e in found.values() if e.base and e.base not in found and e.base not in beside]
+    may_be_alike = versions or len(found) <= _FEW or is_small(found)
+    if not (orphans or may_be_alike):
+        return NO_SEARCH
     if len(orphans) > max(_MAX_ORPHANS, len(found) // 2):
         return replace(Search.of_all(found), is_old_snapshot=True)
+    tops = orphans + [entry for entry in found.values() if not entry.base]  # all would go out whole
     chains = _chains(reader, orphans, found)
     whole = {entry.oid: _whole_length(entry, chains.get(entry.oid)) for entry in tops}
     deltas = sum(entry.length for entry in found.values() if entry.oid not in whole)
     tolerated = WASTE * (beside_size + deltas + sum(whole.values()))
     roots = {entry.oid: chains[entry.oid].root if entry.base else entry for entry in tops}
     strays = 0  # bytes that only a search among all of them can save
-    if versions or len(found) <= _FEW or is_small(found):
+    if may_be_alike:
         # Git has never compared objects that came in different packs.
         by_segment = Counter[int]()
         for oid, root in roots.items():
@@ -102,7 +104,8 @@ def choose(
     is_worthwhile = strays + sum(waste.values()) > tolerated
     worthwhile = {root for root in waste if waste[root] and is_worthwhile}
     too_large = {entry.oid for entry in orphans if chains[entry.oid].largest > MAX_REBUILD}
-    return Search({o: r.oid for o, r in roots.items() if r.oid in worthwhile or o in too_large})
+    searched = (o for o in found if o in roots and (roots[o].oid in worthwhile or o in too_large))
+    return Search({oid: roots[oid].oid for oid in searched})
 
 
 def _whole_length(entry: Entry, chain: _Chain | None) -> int:
