@@ -107,7 +107,9 @@ class Assembly:
                 else listing + self.search.listing()
             )
         listing += hex_lines(tags)
-        return await start_packing(stack, git, listing, self._object_format, self.search, searched)
+        return await start_packing(
+            stack, git, listing, self._object_format, searched, hurried=self.search.is_old_snapshot
+        )
 
     async def _with_paths(self, git: Git) -> bytes:
         """By their paths, git finds the versions of a file, and the client's or the base's too."""

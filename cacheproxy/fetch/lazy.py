@@ -269,8 +269,9 @@ class LazyFetch:
                 await show_to_git(stack, self._store, reader, entries), Priority.REPLY
             )
             search, object_format = stored.search, reader.repository.object_format
-            packing = start_packing(stack, git, search.listing(), object_format, search, entries)
-            return stored.copied, await packing
+            return stored.copied, await start_packing(
+                stack, git, search.listing(), object_format, entries, hurried=search.is_old_snapshot
+            )
         except (NotKept, Busy, GitFailed):  # a larger pack is better than none
             return await in_thread_for(len(stored.found), plan, reader, stored.found), None
 

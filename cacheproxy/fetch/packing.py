@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack, aclosing
 from typing import NamedTuple
 
 from cacheproxy.errors import GitFailed, ProtocolError
-from cacheproxy.fetch.search import Search, is_small
+from cacheproxy.fetch.search import is_small
 from cacheproxy.git.commands import ONE_THREAD, pack_objects
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
@@ -46,8 +46,9 @@ async def start_packing(
     git: Git,
     listing: bytes,
     object_format: str,
-    search: Search,
     blobs: dict[bytes, Entry],
+    *,
+    hurried: bool,
 ) -> Packed:
     """Returns once git has chosen its deltas. `blobs` are those that the listing names."""
     options = [ONE_THREAD] * (len(listing) <= _SHORT_LISTING)
@@ -57,7 +58,7 @@ async def start_packing(
         options.append("--no-reuse-delta")
         # An origin's stored deltas come from a wider search than git's usual one.
         options += ["--window=50"] * (not is_thin or size <= _TINY_FETCH)
-    elif search.is_old_snapshot:
+    elif hurried:
         options += _HURRIED
     pieces = await stack.enter_async_context(aclosing(pack_objects(git, listing, *options)))
     unwrapper, start = pack.Unwrapper(object_format), b""

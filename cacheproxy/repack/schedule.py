@@ -80,13 +80,15 @@ class Repacks:
             wish.searched = True
             wish.checkout = wants if len(wants) in _CHECKOUT else wish.checkout
 
-    def end_rest(self, repository: Repository) -> None:
-        """The last rebuild came too early to hold what has been stored since."""
-        self._rebuilt.pop(repository, None)
-        self._grown(repository)
+    async def hurry(self, repository: Repository, *, skip_rest: bool = False) -> None:
+        """Returns once what is due for this repository is done.
 
-    async def hurry(self, repository: Repository) -> None:
-        """Returns once what is due for this repository is done."""
+        `skip_rest` is for when the last rebuild came too early to hold what has been stored since.
+        """
+        if skip_rest:
+            self._rebuilt.pop(repository, None)
+            self._grown(repository)
+        self.consider(repository)
         while repository in self._due():
             if wish := self._wishes.get(repository):
                 wish.first = -_AT_THE_LATEST

@@ -83,11 +83,9 @@ class Job:
             raise NotKept(
                 Uncached.NO_HISTORY, f"no branch matches {', '.join(self.target.branches)}"
             )
-        if lacks_blobs := is_first and self.objects > 0 and not (base and base.blobs):
-            self._cloning.repacks.end_rest(self.repository)
+        lacks_blobs = is_first and self.objects > 0 and not (base and base.blobs)
         if lacks_blobs or not base:  # one that is a few pushes old costs only a longer top-up
-            self._cloning.repacks.consider(self.repository)
-            await self._cloning.repacks.hurry(self.repository)
+            await self._cloning.repacks.hurry(self.repository, skip_rest=lacks_blobs)
         if self.objects:
             await self._means.replies.prebuild(route, self.repository, listed)
 
