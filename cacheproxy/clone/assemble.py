@@ -13,7 +13,7 @@ from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import Damaged
 from cacheproxy.fetch.packing import Packed, show_to_git, start_packing
 from cacheproxy.fetch.search import NO_SEARCH, Search, choose, is_small
-from cacheproxy.git.lines import hex_lines, listed_objects, without
+from cacheproxy.git.lines import hex_lines, listed_among, without
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
 from cacheproxy.store.plan import plan
@@ -43,8 +43,7 @@ class Assembly:
         def choose_tags() -> list[bytes]:
             unwanted = {tag: target for tag, target in targets.items() if tag not in wanted}
             sought = set(unwanted.values())
-            listed = listed_objects(self._selection.listing if sought else b"")
-            sent = {oid for oid, _ in listed if oid in sought}
+            sent = listed_among(self._selection.listing, sought)
             sent |= {oid for oid in sought if oid in survey.blobs or oid in (survey.base or ())}
             return [tag for tag, target in unwanted.items() if target in sent]
 

@@ -1,7 +1,6 @@
 """Lets git decide what a reply holds: the negotiation, the shallow boundary and the object walk."""
 
 import asyncio
-import re
 import secrets
 from collections.abc import Iterable
 from contextlib import suppress
@@ -193,8 +192,9 @@ def _lines(lines: list[bytes]) -> bytes:
 
 def _split(listing: bytes) -> tuple[bytes, list[bytes]]:
     """What the filter left out comes last, each line after a tilde."""
-    if absent := re.search(rb"^\?\w+", listing, re.MULTILINE):
-        raise GitFailed(f"missing object {absent[0][1:].decode()}")
-    found = re.search(rb"^~", listing, re.MULTILINE)
-    cut = found.start() if found else len(listing)
+    # Not a pattern, which takes a tenth of a second over a whole history.
+    lines = b"\n" + listing
+    if (absent := lines.find(b"\n?")) >= 0:
+        raise GitFailed(f"missing object {listing[absent + 1 :].split(maxsplit=1)[0].decode()}")
+    cut = found if (found := lines.find(b"\n~")) >= 0 else len(listing)
     return listing[:cut], parse_ids(listing[cut:].replace(b"~", b""))

@@ -1,7 +1,7 @@
 """Object ids as git's commands read and print them. No I/O happens here."""
 
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import suppress
 
 # A line of `rev-list --objects`: an id, and a path unless it is a commit. Edges begin with "-".
@@ -24,6 +24,15 @@ def parse_ids(text: bytes) -> list[bytes]:
 def listed_objects(listing: bytes) -> Iterator[tuple[bytes, bytes]]:
     """Each object's id, and its line."""
     return ((bytes.fromhex(line[1].decode()), line[0]) for line in _OBJECT.finditer(listing))
+
+
+def listed_among(listing: bytes, oids: Collection[bytes]) -> set[bytes]:
+    """Those of `oids` that the listing names. Several times quicker than `listed_objects`."""
+    if not oids:
+        return set()
+    names = {oid.hex().encode(): oid for oid in oids}
+    size = len(next(iter(names)))
+    return {names[line[:size]] for line in listing.split(b"\n") if line[:size] in names}
 
 
 def without(listing: bytes, oids: Container[bytes]) -> bytes:
