@@ -17,6 +17,9 @@ from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
 
+_LONG_HISTORY = 2000  # commits
+_NEWER_SHARE = 0.4  # about half of a walk's time, since trees grow
+
 
 @dataclass
 class Survey:
@@ -112,7 +115,11 @@ class Surveyor:
             survey.selection, survey.base = top_up, base
             return
         selection.revisions += (b"^" + tree.hex().encode() for tree in recent)
-        await walker.list_objects(selection, scope)
+        commits = base.files.commits if base and scope.trees else 0
+        if commits >= _LONG_HISTORY:  # no byte leaves during this walk, where an origin has bitmaps
+            await walker.list_in_two(selection, scope, int(commits * _NEWER_SHARE))
+        else:
+            await walker.list_objects(selection, scope)
         survey.selection = selection
 
     def _open_base(self, stack: ExitStack) -> OpenBase | None:

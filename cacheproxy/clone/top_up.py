@@ -42,6 +42,10 @@ class BaseFiles:
         return sum(part.pack.objects for part in self.parts)
 
     @property
+    def commits(self) -> int:
+        return self.parts[0].pack.objects
+
+    @property
     def size(self) -> int:
         return sum(part.pack.end - pack.HEADER_SIZE for part in self.parts)
 

@@ -15,7 +15,7 @@ from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.history import History
 from cacheproxy.store.notes import Notes
-from cacheproxy.tasks import in_bulk_thread
+from cacheproxy.tasks import in_bulk_thread, side_by_side
 
 # In place of pack-objects, upload-pack runs a hook whose "pack" is the revisions to pack. It reads
 # them all first: upload-pack takes no output while it writes, so both pipes could fill.
@@ -134,17 +134,33 @@ class Walker:
 
     async def list_objects(self, selection: Selection, scope: Scope) -> None:
         """Fills in the listing and the blobs."""
-        options = [f"--filter={scope.history_filter}"]
-        if scope.blob_limit:
-            options.append("--filter-print-omitted")
-        if not scope.trees:
-            options.append("--missing=print")  # or git would read the trees that it leaves out
-        listing = await self._walk(self.git, selection, options)
-        selection.listing, selection.blobs = await in_bulk_thread(_split, listing)
+        selection.listing, selection.blobs = await self._list(selection, scope)
+
+    async def list_in_two(self, selection: Selection, scope: Scope, commits: int) -> None:
+        """The same for a clone, on two processors. One takes the newest `commits`.
+
+        A tree may then be listed twice, and git packs it once.
+        """
+        (newer, new_blobs), (older, old_blobs) = await side_by_side(
+            self._list(selection, scope, f"--max-count={commits}"),
+            self._list(selection, scope, f"--skip={commits}"),
+        )
+        selection.listing = newer + older
+        selection.blobs = await in_bulk_thread(lambda: list(dict.fromkeys(new_blobs + old_blobs)))
 
     async def list_with_paths(self, selection: Selection, git: Git) -> bytes:
         """The listing again, with each blob that this `git` can read."""
         return await self._walk(git, selection, ["--missing=allow-any"])
+
+    async def _list(
+        self, selection: Selection, scope: Scope, *limits: str
+    ) -> tuple[bytes, list[bytes]]:
+        options = [f"--filter={scope.history_filter}", *limits]
+        if scope.blob_limit:
+            options.append("--filter-print-omitted")
+        if not scope.trees:
+            options.append("--missing=print")  # or git would read the trees that it leaves out
+        return await in_bulk_thread(_split, await self._walk(self.git, selection, options))
 
     async def _walk(self, git: Git, selection: Selection, options: list[str]) -> bytes:
         """Lists objects as pack-objects would choose them."""

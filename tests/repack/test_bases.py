@@ -98,6 +98,24 @@ async def test_nothing_is_sent_that_the_wants_do_not_reach(git, origin, repo, ca
     assert pack_bytes(origin) < 2 * KIB
 
 
+@pytest.mark.parametrize("kind", ["full", "blobless"])
+@pytest.mark.parametrize("long_history", [5, 6], ids=["in two", "in one"])
+async def test_a_long_walk_gives_the_same_objects(
+    git, origin, repo, start_cache, kind, long_history
+):
+    """The base has five commits."""
+    constants = {"repack.schedule.REST": 1e6, "clone.survey._LONG_HISTORY": long_history}
+    cache = await start_cache(origin.url, command=with_constants(EAGERLY | constants))
+    await git("tag", "-m", "Key", "key", "main~2:big1-0", cwd=repo.path)
+    await git("tag", "-m", "Tree", "tree", "main~2:dir1", cwd=repo.path)
+    await git.clone(f"{cache.url}/repo.git", "--bare")
+    await repacked(cache)
+    await land(git, repo, similar_files(version=0), parent="main~1")
+    origin.log.clear()
+    await same_as_direct(git, origin, cache, *FILTERS[kind])
+    assert pack_bytes(origin) < 20 * KIB
+
+
 @KINDS
 async def test_tags_of_a_file_and_a_tree_of_the_base_come_along(git, origin, repo, cache, kind):
     await git("tag", "-m", "Key", "key", "main:big0-0", cwd=repo.path)
