@@ -95,6 +95,27 @@ class Signal:
         await self._event.wait()
 
 
+class Foreground:
+    """Encloses the work on a reply. Even nice work slows it, by sharing a core or Python's lock."""
+
+    def __init__(self) -> None:
+        self._count, self._ended = 0, Signal()
+
+    def __enter__(self) -> None:
+        self._count += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._count -= 1
+        self._ended.notify()
+
+    async def give_way(self, patience: float) -> None:
+        """Waits until there is none, or that many seconds have passed."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while self._count:
+                    await self._ended.wait()
+
+
 class Slots:
     """At most `count` at once, with a bounded queue and a bounded wait.
 
@@ -130,13 +151,6 @@ class Slots:
         finally:
             self._in_use -= 1
             step_aside()
-
-    async def wait_until_idle(self, patience: float) -> None:
-        """Or until that many seconds have passed."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(patience):
-                while self._working:
-                    await self._freed.wait()
 
     def _is_free_for(self, owner: Hashable) -> bool:
         has_room = owner not in self._working or self._working.total() < self._count

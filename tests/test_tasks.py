@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from cacheproxy.errors import Busy
-from cacheproxy.tasks import Slots, Tasks, cancel, side_by_side
+from cacheproxy.tasks import Foreground, Slots, Tasks, cancel, side_by_side
 
 
 async def test_a_task_cancelled_at_once_still_cleans_up():
@@ -35,11 +35,13 @@ async def test_slots_let_other_owners_past_up_to_the_ceiling():
             assert slots.waiting == 0
 
 
-async def test_the_wait_for_idle_slots_ends_with_the_work_or_with_its_patience():
-    slots = Slots(1, 1, 1, "work")
-    async with slots.take("a"):
-        waiting = asyncio.create_task(slots.wait_until_idle(60))
-        await slots.wait_until_idle(0.02)
+async def test_giving_way_ends_with_the_last_work_or_with_its_patience():
+    foreground = Foreground()
+    with foreground:
+        with foreground:
+            waiting = asyncio.create_task(foreground.give_way(60))
+            await foreground.give_way(0.02)
+        await foreground.give_way(0.02)
         assert not waiting.done()
     await asyncio.wait_for(waiting, 30)
 

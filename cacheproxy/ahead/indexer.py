@@ -20,6 +20,7 @@ from cacheproxy.tasks import Tasks, in_bulk_thread, to_the_end
 
 T = TypeVar("T")
 _MAX_WAITING = 256
+_GIVE_WAY = 0.5  # seconds for each piece of the log, since a busy cache may never have a lull
 _ROW_BYTES = 250  # in the table, its indexes and the log
 
 
@@ -87,7 +88,7 @@ class Indexer:
         log_ = self._store.git(history, Priority.BACKGROUND).stream(*LOG, stdin=revisions)
         async with aclosing(log_) as pieces:
             async for piece in pieces:
-                await self._store.runner.give_way()
+                await self._store.runner.foreground.give_way(_GIVE_WAY)
                 rows = await _in_thread(partial(index.add, reader.feed(piece)))
                 if history.size + rows * _ROW_BYTES > self._store.room.max_segment:
                     history.unindexable = True

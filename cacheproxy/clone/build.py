@@ -112,7 +112,7 @@ class Build:
         surveyor = Surveyor(self._store, self._cloning.tips, walker, self._request, self._scope)
         puller = self._cloning.puller(walker, self._order.route)
         while True:
-            with ExitStack() as stack:
+            with self._store.runner.foreground, ExitStack() as stack:
                 arrivals = walker.history.arrivals
                 survey = await surveyor.survey(stack)
                 decision = await self._decide(walker, survey.facts, arrivals)

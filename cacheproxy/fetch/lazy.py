@@ -263,6 +263,7 @@ class LazyFetch:
         if not stored.search:
             return stored.copied, None
         self._history.note_search(self._request.wants)
+        stack.enter_context(self._store.runner.foreground)
         entries = {oid: stored.found[oid] for oid in stored.search.families}
         try:
             git = self._store.git(

@@ -16,7 +16,7 @@ from cacheproxy.config import Settings
 from cacheproxy.errors import GitFailed, NotKept, TooManyObjects, Uncached, UsageError
 from cacheproxy.git.environment import alternates, environment, write_global_config
 from cacheproxy.metrics import Metrics
-from cacheproxy.tasks import Slots
+from cacheproxy.tasks import Foreground, Slots
 
 Input = bytes | AsyncGenerator[bytes]
 
@@ -44,7 +44,6 @@ _NICE = {
 }
 # A process whose output nobody takes for this long uses no processor, and makes room for another.
 _STALLED = 1.0
-_GIVE_WAY = 0.5
 _TIMEOUT = 3600
 _QUEUE = 64
 _READ = 256 * 1024
@@ -60,6 +59,7 @@ class Runner:
         self._program, self._metrics, self._memory = program, metrics, settings.git_memory
         self._global_config = scratch / "global-config"
         self._env = environment(self._global_config, settings.max_inflated_size + 1)
+        self.foreground = Foreground()
         replies = settings.git_processes
         self._slots = {
             Priority.REPLY: Slots(replies, 4 * replies, 10, "git", _QUEUE),
@@ -74,10 +74,6 @@ class Runner:
     def prepare(self) -> None:
         """Again and again, since cleaners of temporary files may reach the scratch space."""
         write_global_config(self._global_config)
-
-    async def give_way(self) -> None:
-        """Between the steps of background work. Even a nice process slows the others on a core."""
-        await self._slots[Priority.REPLY].wait_until_idle(_GIVE_WAY)
 
     async def stream(
         self, git: "Git", args: tuple[str, ...], stdin: Input, env: Mapping[str, str]
