@@ -1,11 +1,12 @@
 """Repacks a repository's segments: each object once, and whole versions turned into deltas."""
 
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator, Collection, Iterable
 from contextlib import AsyncExitStack, aclosing
 from typing import Protocol, TypeVar
 
+from cacheproxy.fetch.search import is_small
 from cacheproxy.git.commands import ONE_THREAD, pack_objects, write_pack
-from cacheproxy.git.lines import hex_lines
+from cacheproxy.git.lines import hex_lines, listed_objects
 from cacheproxy.git.runner import Git, Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import BLOB, OID_SIZE, TREE
@@ -14,12 +15,15 @@ from cacheproxy.store.base import BasePack
 from cacheproxy.store.incoming import IDX_BYTES, ROW_BYTES
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
+from cacheproxy.store.plan import MAX_REBUILD
 from cacheproxy.store.scan import scan
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
 # A merge leaves out a pack of over twice all smaller ones together, unless it is small itself.
 _FACTOR, _ALWAYS_MERGED = 2, 1024**2
+# A search of a larger checkout would take minutes, at each rebuild.
+_MAX_SEARCHED = 256 * 1024**2
 
 
 class _Sized(Protocol):
@@ -85,9 +89,10 @@ class SegmentRepack:
         """
         store, object_format = self._store, self._repository.object_format
         count = sum(layer.count(b"\n") for layer in layers)
+        search = await self._search_anew(oid for oid, _ in listed_objects(layers[0]))
         layers = [layers[0], *(b"-" + hex_lines([edge]) + layer for layer in layers[1:] if layer)]
         async with store.incoming(self._repository, Priority.REPACK) as incoming:
-            await incoming.receive(self._joined(layers, pack.Writer(count, object_format)))
+            await incoming.receive(self._joined(layers, pack.Writer(count, object_format), search))
             measured = await incoming.read(
                 lambda: BasePack.measure("", incoming.path, OID_SIZE[object_format])
             )
@@ -95,7 +100,7 @@ class SegmentRepack:
             segment = await self._replacement.add(incoming.work, incoming.path, entries)
         return measured._replace(name=str(segment))
 
-    async def write(self, oids: Iterable[bytes]) -> None:
+    async def write(self, oids: Collection[bytes], *, is_snapshot: bool = False) -> None:
         """One segment, if there are any."""
         store, work = self._store, self._work
         if not (listing := await in_bulk_thread(hex_lines, oids)):
@@ -104,18 +109,34 @@ class SegmentRepack:
         count, rows = listing.count(b"\n"), self._rows
         size = sum(row.size for row in rows) * count // sum(row.objects for row in rows)
         await store.room.grow(work, size + count * (IDX_BYTES + ROW_BYTES))
-        file = await write_pack(self._git, listing, work.path, ONE_THREAD)
+        search = await self._search_anew(oids) if is_snapshot else []
+        file = await write_pack(self._git, listing, work.path, ONE_THREAD, *search)
         with store.disk.blaming_disk(work):
             entries = await in_bulk_thread(
                 scan, file, file.with_suffix(".idx"), self._repository.object_format
             )
         await self._replacement.add(work, file, entries)
 
-    async def _joined(self, listings: list[bytes], writer: pack.Writer) -> AsyncGenerator[bytes]:
+    async def _search_anew(self, snapshot: Iterable[bytes]) -> list[str]:
+        """Options for a checkout's blobs. Git would not compare two that lie whole in one pack.
+
+        Those may be bases that it added to a thin pack, which nobody has compared.
+        """
+        find = self._replacement.reader.find
+        found = await in_bulk_thread(lambda: find(list(snapshot)))
+        has_large_deltas = any(e.base and e.size > MAX_REBUILD for e in found.values())
+        if has_large_deltas or sum(entry.size for entry in found.values()) > _MAX_SEARCHED:
+            return []
+        return ["--no-reuse-delta", *["--window=50"] * is_small(found)]
+
+    async def _joined(
+        self, listings: list[bytes], writer: pack.Writer, first_options: list[str]
+    ) -> AsyncGenerator[bytes]:
         yield writer.header
-        for listing in listings:
+        for number, listing in enumerate(listings):
+            options = [ONE_THREAD, *([] if number else first_options)]
             unwrapper = pack.Unwrapper(self._repository.object_format)
-            async with aclosing(pack_objects(self._git, listing, ONE_THREAD)) as pieces:
+            async with aclosing(pack_objects(self._git, listing, *options)) as pieces:
                 async for piece in pieces:
                     yield writer.add(unwrapper.feed(piece))
             unwrapper.finish()

@@ -2,7 +2,7 @@
 
 from tests.e2e.compare.repositories import add_refs
 from tests.e2e.compare.sides import Sides
-from tests.support.clones import land
+from tests.support.clones import land, repacked
 from tests.support.repos import KIB, noise, similar_files
 
 
@@ -59,4 +59,14 @@ async def test_a_deeper_fetch_from_a_v0_origin_with_filters_and_many_refs(start_
     work = await both(sides, "clone --depth=1 {url} .")
     await push(sides, {"new": b"new"})
     await both(sides, "fetch --depth=20 origin", work)
+    sides.judge()
+
+
+async def test_a_checkout_after_older_versions_came_as_deltas_on_its_files(start_sides):
+    sides, _ = await start_sides("tiny")
+    await sides.git("repack", "-adf", "--threads=1", cwd=sides.origin.root / "repo.git")
+    await both(sides, "fetch --unshallow origin", await both(sides, "clone --depth=1 {url} ."))
+    await repacked(sides.caches[0])
+    await both(sides, "clone --filter=blob:none {url} .", warm=True)
+    await both(sides, "clone --bare {url} .", warm=True)
     sides.judge()
