@@ -51,8 +51,9 @@ _REFUSED_WANT = re.compile(r"not our ref|not valid|unadvertised")
 _FINAL = (401, 429, *REDIRECTS)
 # Seconds for which a reply may be repeated. An upstream's that is not stored may grow out of date.
 _NOT_AT_ALL, _A_WHILE, _ALWAYS = 0.0, 600.0, math.inf
-# The client's pack waits for a pull to end. So a pull gives way to a forward if it has more objects
-# than this for each stored one that it spares the WAN.
+# The client's pack waits for a pull to end. So a clone's pull gives way to a forward if it has more
+# objects than this for each stored one that it spares the WAN. A fetch's does not: each round of
+# its negotiation would begin that pull again.
 _PULLED_PER_STORED = 2
 
 
@@ -161,7 +162,7 @@ class Build:
         if self._order.ends_in_a_pack and request.is_clone and not request.deepens:
             # So that the client sees progress during a long pull.
             puller.when_begun = partial(self.reply.begin, PACKFILE)
-        if scope.unfiltered and not scope.cut:
+        if request.is_clone and scope.unfiltered and not scope.cut:
             puller.budget = max(LARGE_OBJECTS, _PULLED_PER_STORED * facts.stored)
         haves = [have for have in request.haves if have in facts.known]
         wants = request.wants + request.shallows * scope.from_boundary

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.cache import NO_REPACKS
+from tests.support.cache import NO_REPACKS, with_constants
 from tests.support.clones import BLOBLESS, land, objects_in, pack_bytes, settle, tip, troubles
 from tests.support.git import checked_out
 from tests.support.repos import KIB, MIB, noise, noise_files
@@ -316,3 +316,21 @@ async def test_an_old_commits_pack_is_about_the_size_of_the_origins(git, origin,
         assert checked_out(work) == old
         sizes.append(sum(pack.stat().st_size for pack in work.glob(".git/objects/pack/*.pack")))
     assert sizes[0] <= 1.15 * sizes[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "files", "requests"), [("clone", 5, 1), ("clone", 200, 2), ("fetch", 200, 1)]
+)
+async def test_only_a_clone_gives_up_a_pull_that_dwarfs_the_store(
+    git, origin, start_cache, command, files, requests
+):
+    repo = await origin.add("small.git", {"a": b"a"})
+    cache = await start_cache(origin.url, command=with_constants({"clone.build.LARGE_OBJECTS": 50}))
+    work = await git.clone(url := f"{cache.url}/small.git")
+    await land(git, repo, {"b": b"b"})
+    await git.clone(url)
+    await settle(cache)
+    await land(git, repo, {str(n): b"%d" % n for n in range(files)})
+    origin.log.clear()
+    await (git.clone(url) if command == "clone" else git("fetch", cwd=work))
+    assert len(origin.fetches) == requests
