@@ -99,7 +99,7 @@ class Build:
     async def prebuild(self) -> float:
         """Likewise, if all is here and the reply is no second copy of the whole history."""
         async with self._cloning.walker(self._repository) as walker:
-            surveyor = Surveyor(self._store, self._cloning.tips, walker, self._request, self._scope)
+            surveyor = Surveyor(self._store, walker, self._order)
             with ExitStack() as stack:
                 survey = await surveyor.survey(stack)
                 if survey.selection and not survey.missing and (survey.base or self._scope.depth):
@@ -110,7 +110,7 @@ class Build:
 
     async def _answer(self, walker: Walker) -> float:
         """Each step but the last is taken only so often, which `decide` sees to."""
-        surveyor = Surveyor(self._store, self._cloning.tips, walker, self._request, self._scope)
+        surveyor = Surveyor(self._store, walker, self._order)
         puller = self._cloning.puller(walker, self._order.route)
         while True:
             with self._store.runner.foreground, ExitStack() as stack:

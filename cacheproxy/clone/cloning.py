@@ -14,7 +14,6 @@ from cacheproxy.config import Settings
 from cacheproxy.errors import NotKept
 from cacheproxy.fetch.fills import Fills
 from cacheproxy.git.runner import Priority
-from cacheproxy.refs.tips import Tips
 from cacheproxy.repack.checks import Checks
 from cacheproxy.repack.schedule import Repacks
 from cacheproxy.store.entry import Repository
@@ -33,11 +32,10 @@ class Cloning:
         settings: Settings,
         store: Store,
         fills: Fills,
-        tips: Tips,
         repacks: Repacks,
         checks: Checks,
     ) -> None:
-        self.settings, self.store, self.fills, self.tips = settings, store, fills, tips
+        self.settings, self.store, self.fills = settings, store, fills
         self.repacks, self.checks = repacks, checks
         self.downloads, self.pushes = Downloads(), Pushes()
         self.on_partial_clone: Callable[[Repository], None] = lambda _: None

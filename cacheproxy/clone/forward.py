@@ -31,7 +31,7 @@ class Forward:
             # Held back until it is whole, so that the next upstream can start again.
             reply.spool.held = not reply.lost
             try:
-                return await self._ask(replace(parent, tags=order.tags.digest))
+                return await self._ask(replace(parent, tags=order.tags.digest, listed=order.listed))
             except CacheproxyError as error:
                 route.pass_over(parent.host, error)
                 if not reply.can_restart:

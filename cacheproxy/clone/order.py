@@ -19,6 +19,7 @@ class Order:
     scope: Scope
     tags: Tags  # that the client was shown
     passed_on: Uncached | None = None  # for a lazy fetch whose objects the store cannot hold
+    listed: tuple[int, ...] = ()  # the places of the haves that a ref listing named
     prebuilt: bool = False  # no client has asked yet, so it is built only if that is cheap
 
     @property

@@ -6,12 +6,11 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
 from cacheproxy.clone.decide import Facts, Link, is_up_to_date, shallow_files_for
-from cacheproxy.clone.scope import COMMITS, Scope
+from cacheproxy.clone.order import Order
+from cacheproxy.clone.scope import COMMITS
 from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
-from cacheproxy.protocol.request import Request
-from cacheproxy.refs.tips import Tips
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
@@ -32,11 +31,9 @@ class Survey:
 
 
 class Surveyor:
-    def __init__(
-        self, store: Store, tips: Tips, walker: Walker, request: Request, scope: Scope
-    ) -> None:
-        self._store, self._tips, self._walker = store, tips, walker
-        self._request, self._scope, self._history = request, scope, walker.history
+    def __init__(self, store: Store, walker: Walker, order: Order) -> None:
+        self._store, self._walker, self._history = store, walker, walker.history
+        self._request, self._scope, self._listed = order.request, order.scope, order.listed
 
     async def survey(self, stack: ExitStack) -> Survey:
         """What it finds stays readable until `stack` is closed."""
@@ -90,8 +87,7 @@ class Surveyor:
             oid for oid in (*request.haves, *request.shallows) if types.get(oid) == b"commit"
         }
         facts.wants_here = {want for want in request.wants if want in types}
-        unknown = [have for have in request.haves if have not in facts.known]
-        is_ahead = self._tips.any_in(self._history.repository.url, unknown)
+        is_ahead = any(request.haves[place] not in facts.known for place in self._listed)
         goes_deeper = self._scope.from_boundary and not facts.known.issuperset(request.shallows)
         facts.usable = bool(facts.known) and not is_ahead and not goes_deeper
 

@@ -34,6 +34,10 @@ class Tips:
         name = bare_name(url)
         return any(hash((name, oid)) in self._seen for oid in oids[:PER_LISTING])
 
+    def places_in(self, url: str, oids: Sequence[bytes]) -> set[int]:
+        name, first = bare_name(url), enumerate(oids[:PER_LISTING])
+        return {place for place, oid in first if hash((name, oid)) in self._seen}
+
     def head(self, url: str) -> bytes | None:
         """The tip of the default branch."""
         return self._heads.get(bare_name(url))

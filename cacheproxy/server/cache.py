@@ -100,9 +100,7 @@ def _start_services(
 ) -> Services:
     listings, checks = Listings(settings, store, background), Checks(store, background)
     repacks = Repacks(store, checks, listings.tips.head, metrics, background)
-    cloning = Cloning(
-        settings, store, Fills(store, settings, tasks), listings.tips, repacks, checks
-    )
+    cloning = Cloning(settings, store, Fills(store, settings, tasks), repacks, checks)
     kept = KeptReplies(store, background, checks.suspect)
     replies, read_ahead = (
         Replies(cloning, kept, tasks),

@@ -25,6 +25,7 @@ from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.refs.listings import Listings
 from cacheproxy.refs.spellings import Spellings
 from cacheproxy.refs.tags import NO_TAGS, Tags
+from cacheproxy.refs.tips import PER_LISTING
 from cacheproxy.server import packfile
 from cacheproxy.server.classify import ANSWERED, Handling, Way, as_meant, classify
 from cacheproxy.server.exchange import Exchange
@@ -107,6 +108,11 @@ class UploadPack:
             self._exchange.tally.passed_on = handling.uncached
             await relay(self._exchange, self._origin, self._remote, UPLOAD_PACK, (sent, raw))
 
+    def _listed_haves(self, request: Request) -> tuple[int, ...]:
+        places = self._services.listings.tips.places_in(self._repository.url, request.haves)
+        places |= peers.parse_places(self._headers.get(peers.LISTED, ""))
+        return tuple(sorted(places.intersection(range(min(len(request.haves), PER_LISTING)))))
+
     def _wants_a_tip(self, request: Request) -> bool:
         tips, url = self._services.listings.tips, self._grant.repository.url
         return peers.HISTORY[0] in self._headers or tips.any_in(url, request.wants)
@@ -174,7 +180,8 @@ class UploadPack:
         if self._hits_only:
             raise RemoteError("cacheproxy: this cache is asked in a circle")
         scope, replies = Scope.of(request) or BLOBLESS, self._services.replies
-        order = Order(route, self._repository, request, scope, await self._tags(request), passed_on)
+        tags, listed = await self._tags(request), self._listed_haves(request)
+        order = Order(route, self._repository, request, scope, tags, passed_on, listed)
         if not replies.can_take(order) and self._exchange.response is None:
             return Handling(Way.RELAY, Uncached.BUSY)
         for may_join in TRIES:

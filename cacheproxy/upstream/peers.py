@@ -14,6 +14,8 @@ HITS_ONLY = ("Cache-Control", "only-if-cached")
 HISTORY = ("Cacheproxy-Wants", "history")
 # The digest of the tags that the client was shown. A parent that knows it need not list them.
 TAGS = "Cacheproxy-Tags"
+# Which haves a ref listing named, by their places in the request. A parent sees no listings.
+LISTED = "Cacheproxy-Listed"
 CHAIN_MESSAGE = b"cacheproxy-chain "
 MAX_HOPS = 16
 _MAX_IDS = 64
@@ -21,3 +23,7 @@ _MAX_IDS = 64
 
 def parse_ids(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[0-9a-f]{16}", text)[:_MAX_IDS])
+
+
+def parse_places(text: str) -> set[int]:
+    return set(map(int, re.findall(r"[0-9]{1,3}", text)))

@@ -43,6 +43,7 @@ class Remote:
     hits_only: bool = False
     wants_history: bool = False
     tags: str = ""  # for a parent: the digest of the tags that the client was shown
+    listed: tuple[int, ...] = ()  # for a parent: the places of the haves that a listing named
 
     @property
     def fingerprint(self) -> bytes:
@@ -198,9 +199,9 @@ class Remote:
     def _peer_headers(self) -> list[tuple[str, str]]:
         via = [(peers.VIA, ",".join(self.via))] if self.via else []
         tags = [(peers.TAGS, self.tags)] if self.tags else []
-        return (
-            via + tags + [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
-        )
+        listed = [(peers.LISTED, ",".join(map(str, self.listed)))] if self.listed else []
+        flags = [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
+        return via + tags + listed + flags
 
     async def _post(self, request: Request, encode: Callable[[], bytes]) -> AsyncGenerator[bytes]:
         host, target = self.host, f"{self.path}/{UPLOAD_PACK}"

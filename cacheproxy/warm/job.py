@@ -73,7 +73,7 @@ class Job:
         every, tips = await in_bulk_thread(_choose, listed, self.target.branches)
         if not every:
             return
-        self._cloning.tips.learn(self.repository.url, listed)
+        self._means.listings.tips.learn(self.repository.url, listed)
         await self._cloning.downloads.wait_for_intake(self.repository)
         async with self._cloning.walker(self.repository) as walker:
             is_first = self._every_version and walker.history not in self._means.walked

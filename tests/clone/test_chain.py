@@ -6,7 +6,7 @@ import socket
 
 import pytest
 
-from tests.support.clones import land, pack_bytes, settle, troubles
+from tests.support.clones import land, pack_bytes, settle, tip, troubles
 from tests.support.faults import Gate
 from tests.support.git import checked_out
 from tests.support.repos import KIB, noise
@@ -68,3 +68,21 @@ async def test_a_loop_of_parents_neither_deadlocks_nor_circles(
     await asyncio.gather(*(git("pull", cwd=work) for work in works))
     assert [checked_out(work) for work in works] == [repo.files | {"new": b"new"}] * size
     assert len(origin.fetches) <= 3 * size
+
+
+async def test_a_parent_sends_nothing_that_a_client_ahead_of_it_has(
+    origin, repo, start_cache, git, client
+):
+    hub = await start_cache(origin.url)
+    office = await start_cache(origin.url, "--parent", hub.url)
+    url, old = f"{office.url}/repo.git", await tip(git, repo.path)
+    await land(git, repo, {"tagged": b"tagged"})
+    await git("tag", "-m", "Tag", "tag", cwd=repo.path)
+    await git.clone(f"{hub.url}/repo.git", "--bare")
+    await settle(hub)
+    await land(git, repo, {"new": b"new"})
+    await git("ls-remote", url)
+    # Only the newest commit, which no cache has, tells that the client has the tagged one.
+    tag, new = await tip(git, repo.path, "tag"), await tip(git, repo.path)
+    haves = [f"have {new}", f"have {old}"]
+    assert (await client.fetch(url, [tag], extra=haves, strict=False)).objects == {tag}
