@@ -123,6 +123,6 @@ class Job:
             async with AsyncExitStack() as stack:
                 await repack.open(stack, None)
                 apart = repack.blobs.intersection(snapshot or ())
-                await repack.write(apart, is_snapshot=True)
+                await repack.write(apart)
                 await repack.write((repack.blobs - apart) | repack.trees)
             await new.finish()

@@ -1,6 +1,6 @@
 """Repacks a repository's segments: each object once, and whole versions turned into deltas."""
 
-from collections.abc import AsyncGenerator, Collection, Iterable
+from collections.abc import AsyncGenerator, Iterable
 from contextlib import AsyncExitStack, aclosing
 from typing import Protocol, TypeVar
 
@@ -89,7 +89,7 @@ class SegmentRepack:
         """
         store, object_format = self._store, self._repository.object_format
         count = sum(layer.count(b"\n") for layer in layers)
-        search = await self._search_anew(oid for oid, _ in listed_objects(layers[0]))
+        search = await self._search_anew(layers[0])
         layers = [layers[0], *(b"-" + hex_lines([edge]) + layer for layer in layers[1:] if layer)]
         async with store.incoming(self._repository, Priority.REPACK) as incoming:
             await incoming.receive(self._joined(layers, pack.Writer(count, object_format), search))
@@ -100,7 +100,7 @@ class SegmentRepack:
             segment = await self._replacement.add(incoming.work, incoming.path, entries)
         return measured._replace(name=str(segment))
 
-    async def write(self, oids: Collection[bytes], *, is_snapshot: bool = False) -> None:
+    async def write(self, oids: Iterable[bytes]) -> None:
         """One segment, if there are any."""
         store, work = self._store, self._work
         if not (listing := await in_bulk_thread(hex_lines, oids)):
@@ -109,21 +109,20 @@ class SegmentRepack:
         count, rows = listing.count(b"\n"), self._rows
         size = sum(row.size for row in rows) * count // sum(row.objects for row in rows)
         await store.room.grow(work, size + count * (IDX_BYTES + ROW_BYTES))
-        search = await self._search_anew(oids) if is_snapshot else []
-        file = await write_pack(self._git, listing, work.path, ONE_THREAD, *search)
+        file = await write_pack(self._git, listing, work.path, ONE_THREAD)
         with store.disk.blaming_disk(work):
             entries = await in_bulk_thread(
                 scan, file, file.with_suffix(".idx"), self._repository.object_format
             )
         await self._replacement.add(work, file, entries)
 
-    async def _search_anew(self, snapshot: Iterable[bytes]) -> list[str]:
+    async def _search_anew(self, listing: bytes) -> list[str]:
         """Options for a checkout's blobs. Git would not compare two that lie whole in one pack.
 
         Those may be bases that it added to a thin pack, which nobody has compared.
         """
         find = self._replacement.reader.find
-        found = await in_bulk_thread(lambda: find(list(snapshot)))
+        found = await in_bulk_thread(lambda: find([oid for oid, _ in listed_objects(listing)]))
         has_large_deltas = any(e.base and e.size > MAX_REBUILD for e in found.values())
         if has_large_deltas or sum(entry.size for entry in found.values()) > _MAX_SEARCHED:
             return []
