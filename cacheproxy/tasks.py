@@ -152,6 +152,11 @@ class Slots:
             self._in_use -= 1
             step_aside()
 
+    @property
+    def free(self) -> int:
+        """How many one owner could take now without waiting."""
+        return min(self._count - self._working.total(), self._ceiling - self._in_use)
+
     def _is_free_for(self, owner: Hashable) -> bool:
         has_room = owner not in self._working or self._working.total() < self._count
         return has_room and self._in_use < self._ceiling

@@ -35,6 +35,15 @@ async def test_slots_let_other_owners_past_up_to_the_ceiling():
             assert slots.waiting == 0
 
 
+async def test_slots_tell_how_many_are_free():
+    slots = Slots(2, 2, 1, "work")
+    async with slots.take("a") as step_aside:
+        assert slots.free == 1
+        step_aside()
+        assert slots.free == 1  # the ceiling still counts it
+    assert slots.free == 2
+
+
 async def test_giving_way_ends_with_the_last_work_or_with_its_patience():
     foreground = Foreground()
     with foreground:

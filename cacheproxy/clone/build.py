@@ -51,9 +51,9 @@ _REFUSED_WANT = re.compile(r"not our ref|not valid|unadvertised")
 _FINAL = (401, 429, *REDIRECTS)
 # Seconds for which a reply may be repeated. An upstream's that is not stored may grow out of date.
 _NOT_AT_ALL, _A_WHILE, _ALWAYS = 0.0, 600.0, math.inf
-# The client's pack waits for a pull to end. So a clone's pull gives way to a forward if it has more
-# objects than this for each stored one that it spares the WAN. A fetch's does not: each round of
-# its negotiation would begin that pull again.
+# The client's pack waits for a pull to end. So a pull gives way to a forward if it has more objects
+# than this for each stored one that it spares the WAN. Not before a negotiation's last round, since
+# each further round would begin that pull again.
 _PULLED_PER_STORED = 2
 
 
@@ -113,9 +113,10 @@ class Build:
         surveyor = Surveyor(self._store, walker, self._order)
         puller = self._cloning.puller(walker, self._order.route)
         while True:
-            with self._store.runner.foreground, ExitStack() as stack:
+            with ExitStack() as stack:
                 arrivals = walker.history.arrivals
-                survey = await surveyor.survey(stack)
+                with self._store.runner.foreground:
+                    survey = await surveyor.survey(stack)
                 decision = await self._decide(walker, survey.facts, arrivals)
                 if decision.step is Step.PACK and await self._fetch_by_id(surveyor, survey):
                     return await self._pack(walker, puller, survey)
@@ -162,7 +163,7 @@ class Build:
         if self._order.ends_in_a_pack and request.is_clone and not request.deepens:
             # So that the client sees progress during a long pull.
             puller.when_begun = partial(self.reply.begin, PACKFILE)
-        if request.is_clone and scope.unfiltered and not scope.cut:
+        if b"done" in request.arguments and scope.unfiltered and not scope.cut:
             puller.budget = max(LARGE_OBJECTS, _PULLED_PER_STORED * facts.stored)
         haves = [have for have in request.haves if have in facts.known]
         wants = request.wants + request.shallows * scope.from_boundary
@@ -226,7 +227,8 @@ class Build:
             reply.lose_file(why)
         if self._order.ends_in_a_pack:
             reply.begin(selection.preamble)  # so that keepalives can flow while git searches
-        await assembly.write(reply, tags)
+        with self._store.runner.foreground:
+            await assembly.write(reply, tags)
         await reply.finish()
         if reply.lost:
             self._store.note_not_kept(self._repository, reply.lost)

@@ -11,6 +11,7 @@ from cacheproxy.clone.scope import COMMITS
 from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
+from cacheproxy.git.runner import Priority
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
@@ -112,7 +113,8 @@ class Surveyor:
             return
         selection.revisions += (b"^" + tree.hex().encode() for tree in recent)
         commits = base.files.commits if base and scope.trees else 0
-        if commits >= _LONG_HISTORY:  # no byte leaves during this walk, where an origin has bitmaps
+        # No byte leaves during this walk, where an origin has bitmaps.
+        if commits >= _LONG_HISTORY and self._store.runner.free_slots(Priority.REPLY) >= 2:
             await walker.list_in_two(selection, scope, int(commits * _NEWER_SHARE))
         else:
             await walker.list_objects(selection, scope)

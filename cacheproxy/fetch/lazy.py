@@ -263,16 +263,17 @@ class LazyFetch:
         if not stored.search:
             return stored.copied, None
         self._history.note_search(self._request.wants)
-        stack.enter_context(self._store.runner.foreground)
         entries = {oid: stored.found[oid] for oid in stored.search.families}
         try:
             git = self._store.git(
                 await show_to_git(stack, self._store, reader, entries), Priority.REPLY
             )
             search, object_format = stored.search, reader.repository.object_format
-            return stored.copied, await start_packing(
+            packing = start_packing(
                 stack, git, search.listing(), object_format, entries, hurried=search.is_old_snapshot
             )
+            with self._store.runner.foreground:  # not while it streams, at the client's pace
+                return stored.copied, await packing
         except (NotKept, Busy, GitFailed):  # a larger pack is better than none
             return await in_thread_for(len(stored.found), plan, reader, stored.found), None
 

@@ -75,6 +75,9 @@ class Runner:
         """Again and again, since cleaners of temporary files may reach the scratch space."""
         write_global_config(self._global_config)
 
+    def free_slots(self, priority: Priority) -> int:
+        return self._slots[priority].free
+
     async def stream(
         self, git: "Git", args: tuple[str, ...], stdin: Input, env: Mapping[str, str]
     ) -> AsyncGenerator[bytes]:

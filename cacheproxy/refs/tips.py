@@ -11,7 +11,7 @@ from cacheproxy.config.values import bare_name
 from cacheproxy.protocol.refs import HEAD, TAGS, Ref
 
 PER_LISTING = 256
-_LIMIT, _MAX_HEADS = 50_000, 10_000
+_LIMIT, _MAX_HEADS, _MAX_HAVES = 50_000, 10_000, 10_000
 
 
 class Tips:
@@ -34,8 +34,8 @@ class Tips:
         name = bare_name(url)
         return any(hash((name, oid)) in self._seen for oid in oids[:PER_LISTING])
 
-    def places_in(self, url: str, oids: Sequence[bytes]) -> set[int]:
-        name, first = bare_name(url), enumerate(oids[:PER_LISTING])
+    def places_in(self, url: str, haves: Sequence[bytes]) -> set[int]:
+        name, first = bare_name(url), enumerate(haves[:_MAX_HAVES])
         return {place for place, oid in first if hash((name, oid)) in self._seen}
 
     def head(self, url: str) -> bytes | None:

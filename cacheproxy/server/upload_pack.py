@@ -25,7 +25,6 @@ from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.refs.listings import Listings
 from cacheproxy.refs.spellings import Spellings
 from cacheproxy.refs.tags import NO_TAGS, Tags
-from cacheproxy.refs.tips import PER_LISTING
 from cacheproxy.server import packfile
 from cacheproxy.server.classify import ANSWERED, Handling, Way, as_meant, classify
 from cacheproxy.server.exchange import Exchange
@@ -111,7 +110,7 @@ class UploadPack:
     def _listed_haves(self, request: Request) -> tuple[int, ...]:
         places = self._services.listings.tips.places_in(self._repository.url, request.haves)
         places |= peers.parse_places(self._headers.get(peers.LISTED, ""))
-        return tuple(sorted(places.intersection(range(min(len(request.haves), PER_LISTING)))))
+        return tuple(sorted(place for place in places if place < len(request.haves)))
 
     def _wants_a_tip(self, request: Request) -> bool:
         tips, url = self._services.listings.tips, self._grant.repository.url

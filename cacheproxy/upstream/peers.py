@@ -6,6 +6,7 @@ answers with hits only; in the second, it asks that parent for hits only.
 """
 
 import re
+from collections.abc import Sequence
 
 VIA = "Cacheproxy-Via"
 CHAIN = "Cacheproxy-Chain"
@@ -19,11 +20,16 @@ LISTED = "Cacheproxy-Listed"
 CHAIN_MESSAGE = b"cacheproxy-chain "
 MAX_HOPS = 16
 _MAX_IDS = 64
+_MAX_PLACES = 512  # well within the 8 KiB that servers allow a header
 
 
 def parse_ids(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[0-9a-f]{16}", text)[:_MAX_IDS])
 
 
+def format_places(places: Sequence[int]) -> str:
+    return ",".join(map(str, places[:_MAX_PLACES]))
+
+
 def parse_places(text: str) -> set[int]:
-    return set(map(int, re.findall(r"[0-9]{1,3}", text)))
+    return set(map(int, re.findall(r"[0-9]{1,4}", text)[:_MAX_PLACES]))

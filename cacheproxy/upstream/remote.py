@@ -199,7 +199,7 @@ class Remote:
     def _peer_headers(self) -> list[tuple[str, str]]:
         via = [(peers.VIA, ",".join(self.via))] if self.via else []
         tags = [(peers.TAGS, self.tags)] if self.tags else []
-        listed = [(peers.LISTED, ",".join(map(str, self.listed)))] if self.listed else []
+        listed = [(peers.LISTED, peers.format_places(self.listed))] if self.listed else []
         flags = [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
         return via + tags + listed + flags
 

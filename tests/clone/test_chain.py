@@ -70,8 +70,9 @@ async def test_a_loop_of_parents_neither_deadlocks_nor_circles(
     assert len(origin.fetches) <= 3 * size
 
 
+@pytest.mark.parametrize("local_commits", [0, 1500])
 async def test_a_parent_sends_nothing_that_a_client_ahead_of_it_has(
-    origin, repo, start_cache, git, client
+    origin, repo, start_cache, git, client, local_commits
 ):
     hub = await start_cache(origin.url)
     office = await start_cache(origin.url, "--parent", hub.url)
@@ -84,5 +85,6 @@ async def test_a_parent_sends_nothing_that_a_client_ahead_of_it_has(
     await git("ls-remote", url)
     # Only the newest commit, which no cache has, tells that the client has the tagged one.
     tag, new = await tip(git, repo.path, "tag"), await tip(git, repo.path)
-    haves = [f"have {new}", f"have {old}"]
+    local = [noise(20, n).hex() for n in range(local_commits)]
+    haves = [f"have {oid}" for oid in (*local, new, old)]
     assert (await client.fetch(url, [tag], extra=haves, strict=False)).objects == {tag}

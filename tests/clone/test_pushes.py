@@ -321,7 +321,7 @@ async def test_an_old_commits_pack_is_about_the_size_of_the_origins(git, origin,
 @pytest.mark.parametrize(
     ("command", "files", "requests"), [("clone", 5, 1), ("clone", 200, 2), ("fetch", 200, 1)]
 )
-async def test_only_a_clone_gives_up_a_pull_that_dwarfs_the_store(
+async def test_a_pull_that_dwarfs_the_store_is_given_up_except_in_a_negotiation(
     git, origin, start_cache, command, files, requests
 ):
     repo = await origin.add("small.git", {"a": b"a"})
