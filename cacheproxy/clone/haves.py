@@ -11,6 +11,7 @@ _NEWEST, _MIN_TIPS, _TIPS_PER_HAVE = 256, 128, 8
 # In case a tip was rewritten: commits this far below the newest.
 _BELOW = (1, 4, 16, 64, 255)
 _STILL_WANTED = 2
+_BOUNDARY_HAVES = 8
 
 
 async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: int) -> list[bytes]:
@@ -26,9 +27,13 @@ async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: i
 
 
 async def choose_shallows(
-    walker: Walker, deep: list[ShallowFiles], less_deep: ShallowFiles | None, whole: list[bytes]
+    walker: Walker,
+    deep: list[ShallowFiles],
+    less_deep: ShallowFiles | None,
+    whole: list[bytes],
+    depth: int,
 ) -> tuple[list[bytes], set[bytes]]:
-    """More haves, and the shallow lines that go with them.
+    """More haves, and the shallow lines that go with them, for a pull of this depth.
 
     An upstream takes a shallow commit to be here, and all below it not to be. So none is named that
     is a client's alone, or that lies within what a deeper tip holds.
@@ -36,7 +41,10 @@ async def choose_shallows(
     tips, boundary = [each.tip for each in deep], {oid for each in deep for oid in each.boundary}
     if not boundary.issubset(tips):
         below = await walker.reached(tips, [], boundary, COMMITS)
-        boundary = boundary if below is None else boundary & below
+        if below is not None:
+            boundary &= below
+            # Where it goes deeper, JGit leaves out only the files of commits that are haves.
+            tips += sorted(boundary)[:_BOUNDARY_HAVES] if depth != 1 else []
     if less_deep:
         tip, deeper = less_deep.tip, [*whole, *tips]
         # Without its own boundary first, which would hide how far the deeper ones reach.

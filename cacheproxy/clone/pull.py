@@ -121,7 +121,7 @@ class Puller:
         limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[2:] else _FEW_HAVES
         ours, (tips, boundary) = await side_by_side(
             choose_haves(walker.git, notes.with_files, wants, limit),
-            choose_shallows(walker, shallow, less_deep, notes.with_files),
+            choose_shallows(walker, shallow, less_deep, notes.with_files, depth),
         )
         request = self._request(new, None, [*tips, *ours])
         request.shallows = sorted(boundary)
