@@ -4,7 +4,6 @@ from collections.abc import AsyncGenerator, Iterable
 from contextlib import AsyncExitStack, aclosing
 from typing import Protocol, TypeVar
 
-from cacheproxy.fetch.search import is_small
 from cacheproxy.git.commands import ONE_THREAD, pack_objects, write_pack
 from cacheproxy.git.lines import hex_lines, listed_objects
 from cacheproxy.git.runner import Git, Priority
@@ -24,6 +23,7 @@ from cacheproxy.tasks import in_bulk_thread
 _FACTOR, _ALWAYS_MERGED = 2, 1024**2
 # A search of a larger checkout would take minutes, at each rebuild.
 _MAX_SEARCHED = 256 * 1024**2
+_SEARCHED_WIDELY = 1024**2  # as an origin's own repack does
 
 
 class _Sized(Protocol):
@@ -124,9 +124,10 @@ class SegmentRepack:
         find = self._replacement.reader.find
         found = await in_bulk_thread(lambda: find([oid for oid, _ in listed_objects(listing)]))
         has_large_deltas = any(e.base and e.size > MAX_REBUILD for e in found.values())
-        if has_large_deltas or sum(entry.size for entry in found.values()) > _MAX_SEARCHED:
+        size = sum(entry.size for entry in found.values())
+        if has_large_deltas or size > _MAX_SEARCHED:
             return []
-        return ["--no-reuse-delta", *["--window=50"] * is_small(found)]
+        return ["--no-reuse-delta", *["--window=50"] * (size <= _SEARCHED_WIDELY)]
 
     async def _joined(
         self, listings: list[bytes], writer: pack.Writer, first_options: list[str]
