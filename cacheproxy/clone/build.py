@@ -115,8 +115,7 @@ class Build:
         while True:
             with ExitStack() as stack:
                 arrivals = walker.history.arrivals
-                with self._store.runner.foreground:
-                    survey = await surveyor.survey(stack)
+                survey = await surveyor.survey(stack)
                 decision = await self._decide(walker, survey.facts, arrivals)
                 if decision.step is Step.PACK and await self._fetch_by_id(surveyor, survey):
                     return await self._pack(walker, puller, survey)

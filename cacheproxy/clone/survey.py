@@ -38,6 +38,10 @@ class Surveyor:
 
     async def survey(self, stack: ExitStack) -> Survey:
         """What it finds stays readable until `stack` is closed."""
+        with self._store.runner.foreground:
+            return await self._survey(stack)
+
+    async def _survey(self, stack: ExitStack) -> Survey:
         reader = stack.enter_context(self._store.reader(self._history.repository))
         survey = Survey(facts := Facts(await self._walker.notes()), reader)
         with suppress(GitFailed):  # the history lacks something

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cacheproxy.errors import GitFailed, ProtocolError
 from cacheproxy.fetch.search import is_small
-from cacheproxy.git.commands import ONE_THREAD, pack_objects
+from cacheproxy.git.commands import ONE_THREAD, SEARCH_ANEW, SEARCH_WIDELY, pack_objects
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry
@@ -53,11 +53,9 @@ async def start_packing(
     """Returns once git has chosen its deltas. `blobs` are those that the listing names."""
     options = [ONE_THREAD] * (len(listing) <= _SHORT_LISTING)
     size, is_thin = sum(entry.size for entry in blobs.values()), listing.startswith(b"-")
-    # Stored deltas were chosen for other packs. Among few files, a new search is cheap.
+    # Among few files, a new search is cheap.
     if blobs and (is_small(blobs) or (is_thin and size <= _SMALL_FETCH)):
-        options.append("--no-reuse-delta")
-        # An origin's stored deltas come from a wider search than git's usual one.
-        options += ["--window=50"] * (not is_thin or size <= _TINY_FETCH)
+        options += [SEARCH_ANEW, *[SEARCH_WIDELY] * (not is_thin or size <= _TINY_FETCH)]
     elif hurried:
         options += _HURRIED
     pieces = await stack.enter_async_context(aclosing(pack_objects(git, listing, *options)))

@@ -12,14 +12,13 @@ from collections.abc import Container
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from cacheproxy.git.commands import SMALL_PACK
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.plan import MAX_REBUILD
 from cacheproxy.store.reader import ObjectReader
 
 # A search is worth its time if it may save this share of the pack.
 WASTE = 0.06
-# Up to this size, a search takes a few milliseconds, and one file sent whole can double the pack.
-SMALL = 1024**2
 # More objects than this are a checkout, in which no two are versions of one file.
 _FEW = 256
 # With more deltas than this to look into, git is quicker at all of it.
@@ -57,7 +56,7 @@ class _Chain(NamedTuple):
 
 
 def is_small(found: dict[bytes, Entry]) -> bool:
-    return len(found) < SMALL // 256 and sum(entry.size for entry in found.values()) <= SMALL
+    return len(found) < SMALL_PACK // 256 and sum(e.size for e in found.values()) <= SMALL_PACK
 
 
 def choose(

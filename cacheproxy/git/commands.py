@@ -11,6 +11,12 @@ _PACK_OBJECTS = ("pack-objects", "--quiet", "--delta-base-offset")
 COPY_ONLY = ("--window=0", "--depth=4095")
 # Threads share out a search as their timing falls, and each share begins with a whole object.
 ONE_THREAD = "--threads=1"
+# Stored deltas were chosen for other packs, and git compares no two objects that lie whole in one.
+SEARCH_ANEW = "--no-reuse-delta"
+# An origin's stored deltas come from a wider search than git's usual one.
+SEARCH_WIDELY = "--window=50"
+# Up to this size, a search takes a few milliseconds, and one file sent whole can double the pack.
+SMALL_PACK = 1024**2
 
 
 async def index_pack(git: Git, pack: Path, pieces: AsyncGenerator[bytes] | None = None) -> None:

@@ -3,7 +3,7 @@
 A request that wants one is a clone, not a lazy fetch. A client that has one got it from the origin.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from cachetools import LRUCache
 
@@ -31,13 +31,16 @@ class Tips:
                 self._heads[name] = ref.oid
 
     def any_in(self, url: str, oids: Sequence[bytes]) -> bool:
-        name = bare_name(url)
-        return any(hash((name, oid)) in self._seen for oid in oids[:PER_LISTING])
+        return any(self._were_listed(url, oids[:PER_LISTING]))
 
     def places_in(self, url: str, haves: Sequence[bytes]) -> set[int]:
-        name, first = bare_name(url), enumerate(haves[:_MAX_HAVES])
-        return {place for place, oid in first if hash((name, oid)) in self._seen}
+        listed = self._were_listed(url, haves[:_MAX_HAVES])
+        return {place for place, was_listed in enumerate(listed) if was_listed}
 
     def head(self, url: str) -> bytes | None:
         """The tip of the default branch."""
         return self._heads.get(bare_name(url))
+
+    def _were_listed(self, url: str, oids: Sequence[bytes]) -> Iterator[bool]:
+        name = bare_name(url)
+        return (hash((name, oid)) in self._seen for oid in oids)

@@ -8,7 +8,7 @@ from typing import Self
 
 from cacheproxy.errors import GitFailed
 from cacheproxy.git.commands import object_types
-from cacheproxy.git.lines import hex_lines, listed_objects, parse_ids
+from cacheproxy.git.lines import hex_lines, listed_among, listed_objects, parse_ids
 from cacheproxy.git.runner import Git, Priority
 from cacheproxy.repack.history import HistoryRepack
 from cacheproxy.repack.replacement import replacing
@@ -124,10 +124,7 @@ class NewBase:
             def rest(tips: list[bytes]) -> list[bytes]:
                 return [tip for tip in tips if tip == commit or tip not in below]
 
-            noted = {*notes.whole, *notes.treeless}
-            below = {
-                oid for oid, _ in listed_objects(listing[: listing.index(b" ")]) if oid in noted
-            }
+            below = listed_among(listing[: listing.index(b" ")], {*notes.whole, *notes.treeless})
             whole = rest(notes.whole) if commit in notes.whole else [commit, *rest(notes.whole)]
             files = rest(notes.with_files) if commit in notes.with_files else notes.with_files
             return replace(notes, whole=whole, treeless=rest(notes.treeless), with_files=files)

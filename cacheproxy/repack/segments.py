@@ -4,7 +4,14 @@ from collections.abc import AsyncGenerator, Iterable
 from contextlib import AsyncExitStack, aclosing
 from typing import Protocol, TypeVar
 
-from cacheproxy.git.commands import ONE_THREAD, pack_objects, write_pack
+from cacheproxy.git.commands import (
+    ONE_THREAD,
+    SEARCH_ANEW,
+    SEARCH_WIDELY,
+    SMALL_PACK,
+    pack_objects,
+    write_pack,
+)
 from cacheproxy.git.lines import hex_lines, listed_objects
 from cacheproxy.git.runner import Git, Priority
 from cacheproxy.protocol import pack
@@ -23,7 +30,6 @@ from cacheproxy.tasks import in_bulk_thread
 _FACTOR, _ALWAYS_MERGED = 2, 1024**2
 # A search of a larger checkout would take minutes, at each rebuild.
 _MAX_SEARCHED = 256 * 1024**2
-_SEARCHED_WIDELY = 1024**2  # as an origin's own repack does
 
 
 class _Sized(Protocol):
@@ -117,17 +123,14 @@ class SegmentRepack:
         await self._replacement.add(work, file, entries)
 
     async def _search_anew(self, listing: bytes) -> list[str]:
-        """Options for a checkout's blobs. Git would not compare two that lie whole in one pack.
-
-        Those may be bases that it added to a thin pack, which nobody has compared.
-        """
+        """Options for a checkout's blobs, which may lie whole as the bases of a thin pack."""
         find = self._replacement.reader.find
         found = await in_bulk_thread(lambda: find([oid for oid, _ in listed_objects(listing)]))
         has_large_deltas = any(e.base and e.size > MAX_REBUILD for e in found.values())
         size = sum(entry.size for entry in found.values())
         if has_large_deltas or size > _MAX_SEARCHED:
             return []
-        return ["--no-reuse-delta", *["--window=50"] * (size <= _SEARCHED_WIDELY)]
+        return [SEARCH_ANEW, *[SEARCH_WIDELY] * (size <= SMALL_PACK)]
 
     async def _joined(
         self, listings: list[bytes], writer: pack.Writer, first_options: list[str]

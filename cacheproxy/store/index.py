@@ -34,6 +34,7 @@ _RECOUNT = "UPDATE segments SET objects = objects + ? WHERE id = ?"
 _BATCH = 500
 # Rows kept in memory, about 350 bytes each. Making them is half the cost of a large hit.
 _REMEMBERED = 60_000
+_REMEMBERED_AT_ONCE = _REMEMBERED // 2  # more would only push out all others
 _Memory = dict[Repository, dict[bytes, Entry]]
 _MAX_WAL = 64 * 1024
 T = TypeVar("T")
@@ -111,7 +112,7 @@ class Index:
             new := self.query(repository, [o for o in oids if o not in found])
         ):
             found |= new
-            if len(new) <= _REMEMBERED // 2:
+            if len(new) <= _REMEMBERED_AT_ONCE:
                 self._remember(remembered, repository, new)
         return found
 
@@ -188,7 +189,7 @@ class Index:
                 "INSERT INTO segments VALUES (?, ?, ?, 0, ?)", (row.id, owner, row.size, row.used)
             )
             self._insert(owner, row.id, entries)
-        if is_first and len(entries) <= _REMEMBERED // 2:  # so these are the oldest copies
+        if is_first and len(entries) <= _REMEMBERED_AT_ONCE:  # so these are the oldest copies
             rows = {entry.oid: Entry(row.id, *entry[1:]) for entry in entries}
             self._remember(self._remembered, repository, rows)
         self.objects += len(entries)
