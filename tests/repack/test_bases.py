@@ -105,6 +105,8 @@ async def test_a_long_walk_gives_the_same_objects(
 ):
     """The base has five commits."""
     constants = {"repack.schedule.REST": 1e6, "clone.survey._LONG_HISTORY": long_history}
+    # A search for deltas would walk again, and hide what the first walk left out.
+    constants |= {"fetch.search.SMALL_PACK": 0, "fetch.search.WASTE": 1e6}
     cache = await start_cache(origin.url, command=with_constants(EAGERLY | constants))
     await git("tag", "-m", "Key", "key", "main~2:big1-0", cwd=repo.path)
     await git("tag", "-m", "Tree", "tree", "main~2:dir1", cwd=repo.path)
