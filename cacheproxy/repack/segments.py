@@ -123,14 +123,23 @@ class SegmentRepack:
         await self._replacement.add(work, file, entries)
 
     async def _search_anew(self, listing: bytes) -> list[str]:
-        """Options for a checkout's blobs, which may lie whole as the bases of a thin pack."""
+        """Options for a checkout's blobs, if they make its pack smaller.
+
+        The blobs may lie whole, as the bases of a thin pack, or have an origin's better deltas.
+        """
         find = self._replacement.reader.find
         found = await in_bulk_thread(lambda: find([oid for oid, _ in listed_objects(listing)]))
         has_large_deltas = any(e.base and e.size > MAX_REBUILD for e in found.values())
         size = sum(entry.size for entry in found.values())
         if has_large_deltas or size > _MAX_SEARCHED:
             return []
-        return [SEARCH_ANEW, *[SEARCH_WIDELY] * (size <= SMALL_PACK)]
+        anew = [SEARCH_ANEW, *[SEARCH_WIDELY] * (size <= SMALL_PACK)]
+        is_smaller = await self._packed_size(listing, *anew) < await self._packed_size(listing)
+        return anew if is_smaller else []
+
+    async def _packed_size(self, listing: bytes, *options: str) -> int:
+        async with aclosing(pack_objects(self._git, listing, ONE_THREAD, *options)) as pieces:
+            return sum([len(piece) async for piece in pieces])
 
     async def _joined(
         self, listings: list[bytes], writer: pack.Writer, first_options: list[str]

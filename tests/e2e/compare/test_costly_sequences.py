@@ -70,3 +70,16 @@ async def test_a_checkout_after_older_versions_came_as_deltas_on_its_files(start
     await both(sides, "clone --filter=blob:none {url} .", warm=True)
     await both(sides, "clone --bare {url} .", warm=True)
     sides.judge()
+
+
+async def test_a_checkout_keeps_the_deltas_of_an_origins_wide_search(start_sides):
+    """By their names, the twins lie too far apart for git's usual search."""
+    sides, _ = await start_sides("tiny")
+    twins = {f"{n}.{end}": noise(4 * KIB, n) + end.encode() for n in range(200) for end in "az"}
+    await push(sides, twins)
+    wide = ("repack", "-adf", "--window=500", "--threads=1")
+    await sides.git(*wide, cwd=sides.origin.root / "repo.git")
+    await both(sides, "clone --bare {url} .")
+    await repacked(sides.caches[0])
+    await both(sides, "clone --filter=blob:none {url} .", warm=True)
+    sides.judge()
