@@ -137,8 +137,11 @@ class SegmentRepack:
         is_smaller = await self._packed_size(listing, *anew) < await self._packed_size(listing)
         return anew if is_smaller else []
 
+    def _pack(self, listing: bytes, options: Iterable[str]) -> "aclosing[AsyncGenerator[bytes]]":
+        return aclosing(pack_objects(self._git, listing, ONE_THREAD, *options))
+
     async def _packed_size(self, listing: bytes, *options: str) -> int:
-        async with aclosing(pack_objects(self._git, listing, ONE_THREAD, *options)) as pieces:
+        async with self._pack(listing, options) as pieces:
             return sum([len(piece) async for piece in pieces])
 
     async def _joined(
@@ -146,9 +149,8 @@ class SegmentRepack:
     ) -> AsyncGenerator[bytes]:
         yield writer.header
         for number, listing in enumerate(listings):
-            options = [ONE_THREAD, *([] if number else first_options)]
             unwrapper = pack.Unwrapper(self._repository.object_format)
-            async with aclosing(pack_objects(self._git, listing, *options)) as pieces:
+            async with self._pack(listing, [] if number else first_options) as pieces:
                 async for piece in pieces:
                     yield writer.add(unwrapper.feed(piece))
             unwrapper.finish()
