@@ -78,6 +78,7 @@ def _run(rig: Rig, stock: _Stock, rng: random.Random) -> Samples:
     """One life of a server, which is never asked for a blob twice and so remembers none."""
     figures: Samples = defaultdict(list)
     (name, first, _), *visits = _visits(rig, stock, rng)
+    _page_in(stock.home)
     start = time.perf_counter()
     with start_cache(rig.origin.near_url, stock.home) as cache:
         url = f"{cache.url}/{name}"
@@ -95,6 +96,15 @@ def _run(rig: Rig, stock: _Stock, rng: random.Random) -> Samples:
                 figures[_MANY].append(many)
         figures[_MEMORY].append(psutil.Process(cache.process.pid).memory_info().rss / 2**20)
     return figures
+
+
+def _page_in(directory: Path) -> None:
+    """The kernel may have dropped the first store's pages while the others were being built."""
+    for path in directory.rglob("*"):
+        if path.is_file():
+            with path.open("rb") as file:
+                while file.read(2**20):
+                    pass
 
 
 def _visits(rig: Rig, stock: _Stock, rng: random.Random) -> list[tuple[str, list[str], list[str]]]:
