@@ -42,6 +42,9 @@ _NICE = {
     Priority.BACKGROUND: 19,
     Priority.REPACK: 19,
 }
+# These take only idle processor time. A merely nice process makes its core look taken, so Linux
+# crowds the threads that a client waits for onto the other cores.
+_IDLE = (Priority.LARGE_INTAKE, Priority.BACKGROUND, Priority.REPACK)
 # A process whose output nobody takes for this long uses no processor, and makes room for another.
 _STALLED = 1.0
 _TIMEOUT = 3600
@@ -137,7 +140,7 @@ class Runner:
             if hasattr(resource, "prlimit") and not is_fill:
                 resource.prlimit(process.pid, resource.RLIMIT_DATA, (self._memory, self._memory))
             if nice := _NICE.get(git.priority):
-                _be_nice(process.pid, nice)
+                _be_nice(process.pid, nice, idle=git.priority in _IDLE)
         return process
 
 
@@ -175,8 +178,10 @@ class Git:
         return bytes(output)
 
 
-def _be_nice(pid: int, nice: int) -> None:
+def _be_nice(pid: int, nice: int, *, idle: bool) -> None:
     os.setpriority(os.PRIO_PROCESS, pid, nice)
+    if idle and hasattr(os, "SCHED_IDLE"):
+        os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
     # Linux may share the processors out by session first, and git has a session of its own.
     with open(f"/proc/{pid}/autogroup", "w") as group:
         group.write(str(nice))

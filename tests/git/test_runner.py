@@ -2,6 +2,7 @@
 
 import asyncio
 import hashlib
+import os
 from contextlib import aclosing
 from pathlib import Path
 
@@ -44,8 +45,16 @@ async def test_the_inputs_failure_explains_gits(bare):
         await bare.run("index-pack", "--stdin", stdin=pieces())
 
 
-@pytest.mark.parametrize(("priority", "nice"), [(Priority.REPLY, 0), (Priority.REPACK, 19)])
-async def test_background_work_gives_way_to_clients(bare, priority, nice):
+@pytest.mark.parametrize(
+    ("priority", "nice", "idle"),
+    [
+        (Priority.REPLY, 0, False),
+        (Priority.LARGE_FILL, 5, False),
+        (Priority.LARGE_INTAKE, 10, True),
+        (Priority.REPACK, 19, True),
+    ],
+)
+async def test_background_work_gives_way_to_clients(bare, priority, nice, idle):
     async def pieces():
         yield b"HEAD\n"
         await asyncio.Event().wait()
@@ -58,6 +67,8 @@ async def test_background_work_gives_way_to_clients(bare, priority, nice):
             p for p in psutil.Process().children() if f"--git-dir={bare.path}" in p.cmdline()
         ]
         assert child.nice() == max(nice, psutil.Process().nice())
+        policy = os.SCHED_IDLE if idle else os.sched_getscheduler(0)
+        assert os.sched_getscheduler(child.pid) == policy
         group = Path(f"/proc/{child.pid}/autogroup")
         assert not group.exists() or group.read_text().split()[-1] == str(nice)
     await until(lambda: not child.is_running(), "git to be ended")
