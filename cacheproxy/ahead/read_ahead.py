@@ -113,10 +113,12 @@ class ReadAhead:
                 guess, known = await asyncio.to_thread(self._follow, history, caller, wants, now)
         if known:
             caller.strays.clear()
-        elif len(caller.strays) == _STRAYS_TO_PULL:
-            caller.fruitless = 0  # so that the walk is picked up as soon as the index is there
-        elif len(wants) <= _STEP_WANTS:
-            caller.strays.add(wants[0])
+        else:
+            caller.first = wants  # the index may have it by the next fetch
+            if len(caller.strays) == _STRAYS_TO_PULL:
+                caller.fruitless = 0  # so that the walk is picked up as soon as the index is there
+            elif len(wants) <= _STEP_WANTS:
+                caller.strays.add(wants[0])
         if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
             # A hit sends the origin nothing, however many come in a row.
             found = await self._store.find(repository, [*wants, *caller.strays])

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.cache import with_constants
 from tests.support.clones import land, settle
 from tests.support.faults import Gate, answer
 from tests.support.repos import KIB, noise
@@ -111,6 +112,23 @@ async def test_an_extra_promisor_pulls_history_and_no_reply_waits(origin, repo, 
     gate.open()
     await settle(cache)
     assert await walk(work, "blame", "hot") <= 3
+
+
+async def test_the_fetch_before_the_index_counts_as_a_step(origin, repo, start_cache, git):
+    patient = with_constants({"ahead.read_ahead._STEP_WITHIN": 60})  # indexing may be kept waiting
+    cache = await start_cache(origin.url, command=patient)
+    promisor = ["-c", f"remote.cache.url={cache.url}/repo.git", "-c", "remote.cache.promisor=true"]
+    work = await git.clone(f"{origin.url}/repo.git", "--filter=blob:none", *promisor)
+    head = (await git("rev-parse", "HEAD", cwd=work)).text
+    gate = origin.intercept(Gate(), lambda seen: head in seen.wants)
+    for n in range(1, 5):
+        await git("cat-file", "blob", f"main~{n}:hot", cwd=work)
+    await gate.reached()
+    gate.open()
+    await settle(cache)
+    assert await cache.metric("read_ahead_objects_total") == 0
+    await git("cat-file", "blob", "main~5:hot", cwd=work)
+    assert await cache.metric("read_ahead_objects_total") == 32
 
 
 async def test_checkouts_and_single_fetches_get_no_extras(repo, cache, git):
