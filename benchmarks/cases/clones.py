@@ -57,19 +57,17 @@ def during_intake(rig: Rig) -> list[Row]:
             replay.push(commit)
         requests = replay.clones() | replay.fetches() | {"checkout": replay.checkout()}
         name = rig.publish(replay.path)
-        direct = {
-            kind: [
-                talker.ask(f"{rig.origin.far_url}/{name}", fetch).seconds
-                for _ in range(min(rig.effort.rounds, 3))
-            ]
-            for kind, fetch in requests.items()
-        }
+        direct = f"{rig.origin.far_url}/{name}"
         for first in list(KINDS)[-rig.effort.rounds :]:
             each = []
             for kind, fetch in requests.items():
-                with rig.cache() as cache:
-                    talker.ask(url := f"{cache.url}/{name}", requests[first])
-                    samples = {CACHE: [talker.ask(url, fetch).seconds], ORIGIN: direct[kind]}
+                samples: Samples = defaultdict(list)
+                for _ in range(min(rig.effort.rounds, 3)):
+                    # In turns, since the machine's speed drifts by more than the target allows.
+                    samples[ORIGIN].append(talker.ask(direct, fetch).seconds)
+                    with rig.cache() as cache:
+                        talker.ask(url := f"{cache.url}/{name}", requests[first])
+                        samples[CACHE].append(talker.ask(url, fetch).seconds)
                 each.append(Row(f"after a cold {first} clone, worst: {kind}", "s", samples, _COLD))
             rows.append(max(each, key=lambda row: row.result))
     return rows
