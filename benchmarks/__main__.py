@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import sys
+import traceback
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -31,6 +32,9 @@ def main() -> int:
     except _FAILURES as error:
         print(f"benchmark: {error}", file=sys.stderr)
         return 2
+    except Exception:
+        traceback.print_exc()
+        return 2  # Python's own 1 would pass for a missed target
 
 
 def _run(args: argparse.Namespace) -> int:

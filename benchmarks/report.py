@@ -2,7 +2,7 @@
 
 import statistics
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 CACHE, ORIGIN, MIRROR, OTHER = "cacheproxy", "origin", "mirror", "other"
@@ -62,7 +62,9 @@ class Row:
 
     def as_json(self) -> dict[str, Any]:
         medians = {column: self.median(column) for column in self.samples}
-        return asdict(self) | {"medians": medians, "result": self.result, "met": self.met}
+        # Before Python 3.12, asdict cannot copy a defaultdict.
+        fields = asdict(replace(self, samples=dict(self.samples)))
+        return fields | {"medians": medians, "result": self.result, "met": self.met}
 
 
 def markdown(rows: Sequence[Row]) -> str:

@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -82,6 +83,18 @@ def test_a_row_without_a_target_is_shown_and_not_judged():
     cells = [cell.strip() for cell in markdown([row]).splitlines()[-1].split("|")]
     assert row.met
     assert cells[-5:-1] == ["2.00 ms", "3.00x nginx's", "none", ""]
+
+
+def test_a_row_of_gathered_samples_can_be_saved():
+    row = Row("case", "ms", defaultdict(list, {CACHE: [6]}), None)
+    assert json.loads(json.dumps(row.as_json()))["samples"] == {CACHE: [6]}
+
+
+def test_a_crash_does_not_pass_for_a_missed_target(repo, monkeypatch, capsys):
+    monkeypatch.setitem(CASES, "tree", lambda _: 1 / 0)
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "--repo", str(repo), "--only", "tree"])
+    assert main() == 2
+    assert "ZeroDivisionError" in capsys.readouterr().err
 
 
 def test_a_partial_clone_is_refused(repo):
