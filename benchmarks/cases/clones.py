@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from benchmarks.client import drain, fetch_request, open_connections, open_reply
-from benchmarks.conversation import Talker
+from benchmarks.conversation import Fetch, Talker
 from benchmarks.packs import pack_chunks
 from benchmarks.replay import Replay
 from benchmarks.report import CACHE, MIRROR, ORIGIN, Row, Samples, Target
@@ -50,27 +50,39 @@ def stampede(rig: Rig) -> list[Row]:
 
 def during_intake(rig: Rig) -> list[Row]:
     """Each kind of request, the moment a cold clone has ended and the cache begins to verify it."""
-    rows, talker = [], Talker(rig.object_format, lambda: 0)
+    rows = []
     with rig.scratch() as scratch:
         replay = Replay(rig.git_dir, scratch / "origin.git", 1, rig.object_format)
         for commit in replay.commits:
             replay.push(commit)
         requests = replay.clones() | replay.fetches() | {"checkout": replay.checkout()}
         name = rig.publish(replay.path)
-        direct = f"{rig.origin.far_url}/{name}"
         for first in list(KINDS)[-rig.effort.rounds :]:
             each = []
             for kind, fetch in requests.items():
-                samples: Samples = defaultdict(list)
-                for _ in range(min(rig.effort.rounds, 3)):
-                    # In turns, since the machine's speed drifts by more than the target allows.
-                    samples[ORIGIN].append(talker.ask(direct, fetch).seconds)
-                    with rig.cache() as cache:
-                        talker.ask(url := f"{cache.url}/{name}", requests[first])
-                        samples[CACHE].append(talker.ask(url, fetch).seconds)
+                samples = _after_cold(rig, name, requests[first], fetch)
                 each.append(Row(f"after a cold {first} clone, worst: {kind}", "s", samples, _COLD))
             rows.append(max(each, key=lambda row: row.result))
     return rows
+
+
+def _after_cold(rig: Rig, name: str, first: Fetch, fetch: Fetch) -> Samples:
+    """In turns with the origin, since the machine's speed drifts by more than the target allows."""
+    talker = Talker(rig.object_format, lambda: 0)
+
+    def direct() -> float:
+        return talker.ask(f"{rig.origin.far_url}/{name}", fetch).seconds
+
+    def through_cache() -> float:
+        with rig.cache() as cache:
+            talker.ask(url := f"{cache.url}/{name}", first)
+            return talker.ask(url, fetch).seconds
+
+    samples: Samples = defaultdict(list)
+    for number in range(min(rig.effort.rounds, 3)):
+        for column, measure in in_turn({ORIGIN: direct, CACHE: through_cache}, number):
+            samples[column].append(measure())
+    return samples
 
 
 def _kind(rig: Rig, kind: str) -> list[Row]:
