@@ -38,13 +38,13 @@ class Priority(Enum):
 
 _NICE = {
     Priority.LARGE_FILL: 5,  # small hits should not wait behind it for a processor
-    Priority.LARGE_INTAKE: 10,  # not last: until it ends, its repository's misses are passed on
+    Priority.LARGE_INTAKE: 10,  # an autogroup's share: until it ends, misses are passed on
     Priority.BACKGROUND: 19,
     Priority.REPACK: 19,
 }
-# These take only idle processor time. A merely nice process makes its core look taken, so Linux
-# crowds the threads that a client waits for onto the other cores.
-_IDLE = (Priority.LARGE_INTAKE, Priority.BACKGROUND, Priority.REPACK)
+# From this niceness on, git takes only idle processor time. A merely nice process makes its core
+# look taken, so Linux crowds the threads that a client waits for onto the other cores.
+_IDLE_FROM = 10
 # A process whose output nobody takes for this long uses no processor, and makes room for another.
 _STALLED = 1.0
 _TIMEOUT = 3600
@@ -140,7 +140,7 @@ class Runner:
             if hasattr(resource, "prlimit") and not is_fill:
                 resource.prlimit(process.pid, resource.RLIMIT_DATA, (self._memory, self._memory))
             if nice := _NICE.get(git.priority):
-                _be_nice(process.pid, nice, idle=git.priority in _IDLE)
+                _be_nice(process.pid, nice)
         return process
 
 
@@ -178,9 +178,9 @@ class Git:
         return bytes(output)
 
 
-def _be_nice(pid: int, nice: int, *, idle: bool) -> None:
+def _be_nice(pid: int, nice: int) -> None:
     os.setpriority(os.PRIO_PROCESS, pid, nice)
-    if idle and hasattr(os, "SCHED_IDLE"):
+    if nice >= _IDLE_FROM and hasattr(os, "SCHED_IDLE"):
         os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
     # Linux may share the processors out by session first, and git has a session of its own.
     with open(f"/proc/{pid}/autogroup", "w") as group:
