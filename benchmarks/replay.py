@@ -55,9 +55,8 @@ class Replay:
     def remember(self) -> None:
         """The state that fetching clients start from."""
         self._old = self.words("rev-parse", "HEAD")[0]
-        newest = f"--max-count={_HAVES // 2}"
-        self._haves = self.words("rev-list", newest, "--first-parent", "HEAD")
-        self._haves += self.words("rev-list", newest, "--all", "--not", *self._haves)
+        # As git chooses them. An older one would make an origin with bitmaps send files whole.
+        self._haves = self.words("rev-list", f"--max-count={_HAVES}", "--all")
 
     def push(self, commit: str) -> None:
         self.remember()
