@@ -5,6 +5,7 @@ import json
 import re
 import signal
 import socket
+from functools import partial
 
 import pytest
 
@@ -58,7 +59,11 @@ async def test_watch_outlives_the_cache_and_ends_with_its_reader(cache, git):
     async def watch():
         pipe, env = asyncio.subprocess.PIPE, clean_environment(git.home)
         words = (*COMMAND, "stats", cache.url, "--json", "--watch")
-        return await asyncio.create_subprocess_exec(*words, env=env, stdout=pipe, stderr=pipe)
+        # A shell's background job, such as `make test &`, would hand on an ignored SIGINT.
+        heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        return await asyncio.create_subprocess_exec(
+            *words, env=env, stdout=pipe, stderr=pipe, preexec_fn=heed
+        )
 
     watcher = await watch()
     try:
