@@ -170,7 +170,10 @@ class Build:
         self._tried.pulled = 0
         try:
             if step is Step.PULL_WITH_FILES:
-                await puller.with_files(wants, scope.depth, haves=request.haves)
+                stored = haves * facts.is_behind
+                await puller.with_files(
+                    wants, scope.depth, haves=request.haves, stored_haves=stored
+                )
             elif whole or scope.by_date or (request.is_clone and not scope.depth):
                 await puller.whole(wants, scope, whole)
             else:

@@ -1,4 +1,10 @@
-"""Chooses the haves for a pull. There is one round, and each have costs the WAN a line."""
+"""Chooses the haves for a pull. Each costs the WAN a line, and an old one can cost far more.
+
+Once its bitmaps cover one have, an origin sends newer objects whole instead of as deltas. So, as
+git does, a pull names only the newest commits at first, and the rest if those are not enough.
+"""
+
+from typing import NamedTuple
 
 from cacheproxy.clone.scope import COMMITS
 from cacheproxy.clone.walker import Walker
@@ -12,12 +18,22 @@ _NEWEST, _MIN_TIPS, _TIPS_PER_HAVE = 256, 128, 8
 _BELOW = (1, 4, 16, 64, 255)
 _STILL_WANTED = 2
 _BOUNDARY_HAVES = 8
+# Git's first round has this many of the newest commits. Ours leaves out those that stand below
+# another, but for the first few.
+FIRST_ROUND, _IN_A_ROW = 16, 8
 
 
-async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: int) -> list[bytes]:
-    """The newest first. `tips` are oldest first, and `wants` include those that are here."""
+class Haves(NamedTuple):
+    """Each list has the newest first."""
+
+    first: list[bytes]  # for a first round
+    last: list[bytes]  # for a round that must end in a pack
+
+
+async def choose_haves(git: Git, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
+    """`tips` are oldest first, and `wants` include those that are here."""
     if not tips:
-        return []
+        return Haves([], [])
     # A damaged graph could only spoil the choice.
     graph = ("-c", "core.commitGraph=true")
     command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_NEWEST}")
@@ -54,9 +70,7 @@ async def choose_shallows(
     return tips, boundary
 
 
-def _choose(
-    commits: list[list[bytes]], tips: list[bytes], wants: set[bytes], limit: int
-) -> list[bytes]:
+def _choose(commits: list[list[bytes]], tips: list[bytes], wants: set[bytes], limit: int) -> Haves:
     """`commits` have their parents after them. A have stands for all its ancestors."""
     covered = {parent for _, *parents in commits for parent in parents}
     newest = [commit for commit, *_ in commits]
@@ -64,4 +78,5 @@ def _choose(
     # A tip that is still wanted is not where a branch was before it moved.
     moved = [tip for tip in heads if tip not in wants]
     below = [newest[n] for n in _BELOW if n < len(newest)]
-    return list(dict.fromkeys([*heads[:_STILL_WANTED], *moved[:limit], *below]))
+    first = newest[:_IN_A_ROW] + [c for c in newest[_IN_A_ROW:FIRST_ROUND] if c not in covered]
+    return Haves(first, list(dict.fromkeys([*heads[:_STILL_WANTED], *moved[:limit], *below])))

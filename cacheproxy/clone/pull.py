@@ -8,7 +8,7 @@ from functools import partial
 from cacheproxy.clone import noting
 from cacheproxy.clone.decide import less_deep_files, shallow_files_for
 from cacheproxy.clone.downloads import Download
-from cacheproxy.clone.haves import choose_haves, choose_shallows
+from cacheproxy.clone.haves import FIRST_ROUND, choose_haves, choose_shallows
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.pushes import Pushes
 from cacheproxy.clone.scope import BLOBLESS, FULL, UNSHALLOW, Scope
@@ -27,7 +27,7 @@ from cacheproxy.errors import (
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
-from cacheproxy.protocol.response import PACKFILE, PackfileReader, shallow_info
+from cacheproxy.protocol.response import PackfileReader, shallow_info
 from cacheproxy.store.incoming import IDX_BYTES
 from cacheproxy.store.notes import Notes, ShallowFiles
 from cacheproxy.store.render import stored_pack
@@ -69,7 +69,9 @@ class Puller:
         if new:
             limit = _MANY_HAVES if wants[2:] else _FEW_HAVES
             ours = await choose_haves(self._walker.git, tips, wants, limit)
-            await self._pull_and_note(self._request(new, scope, [*haves, *ours]), scope)
+            request = self._request(new, scope, [*haves, *ours.last])
+            # Whole or as deltas, commits are about the same size.
+            await self._pull_and_note(request, scope, [*ours.first, *haves] * scope.trees)
 
     async def shallow(self, asked: Request, scope: Scope, haves: Sequence[bytes] = ()) -> None:
         """Commits and trees as deep as the client asked, or down to the boundary that is here.
@@ -78,7 +80,7 @@ class Puller:
         """
         walker, notes = self._walker, await self._walker.notes()
         whole, boundary = notes.tips(trees=scope.trees), {*notes.boundary, *asked.shallows}
-        newest = await choose_haves(walker.git, whole, asked.wants, _SHALLOW_HAVES)
+        newest = (await choose_haves(walker.git, whole, asked.wants, _SHALLOW_HAVES)).last
         types = await walker.types(asked.wants)
         present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
         ours = notes.shallow[::-1]
@@ -100,11 +102,13 @@ class Puller:
         depth: int,
         *,
         haves: Container[bytes] = (),
+        stored_haves: Sequence[bytes] = (),
         moved: Sequence[bytes] = (),
     ) -> None:
         """As git would fetch it, from the tips whose files are stored.
 
-        `haves` are the client's. `moved` are where the wanted branches were at their last warm.
+        `haves` are the client's, and `stored_haves` those of them whose files are stored.
+        `moved` are where the wanted branches were at their last warm.
         """
         walker, scope, notes = self._walker, replace(FULL, depth=depth), await self._walker.notes()
         shallow = shallow_files_for(scope, notes)
@@ -123,10 +127,12 @@ class Puller:
             choose_haves(walker.git, notes.with_files, wants, limit),
             choose_shallows(walker, shallow, less_deep, notes.with_files, depth),
         )
-        request = self._request(new, None, [*tips, *ours])
+        request = self._request(new, None, [*tips, *ours.last])
         request.shallows = sorted(boundary)
         request.arguments += [b"deepen %d" % depth] if depth else [UNSHALLOW] * bool(boundary)
-        await self._pull_and_note(request, scope)
+        # No origin uses its bitmaps for a shallow client.
+        first = [] if request.deepens else [*ours.first, *tips, *stored_haves[:FIRST_ROUND]]
+        await self._pull_and_note(request, scope, first)
 
     async def trees_of(self, commit: bytes) -> None:
         """Those that the stored ones lack, as deltas on them."""
@@ -179,8 +185,10 @@ class Puller:
             request.arguments.append(b"filter " + scope.history_filter.encode())
         return request
 
-    async def _pull_and_note(self, request: Request, scope: Scope) -> None:
-        preamble, types = await self._pull(request)
+    async def _pull_and_note(
+        self, request: Request, scope: Scope, first: Sequence[bytes] = ()
+    ) -> None:
+        preamble, types = await self._pull(request, first)
         await self.add_tagged_files(types)
         await self._note(request, scope, preamble)
         if request.values(b"filter") and scope.trees:
@@ -200,8 +208,13 @@ class Puller:
 
         await self.edit_notes(edit)
 
-    async def _pull(self, request: Request) -> tuple[bytes, dict[bytes, bytes]]:
-        """Returns the response's preamble, and the types of the wants."""
+    async def _pull(
+        self, request: Request, first: Sequence[bytes] = ()
+    ) -> tuple[bytes, dict[bytes, bytes]]:
+        """Returns the response's preamble, and the types of the wants.
+
+        `first` are the haves of a first round, which the upstream may find to be enough.
+        """
         if b"deepen 1" not in request.arguments:
             # Git passes over a have that is a parent of an earlier one, even of a shallow one.
             shallows = set(request.shallows)
@@ -209,18 +222,18 @@ class Puller:
         try:
             async for parent in self._route.suppliers(request):
                 try:
-                    return await self._pull_from(parent, request)
+                    return await self._pull_from(parent, request, first)
                 except (NotKept, OverBudget):
                     raise
                 except CacheproxyError as error:
                     self._route.pass_over(parent.host, error)
-            return await self._pull_from(self._route.remote, request)
+            return await self._pull_from(self._route.remote, request, first)
         except MissingBases:
             await self.edit_notes(Notes.without_files)
             raise
 
     async def _pull_from(
-        self, remote: Remote, request: Request
+        self, remote: Remote, request: Request, first: Sequence[bytes]
     ) -> tuple[bytes, dict[bytes, bytes]]:
         reader, history, host = PackfileReader(), self._history, remote.host
         blobs = not (remote.server.filters and request.values(b"filter"))
@@ -229,7 +242,8 @@ class Puller:
         )
         try:
             async with host.fills.take(history.repository), opening as intake:
-                await intake.incoming.receive(self._metered(remote, request, reader))
+                pieces = remote.negotiated_pack(request, first, reader)
+                await intake.incoming.receive(self._metered(pieces, reader))
                 types = await intake.types_of(request.wants)
                 await (intake.keep(request.wants) if blobs else intake.keep_as_history())
         except (ProtocolError, GitFailed) as error:
@@ -239,12 +253,12 @@ class Puller:
         return bytes(reader.preamble), types
 
     async def _metered(
-        self, remote: Remote, request: Request, reader: PackfileReader
+        self, pieces: AsyncGenerator[bytes], reader: PackfileReader
     ) -> AsyncGenerator[bytes]:
         head, count, size = b"", 0, 0
-        async with aclosing(remote.pack(request, reader)) as pieces:
+        async with aclosing(pieces):
             async for piece in pieces:
-                if not size and reader.preamble == PACKFILE:
+                if not size and reader.in_pack and b"shallow" not in reader.preamble:
                     self.when_begun()
                 if len(head) < pack.HEADER_SIZE <= len(head := head + piece[: pack.HEADER_SIZE]):
                     count = pack.parse_header(head)

@@ -45,6 +45,11 @@ class Advertisement:
     def filters(self) -> bool:
         return b"filter" in self.features
 
+    @property
+    def sends_when_ready(self) -> bool:
+        """A pack comes as soon as the haves are enough, without a further round to say `done`."""
+        return self.version == 2 or {b"multi_ack_detailed", b"no-done"} <= self.features
+
     def lacks(self, request: Request) -> str | None:
         """The option of git's that `request` uses, and that this server would ignore or die of."""
         if (request.deepens or request.shallows) and b"shallow" not in self.features:

@@ -49,6 +49,11 @@ class PackfileReader:
                 self.in_pack, self.finished = packet.removesuffix(b"\n") == b"packfile", False
         return b"".join(parts)
 
+    def next_round(self) -> None:
+        """After a round without a pack, for the last one."""
+        self._reader, self.preamble = pktline.Reader(), bytearray()
+        self.optional = self.finished = False
+
     def _before_pack(self, data: bytes) -> None:
         self.preamble += data
         if len(self.preamble) > _MAX_PREAMBLE:

@@ -70,7 +70,7 @@ def encode_fetch(request: Request, server: Advertisement) -> bytes:
         raise ProtocolError("a protocol v0 server cannot negotiate without a want")
     words = [flag for flag in FLAGS if flag in request.arguments]
     words += (word for word in _WITH_VALUES[1:] if request.values(word))
-    words += [b"no-done"] * _sends_when_ready(server)
+    words += [b"no-done"] * server.sends_when_ready
     words.append(b"multi_ack_detailed" if b"multi_ack_detailed" in offered else b"multi_ack")
     words.append(b"side-band-64k" if b"side-band-64k" in offered else b"side-band")
     words.append(b"object-format=" + request.object_format.encode())
@@ -85,10 +85,6 @@ def encode_fetch(request: Request, server: Advertisement) -> bytes:
     )
 
 
-def _sends_when_ready(server: Advertisement) -> bool:
-    return {b"multi_ack_detailed", b"no-done"} <= server.features
-
-
 class FetchTranslator:
     """In v2 a pack follows `ready`. Where none would, the client goes on until it says `done`."""
 
@@ -97,7 +93,7 @@ class FetchTranslator:
         self._reader = pktline.Reader()
         self._done = b"done" in request.arguments
         self._has_info = request.deepens or bool(shallow)
-        self._sends_when_ready = _sends_when_ready(server)
+        self._sends_when_ready = server.sends_when_ready
         self._shallow = [] if request.deepens else list(shallow)
         self._common: dict[bytes, None] = {}
         self._ready = self._in_pack = False

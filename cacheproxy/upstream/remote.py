@@ -5,7 +5,7 @@ import gzip
 import hashlib
 import os
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator
+from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -128,6 +128,23 @@ class Remote:
                 RemoteError(f"cacheproxy: {host.title} ended its reply without a pack")
             )
         host.health.delivered()
+
+    async def negotiated_pack(
+        self, request: Request, first: Sequence[bytes], reader: PackfileReader
+    ) -> AsyncGenerator[bytes]:
+        """Like `pack`, after a round with the `first` haves alone, which may bring it already."""
+        if first and self.server.sends_when_ready and not set(first).issuperset(request.haves):
+            opening = replace(request.without(b"done"), haves=list(dict.fromkeys(first)))
+            reader.optional = True
+            async with aclosing(self.pack(opening, reader)) as pieces:
+                async for piece in pieces:
+                    yield piece
+            if reader.in_pack:
+                return
+            reader.next_round()
+        async with aclosing(self.pack(request, reader)) as pieces:
+            async for piece in pieces:
+                yield piece
 
     def _note_chain(self, reader: PackfileReader) -> None:
         for message in [each for each in reader.progress if each.startswith(peers.CHAIN_MESSAGE)]:

@@ -79,10 +79,10 @@ async def tip(git: Git, path: Path, revision: str = "main") -> str:
 
 
 async def land(
-    git: Git, repo: Repo | Path, files: Files, ref="refs/heads/main", parent="main"
+    git: Git, repo: Repo | Path, files: Files, ref="refs/heads/main", parent="main", date=1100000000
 ) -> str:
     """A commit that reaches the origin behind the cache's back."""
-    stream = f"commit {ref}\nmark :1\ncommitter Test <test@example.invalid> 1100000000 +0000\n"
+    stream = f"commit {ref}\nmark :1\ncommitter Test <test@example.invalid> {date} +0000\n"
     data = f"{stream}data 0\nfrom {parent}^0\n".encode()
     for name, content in files.items():
         data += b"M 644 inline %b\ndata %d\n%b\n" % (name.encode(), len(content), content)
