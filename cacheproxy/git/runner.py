@@ -38,12 +38,13 @@ class Priority(Enum):
 
 _NICE = {
     Priority.LARGE_FILL: 5,  # small hits should not wait behind it for a processor
-    Priority.LARGE_INTAKE: 10,  # an autogroup's share: until it ends, misses are passed on
+    Priority.LARGE_INTAKE: 10,  # not the lowest: until it ends, misses are passed on
     Priority.BACKGROUND: 19,
     Priority.REPACK: 19,
 }
 # From this niceness on, git takes only idle processor time. A merely nice process makes its core
 # look taken, so Linux crowds the threads that a client waits for onto the other cores.
+# Not on a machine that has no idle time, where it would starve: there is no unprivileged way back.
 _IDLE_FROM = 10
 # A process whose output nobody takes for this long uses no processor, and makes room for another.
 _STALLED = 1.0
@@ -180,11 +181,16 @@ class Git:
 
 def _be_nice(pid: int, nice: int) -> None:
     os.setpriority(os.PRIO_PROCESS, pid, nice)
-    if nice >= _IDLE_FROM and hasattr(os, "SCHED_IDLE"):
-        os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
+    with suppress(OSError):
+        if nice >= _IDLE_FROM and hasattr(os, "SCHED_IDLE") and _has_idle_time():
+            os.sched_setscheduler(pid, os.SCHED_IDLE, os.sched_param(0))
     # Linux may share the processors out by session first, and git has a session of its own.
     with open(f"/proc/{pid}/autogroup", "w") as group:
         group.write(str(nice))
+
+
+def _has_idle_time() -> bool:
+    return os.getloadavg()[0] < len(os.sched_getaffinity(0))
 
 
 async def _feed(pipe: asyncio.StreamWriter, data: Input) -> None:

@@ -46,15 +46,21 @@ async def test_the_inputs_failure_explains_gits(bare):
 
 
 @pytest.mark.parametrize(
-    ("priority", "nice", "idle"),
+    ("priority", "spare_cores", "nice", "idle"),
     [
-        (Priority.REPLY, 0, False),
-        (Priority.LARGE_FILL, 5, False),
-        (Priority.LARGE_INTAKE, 10, True),
-        (Priority.REPACK, 19, True),
+        (Priority.REPLY, 0.1, 0, False),
+        (Priority.LARGE_FILL, 0.1, 5, False),
+        (Priority.LARGE_INTAKE, 0.1, 10, True),
+        (Priority.LARGE_INTAKE, 0, 10, False),
+        (Priority.REPACK, 0.1, 19, True),
     ],
 )
-async def test_background_work_gives_way_to_clients(bare, priority, nice, idle):
+async def test_background_work_gives_way_to_clients(
+    bare, monkeypatch, priority, spare_cores, nice, idle
+):
+    load = len(os.sched_getaffinity(0)) - spare_cores
+    monkeypatch.setattr(os, "getloadavg", lambda: (load, 0, 0))
+
     async def pieces():
         yield b"HEAD\n"
         await asyncio.Event().wait()
