@@ -159,6 +159,7 @@ class Build:
     async def _pull(self, puller: Puller, step: Step, facts: Facts) -> None:
         request, scope, upstream = self._request, self._scope, self.reply.upstream
         puller.download, puller.include_tags = self._download, b"include-tag" in request.arguments
+        puller.client = request
         if self._order.ends_in_a_pack and request.is_clone and not request.deepens:
             # So that the client sees progress during a long pull.
             puller.when_begun = partial(self.reply.begin, PACKFILE)
@@ -170,10 +171,7 @@ class Build:
         self._tried.pulled = 0
         try:
             if step is Step.PULL_WITH_FILES:
-                stored = haves * facts.is_behind
-                await puller.with_files(
-                    wants, scope.depth, haves=request.haves, stored_haves=stored
-                )
+                await puller.with_files(wants, scope.depth)
             elif whole or scope.by_date or (request.is_clone and not scope.depth):
                 await puller.whole(wants, scope, whole)
             else:

@@ -34,9 +34,10 @@ class Cloning:
         fills: Fills,
         repacks: Repacks,
         checks: Checks,
+        head_of: Callable[[str], bytes | None],
     ) -> None:
         self.settings, self.store, self.fills = settings, store, fills
-        self.repacks, self.checks = repacks, checks
+        self.repacks, self.checks, self._head_of = repacks, checks, head_of
         self.downloads, self.pushes = Downloads(), Pushes()
         self.on_partial_clone: Callable[[Repository], None] = lambda _: None
         self._declined: TTLCache[Hashable, NotKept] = TTLCache(_MAX_DECLINED, _DECLINE_FOR)
@@ -48,7 +49,9 @@ class Cloning:
             yield Walker(self.store.git(history, Priority.REPLY), history)
 
     def puller(self, walker: Walker, route: Route) -> Puller:
-        return Puller(self.store, walker, route, self.pushes, self.settings.max_clone_objects)
+        puller = Puller(self.store, walker, route, self.pushes, self.settings.max_clone_objects)
+        puller.head = self._head_of(walker.history.repository.url)
+        return puller
 
     def served(self, repository: Repository, scope: Scope) -> None:
         # Only a partial clone with its history goes on to walk it blob by blob.

@@ -1,6 +1,6 @@
 """Brings into a history what it lacks, through the parents, with a caller's credentials."""
 
-from collections.abc import AsyncGenerator, Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import replace
 from functools import partial
@@ -8,7 +8,7 @@ from functools import partial
 from cacheproxy.clone import noting
 from cacheproxy.clone.decide import less_deep_files, shallow_files_for
 from cacheproxy.clone.downloads import Download
-from cacheproxy.clone.haves import FIRST_ROUND, choose_haves, choose_shallows
+from cacheproxy.clone.haves import FIRST_ROUND, Haves, choose_haves, choose_shallows
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.pushes import Pushes
 from cacheproxy.clone.scope import BLOBLESS, FULL, UNSHALLOW, Scope
@@ -27,7 +27,7 @@ from cacheproxy.errors import (
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.request import Request, lazy_fetch
-from cacheproxy.protocol.response import PackfileReader, shallow_info
+from cacheproxy.protocol.response import PACKFILE, PackfileReader, shallow_info
 from cacheproxy.store.incoming import IDX_BYTES
 from cacheproxy.store.notes import Notes, ShallowFiles
 from cacheproxy.store.render import stored_pack
@@ -53,6 +53,8 @@ class Puller:
         self.download: Download | None = None
         self.budget = max_objects  # a pack of more objects raises OverBudget
         self.include_tags = False
+        self.head: bytes | None = None  # of the origin's latest ref listing
+        self.client = Request()  # what the pull is for
         self.when_begun: Callable[[], None] = lambda: None  # a pack with no shallow lines
         self.objects = self.size = 0
         self._store, self._walker, self._route = store, walker, route
@@ -68,10 +70,11 @@ class Puller:
             new = _not_in(present, new)
         if new:
             limit = _MANY_HAVES if wants[2:] else _FEW_HAVES
-            ours = await choose_haves(self._walker.git, tips, wants, limit)
-            request = self._request(new, scope, [*haves, *ours.last])
+            ours = await self._choose_haves(tips, wants, limit)
+            request = self._request(new, scope, [*haves, *ours.enough])
             # Whole or as deltas, commits are about the same size.
-            await self._pull_and_note(request, scope, [*ours.first, *haves] * scope.trees)
+            request = request.naming_first(ours.first) if scope.trees else request
+            await self._pull_and_note(request, scope)
 
     async def shallow(self, asked: Request, scope: Scope, haves: Sequence[bytes] = ()) -> None:
         """Commits and trees as deep as the client asked, or down to the boundary that is here.
@@ -80,7 +83,7 @@ class Puller:
         """
         walker, notes = self._walker, await self._walker.notes()
         whole, boundary = notes.tips(trees=scope.trees), {*notes.boundary, *asked.shallows}
-        newest = (await choose_haves(walker.git, whole, asked.wants, _SHALLOW_HAVES)).last
+        newest = (await self._choose_haves(whole, asked.wants, _SHALLOW_HAVES)).enough
         types = await walker.types(asked.wants)
         present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
         ours = notes.shallow[::-1]
@@ -97,17 +100,10 @@ class Puller:
         await self._pull_and_note(request, replace(scope, blob_limit=0))
 
     async def with_files(
-        self,
-        wants: list[bytes],
-        depth: int,
-        *,
-        haves: Container[bytes] = (),
-        stored_haves: Sequence[bytes] = (),
-        moved: Sequence[bytes] = (),
+        self, wants: list[bytes], depth: int, *, moved: Sequence[bytes] = ()
     ) -> None:
         """As git would fetch it, from the tips whose files are stored.
 
-        `haves` are the client's, and `stored_haves` those of them whose files are stored.
         `moved` are where the wanted branches were at their last warm.
         """
         walker, scope, notes = self._walker, replace(FULL, depth=depth), await self._walker.notes()
@@ -119,20 +115,21 @@ class Puller:
             *(ShallowFiles(tip, 1, (tip,)) for tip in _not_in(notes.with_files, [*moved])),
             *shallow[-_MAX_SHALLOW_FILES:][::-1],
         ]
+        haves = self.client.haves
         less_deep = less_deep_files(scope, notes, haves)
         if less_deep and not (depth or less_deep.tip in wants or less_deep.tip in haves):
             less_deep = None  # the upstream would send all of its history, wanted or not
         limit = _SHALLOW_HAVES if depth else _MANY_HAVES if wants[2:] else _FEW_HAVES
         ours, (tips, boundary) = await side_by_side(
-            choose_haves(walker.git, notes.with_files, wants, limit),
+            self._choose_haves(notes.with_files, wants, limit),
             choose_shallows(walker, shallow, less_deep, notes.with_files, depth),
         )
-        request = self._request(new, None, [*tips, *ours.last])
+        request = self._request(new, None, [*tips, *ours.enough])
         request.shallows = sorted(boundary)
         request.arguments += [b"deepen %d" % depth] if depth else [UNSHALLOW] * bool(boundary)
-        # No origin uses its bitmaps for a shallow client.
-        first = [] if request.deepens else [*ours.first, *tips, *stored_haves[:FIRST_ROUND]]
-        await self._pull_and_note(request, scope, first)
+        if not request.deepens:  # git uses no bitmaps for a shallow client
+            request = request.naming_first(ours.first)
+        await self._pull_and_note(request, scope)
 
     async def trees_of(self, commit: bytes) -> None:
         """Those that the stored ones lack, as deltas on them."""
@@ -176,6 +173,11 @@ class Puller:
         if absent := _not_in(stored, absent):
             await self._pull(lazy_fetch(absent, repository.object_format))
 
+    async def _choose_haves(self, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
+        clients = self.client.haves[: self.client.first_round or FIRST_ROUND]
+        listed = [*wants, self.head] if self.head else wants
+        return await choose_haves(self._walker.git, tips, listed, limit, clients)
+
     def _request(self, wants: list[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
         """Without a `scope`, it has no filter."""
         request = Request("fetch", self._history.repository.object_format, wants=wants)
@@ -185,10 +187,8 @@ class Puller:
             request.arguments.append(b"filter " + scope.history_filter.encode())
         return request
 
-    async def _pull_and_note(
-        self, request: Request, scope: Scope, first: Sequence[bytes] = ()
-    ) -> None:
-        preamble, types = await self._pull(request, first)
+    async def _pull_and_note(self, request: Request, scope: Scope) -> None:
+        preamble, types = await self._pull(request)
         await self.add_tagged_files(types)
         await self._note(request, scope, preamble)
         if request.values(b"filter") and scope.trees:
@@ -208,13 +208,8 @@ class Puller:
 
         await self.edit_notes(edit)
 
-    async def _pull(
-        self, request: Request, first: Sequence[bytes] = ()
-    ) -> tuple[bytes, dict[bytes, bytes]]:
-        """Returns the response's preamble, and the types of the wants.
-
-        `first` are the haves of a first round, which the upstream may find to be enough.
-        """
+    async def _pull(self, request: Request) -> tuple[bytes, dict[bytes, bytes]]:
+        """Returns the response's preamble, and the types of the wants."""
         if b"deepen 1" not in request.arguments:
             # Git passes over a have that is a parent of an earlier one, even of a shallow one.
             shallows = set(request.shallows)
@@ -222,18 +217,18 @@ class Puller:
         try:
             async for parent in self._route.suppliers(request):
                 try:
-                    return await self._pull_from(parent, request, first)
+                    return await self._pull_from(parent, request)
                 except (NotKept, OverBudget):
                     raise
                 except CacheproxyError as error:
                     self._route.pass_over(parent.host, error)
-            return await self._pull_from(self._route.remote, request, first)
+            return await self._pull_from(self._route.remote, request)
         except MissingBases:
             await self.edit_notes(Notes.without_files)
             raise
 
     async def _pull_from(
-        self, remote: Remote, request: Request, first: Sequence[bytes]
+        self, remote: Remote, request: Request
     ) -> tuple[bytes, dict[bytes, bytes]]:
         reader, history, host = PackfileReader(), self._history, remote.host
         blobs = not (remote.server.filters and request.values(b"filter"))
@@ -242,8 +237,7 @@ class Puller:
         )
         try:
             async with host.fills.take(history.repository), opening as intake:
-                pieces = remote.negotiated_pack(request, first, reader)
-                await intake.incoming.receive(self._metered(pieces, reader))
+                await intake.incoming.receive(self._metered(remote, request, reader))
                 types = await intake.types_of(request.wants)
                 await (intake.keep(request.wants) if blobs else intake.keep_as_history())
         except (ProtocolError, GitFailed) as error:
@@ -253,12 +247,12 @@ class Puller:
         return bytes(reader.preamble), types
 
     async def _metered(
-        self, pieces: AsyncGenerator[bytes], reader: PackfileReader
+        self, remote: Remote, request: Request, reader: PackfileReader
     ) -> AsyncGenerator[bytes]:
         head, count, size = b"", 0, 0
-        async with aclosing(pieces):
+        async with aclosing(remote.pack(request, reader)) as pieces:
             async for piece in pieces:
-                if not size and reader.in_pack and b"shallow" not in reader.preamble:
+                if not size and reader.preamble == PACKFILE:
                     self.when_begun()
                 if len(head) < pack.HEADER_SIZE <= len(head := head + piece[: pack.HEADER_SIZE]):
                     count = pack.parse_header(head)

@@ -34,6 +34,8 @@ class Request:
     dialect: tuple[bytes, ...] = ()
     raw: bytes = field(default=b"", repr=False)
     agent: str = field(default="", compare=False)
+    # In spite of `done`, an origin is first asked with only so many of the haves.
+    first_round: int = 0
 
     def looks_lazy(self, server_filters: bool) -> bool:
         """A blobless clone looks the same: only the type of the wants tells them apart.
@@ -59,6 +61,11 @@ class Request:
     def without(self, *words: bytes) -> "Request":
         kept = [each for each in self.arguments if each.partition(b" ")[0] not in words]
         return replace(self, arguments=kept)
+
+    def naming_first(self, first: list[bytes]) -> "Request":
+        """With these haves as its first round, unless it has no others."""
+        haves = list(dict.fromkeys([*first, *self.haves]))
+        return replace(self, haves=haves, first_round=len(first) if haves[len(first) :] else 0)
 
     @property
     def deepens(self) -> bool:

@@ -18,6 +18,8 @@ class PackfileReader:
     def __init__(self, *, optional: bool = False) -> None:
         self._reader = pktline.Reader()
         self.optional = optional  # a round of negotiation may end without a pack
+        # For a first round that the client does not know of. False again after its last line.
+        self.drops_acknowledgments = False
         self.preamble = bytearray()
         self.in_pack = False
         self.finished = False
@@ -28,7 +30,10 @@ class PackfileReader:
         for packet in self._reader.feed(data):
             if self.finished and self.in_pack:
                 break
-            if isinstance(packet, Marker):
+            if isinstance(packet, Marker) and self.drops_acknowledgments:
+                self.drops_acknowledgments = False
+                self.preamble.clear()
+            elif isinstance(packet, Marker):
                 self.finished = self.in_pack or packet is Marker.FLUSH
                 if not self.in_pack:
                     if self.finished and not self.optional:
@@ -48,11 +53,6 @@ class PackfileReader:
                 self._before_pack(pktline.encode(packet))
                 self.in_pack, self.finished = packet.removesuffix(b"\n") == b"packfile", False
         return b"".join(parts)
-
-    def next_round(self) -> None:
-        """After a round without a pack, for the last one."""
-        self._reader, self.preamble = pktline.Reader(), bytearray()
-        self.optional = self.finished = False
 
     def _before_pack(self, data: bytes) -> None:
         self.preamble += data

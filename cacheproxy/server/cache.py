@@ -100,7 +100,8 @@ def _start_services(
 ) -> Services:
     listings, checks = Listings(settings, store, background), Checks(store, background)
     repacks = Repacks(store, checks, listings.tips.head, metrics, background)
-    cloning = Cloning(settings, store, Fills(store, settings, tasks), repacks, checks)
+    fills = Fills(store, settings, tasks)
+    cloning = Cloning(settings, store, fills, repacks, checks, listings.tips.head)
     kept = KeptReplies(store, background, checks.suspect)
     replies, read_ahead = (
         Replies(cloning, kept, tasks),

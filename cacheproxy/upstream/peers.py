@@ -17,6 +17,8 @@ HISTORY = ("Cacheproxy-Wants", "history")
 TAGS = "Cacheproxy-Tags"
 # Which haves a ref listing named, by their places in the request. A parent sees no listings.
 LISTED = "Cacheproxy-Listed"
+# With how many of the haves to ask the origin first. A parent gets them all, as it may be behind.
+FIRST_ROUND = "Cacheproxy-First-Round"
 CHAIN_MESSAGE = b"cacheproxy-chain "
 MAX_HOPS = 16
 _MAX_IDS = 64
@@ -25,6 +27,10 @@ _MAX_PLACES = 512  # well within the 8 KiB that servers allow a header
 
 def parse_ids(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[0-9a-f]{16}", text)[:_MAX_IDS])
+
+
+def parse_count(text: str) -> int:
+    return int(text) if re.fullmatch(r"[0-9]{1,4}", text) else 0
 
 
 def format_places(places: Sequence[int]) -> str:

@@ -5,7 +5,7 @@ import gzip
 import hashlib
 import os
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import AsyncExitStack, aclosing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -112,13 +112,18 @@ class Remote:
         if not host.is_origin:
             # Git's own keepalives are 5 s apart; its progress shows life sooner.
             request = request.without(b"no-progress")
-        async with aclosing(self.command(request)) as chunks:
-            async for chunk in chunks:
-                with self.blaming_host():
-                    data = reader.feed(chunk)
-                self._note_chain(reader)
-                if data or eager:
-                    yield data
+        for each in self._rounds(request):
+            reader.drops_acknowledgments = each is not request
+            async with aclosing(self.command(each)) as chunks:
+                async for chunk in chunks:
+                    with self.blaming_host():
+                        data = reader.feed(chunk)
+                    self._note_chain(reader)
+                    if data or eager:
+                        yield data
+            # Only a round that has ended cleanly, with nothing but acknowledgments, has a next.
+            if reader.in_pack or reader.preamble or reader.drops_acknowledgments:
+                break
         if reader.in_pack and not reader.finished:
             raise host.down("its reply was cut off")
         ended = reader.finished or (request.version == 0 and reader.preamble)
@@ -129,22 +134,12 @@ class Remote:
             )
         host.health.delivered()
 
-    async def negotiated_pack(
-        self, request: Request, first: Sequence[bytes], reader: PackfileReader
-    ) -> AsyncGenerator[bytes]:
-        """Like `pack`, after a round with the `first` haves alone, which may bring it already."""
-        if first and self.server.sends_when_ready and not set(first).issuperset(request.haves):
-            opening = replace(request.without(b"done"), haves=list(dict.fromkeys(first)))
-            reader.optional = True
-            async with aclosing(self.pack(opening, reader)) as pieces:
-                async for piece in pieces:
-                    yield piece
-            if reader.in_pack:
-                return
-            reader.next_round()
-        async with aclosing(self.pack(request, reader)) as pieces:
-            async for piece in pieces:
-                yield piece
+    def _rounds(self, request: Request) -> Iterator[Request]:
+        if request.first_round and self.host.is_origin and self.server.sends_when_ready:
+            yield replace(
+                request.without(b"done"), haves=request.haves[: request.first_round], raw=b""
+            )
+        yield request
 
     def _note_chain(self, reader: PackfileReader) -> None:
         for message in [each for each in reader.progress if each.startswith(peers.CHAIN_MESSAGE)]:
@@ -213,17 +208,19 @@ class Remote:
                 self.host.fault(error)
             raise
 
-    def _peer_headers(self) -> list[tuple[str, str]]:
+    def _peer_headers(self, request: Request) -> list[tuple[str, str]]:
         via = [(peers.VIA, ",".join(self.via))] if self.via else []
         tags = [(peers.TAGS, self.tags)] if self.tags else []
         listed = [(peers.LISTED, peers.format_places(self.listed))] if self.listed else []
+        is_told = bool(self.via and request.first_round)
+        first = [(peers.FIRST_ROUND, str(request.first_round))] * is_told
         flags = [peers.HITS_ONLY] * self.hits_only + [peers.HISTORY] * self.wants_history
-        return via + tags + listed + flags
+        return via + tags + listed + first + flags
 
     async def _post(self, request: Request, encode: Callable[[], bytes]) -> AsyncGenerator[bytes]:
         host, target = self.host, f"{self.path}/{UPLOAD_PACK}"
         headers = [("Accept", "application/x-git-upload-pack-result"), FETCH_TYPE]
-        headers += self._peer_headers()
+        headers += self._peer_headers(request)
         headers += [V2] * (self.server.version == request.version == 2)
         headers += [_GZIP] * (request.command == "ls-refs")
         if sum(map(len, (request.wants, request.haves, request.shallows, request.arguments))) > 24:

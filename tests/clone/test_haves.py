@@ -5,10 +5,12 @@ import pytest
 from tests.e2e.compare.origins import like_azure
 from tests.support.cache import NO_REPACKS
 from tests.support.clones import BLOBLESS, land, pack_bytes, settle, tip, troubles
+from tests.support.faults import rewrite
 from tests.support.git import checked_out
 from tests.support.repos import KIB, noise
 
 LARGE = noise(100 * KIB)
+LATER = 1_200_000_000
 WIDE = {noise(40, n).hex(): b"" for n in range(300)}
 
 
@@ -28,61 +30,136 @@ async def cache(origin, start_cache):
     return await start_cache(origin.url, command=NO_REPACKS)
 
 
-@pytest.mark.parametrize("options", [["--bare"], BLOBLESS], ids=["full", "blobless"])
-@pytest.mark.parametrize("way", ["v2", "v0", "through a parent"])
-async def test_a_push_comes_as_deltas_in_one_trip(
-    git, origin, repo, cache, start_cache, options, way
-):
-    if way == "v0":
+@pytest.fixture(params=["v2", "v0", "through a parent"])
+async def caches(request, origin, cache, start_cache):
+    """The first is the one that clients ask."""
+    if request.param == "v0":
         like_azure(origin)
-    caches = [cache]
-    if way == "through a parent":
-        caches.insert(0, await start_cache(origin.url, "--parent", cache.url, command=NO_REPACKS))
+    if request.param != "through a parent":
+        return [cache]
+    return [await start_cache(origin.url, "--parent", cache.url, command=NO_REPACKS), cache]
+
+
+@pytest.mark.parametrize("options", [["--bare"], BLOBLESS], ids=["full", "blobless"])
+async def test_a_push_comes_as_deltas_in_one_trip(git, origin, repo, caches, options):
     await git.clone(url := f"{caches[0].url}/repo.git", *options)
     await settle(*caches)
     new = await land(git, repo, {"large": LARGE + b"edit"})
     origin.log.clear()
     assert await tip(git, await git.clone(url, *options)) == new
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
-    assert not await troubles(caches[0])
+    await settle(*caches)
+    assert not [event for each in caches for event in await troubles(each)]
 
 
-@pytest.mark.parametrize("behind", [1, 7, 8, 9, 20])
-async def test_a_fetch_behind_the_cache_takes_one_trip(git, origin, repo, cache, url, behind):
-    work = await git.clone(url, "--single-branch")
-    for number in range(behind):
-        await land(git, repo, {"small": b"later %d" % number})
+async def test_a_fetch_behind_the_bitmaps_does_not_make_files_come_whole(git, origin, cache):
+    repo = await origin.add("other.git", {"large": LARGE})
+    work = await git.clone(url := f"{cache.url}/other.git")
+    await git("repack", "-adb", cwd=repo.path)
+    for number in range(16):
+        await land(git, repo, {"small": b"%d" % number})
     await git.clone(url, "--bare")
     await settle(cache)
     await land(git, repo, {"large": LARGE + b"edit"})
     origin.log.clear()
     await git("pull", cwd=work)
     assert checked_out(work)["large"] == LARGE + b"edit"
-    assert len(origin.fetches) == 1 and pack_bytes(origin) < 3 * KIB
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
 
 
-@pytest.mark.parametrize(("dropped", "trips"), [(7, 1), (9, 2)])
-async def test_a_deep_force_push_takes_a_second_round(
-    git, origin, repo, cache, url, dropped, trips
-):
-    await git.clone(url, "--bare", "--single-branch")
-    await settle(cache)
+@pytest.mark.parametrize(("dropped", "trips"), [(8, 1), (9, 2)])
+async def test_a_deep_force_push_takes_a_second_round(git, origin, repo, caches, dropped, trips):
+    await git.clone(url := f"{caches[0].url}/repo.git", "--bare", "--single-branch")
+    await settle(*caches)
     new = await land(git, repo, {"small": b"rewritten"}, parent=f"main~{dropped}")
     origin.log.clear()
     work = await git.clone(url, "--bare", "--single-branch")
     await git("fsck", cwd=work)
-    assert await tip(git, work) == new and not await troubles(cache)
+    assert await tip(git, work) == new and not await troubles(caches[0])
     assert len(origin.fetches) == trips and pack_bytes(origin) < 30 * KIB
 
 
-async def test_a_push_to_a_stale_branch_takes_a_second_round(git, origin, cache):
-    repo = await origin.add("other.git", {"first": b"first"})
-    await land(git, repo, {"large": LARGE}, "refs/heads/stale")
-    for number in range(17):
-        await land(git, repo, {"small": b"%d" % number}, date=1_200_000_000)
-    await git.clone(url := f"{cache.url}/other.git", "--bare")
+async def test_a_treeless_pull_has_one_round(git, origin, repo, cache, url):
+    await git.clone(url, "--bare", "--filter=tree:0")
     await settle(cache)
-    new = await land(git, repo, {"small": b"new"}, "refs/heads/stale", "stale")
+    await land(git, repo, {"small": b"rewritten"}, parent="main~12")
     origin.log.clear()
-    assert await tip(git, await git.clone(url, "--bare"), "stale") == new
-    assert len(origin.fetches) == 2 and pack_bytes(origin) < 2 * KIB
+    await git.clone(url, "--bare", "--filter=tree:0")
+    assert len(origin.fetches) == 1 and b"have " in origin.fetches[0].body
+
+
+async def with_a_topic(git, origin, newer: int):
+    """The topic branch has a large file, and main has `newer` commits since."""
+    repo = await origin.add("topic.git", {"first": b"first"})
+    await land(git, repo, {"large": LARGE}, "refs/heads/topic")
+    commit = "commit refs/heads/main\ncommitter T <t@example.invalid> %d +0000\ndata 0\n"
+    stream = [commit % (LATER + number) for number in range(newer)]
+    stream.insert(1, "from main^0\n")
+    await git("fast-import", "--quiet", cwd=repo.path, stdin="".join(stream).encode())
+    return repo
+
+
+async def merge_main(git, repo) -> str:
+    parents = ("-p", "topic", "-p", "main")
+    merge = await git("commit-tree", "-m", "Merge", *parents, "topic^{tree}", cwd=repo.path)
+    await git("update-ref", "refs/heads/topic", merge.text, cwd=repo.path)
+    return merge.text
+
+
+@pytest.mark.parametrize("newer", [20, 300])
+@pytest.mark.parametrize("options", [[], ["--single-branch", "--branch=topic"]], ids=str)
+async def test_a_branch_that_merges_main_does_not_cross_again(git, origin, cache, newer, options):
+    repo = await with_a_topic(git, origin, newer)
+    await git.clone(url := f"{cache.url}/topic.git", "--bare")
+    await settle(cache)
+    merge = await merge_main(git, repo)
+    origin.log.clear()
+    assert await tip(git, await git.clone(url, "--bare", *options), "topic") == merge
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_pull_names_what_its_client_named(git, origin, cache):
+    """Main has moved too, so its commits alone would fill the first round."""
+    repo = await with_a_topic(git, origin, 20)
+    work = await git.clone(url := f"{cache.url}/topic.git", "--single-branch", "--branch=topic")
+    await settle(cache)
+    await git.clone(url, "--bare")
+    await land(git, repo, {"stored": b"stored"}, date=LATER + 20)
+    await git.clone(url, "--bare")
+    await settle(cache)
+    await land(git, repo, {"new": b"new"}, date=LATER + 21)
+    merge = await merge_main(git, repo)
+    origin.log.clear()
+    await git("pull", cwd=work)
+    assert await tip(git, work, "topic") == merge
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_parent_that_is_behind_catches_up(git, origin, repo, cache, url, start_cache):
+    await git.clone(url, "--bare")
+    for number in range(10):
+        await land(git, repo, {"small": b"later %d" % number})
+    alone = await start_cache(origin.url, command=NO_REPACKS)
+    await git.clone(f"{alone.url}/repo.git", "--bare")
+    await settle(alone, cache)
+    await alone.stop()
+    child = await start_cache(
+        origin.url, "--parent", cache.url, command=NO_REPACKS, directory=alone.directory
+    )
+    new = await land(git, repo, {"small": b"new"})
+    await git.clone(f"{child.url}/repo.git", "--bare")
+    await settle(child, cache)
+    origin.log.clear()
+    assert await tip(git, await git.clone(url, "--bare")) == new
+    assert not origin.fetches and not await troubles(cache)
+
+
+@pytest.mark.parametrize("cut", [b"", b"0014acknowledgments\n"], ids=["empty", "unfinished"])
+async def test_a_first_round_that_is_cut_short_has_no_second(git, origin, repo, cache, url, cut):
+    await git.clone(url, "--bare")
+    await settle(cache)
+    new = await land(git, repo, {"small": b"new"})
+    origin.log.clear()
+    origin.always(rewrite(lambda _: cut), lambda seen: b"have " in seen.body)
+    assert await tip(git, await git.clone(url, "--bare")) == new
+    assert [b"have " in seen.body for seen in origin.fetches] == [True, False]
