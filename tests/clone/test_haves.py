@@ -129,6 +129,7 @@ async def test_a_pull_names_what_its_client_named(git, origin, cache):
     await settle(cache)
     await land(git, repo, {"new": b"new"}, date=LATER + 21)
     merge = await merge_main(git, repo)
+    await git("ls-remote", url)
     origin.log.clear()
     await git("pull", cwd=work)
     assert await tip(git, work, "topic") == merge
