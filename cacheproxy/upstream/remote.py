@@ -109,8 +109,9 @@ class Remote:
         reader = reader or PackfileReader(optional=request.version == 0)
         if not self.server.filters:
             request = request.without(b"filter")  # wanted blobs come the same without it
-        if not host.is_origin:
-            # Git's own keepalives are 5 s apart; its progress shows life sooner.
+        if not (host.is_origin or host.chain):
+            # Git's own keepalives are 5 s apart; its progress shows life sooner. A cache has a
+            # chain, and would only bring the origin's progress over the WAN.
             request = request.without(b"no-progress")
         for each in self._rounds(request):
             reader.drops_acknowledgments = each is not request
