@@ -156,6 +156,8 @@ def is_up_to_date(request: Request, scope: Scope, facts: Facts) -> bool:
     has_more = not facts.walked and not facts.wants_here <= without_trees
     if (request.deepens and scope.depth != 1) or has_more:
         return False
+    if not facts.known.issuperset(request.haves[: request.first_round]):
+        return False  # a cache below is ahead: its pack could not be kept here, nor any later one
     if scope.unfiltered:
         newest = [*notes.with_files[-1:], *(each.tip for each in notes.shallow_files[-1:])]
     else:

@@ -4,7 +4,7 @@ Once its bitmaps cover one have, an origin sends newer objects whole instead of 
 git does, a pull names only recent commits at first, and the rest if those are not enough.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cacheproxy.clone.scope import COMMITS
@@ -21,8 +21,6 @@ _STILL_LISTED = 2
 _BOUNDARY_HAVES = 8
 # Git names this many commits in its first round.
 FIRST_ROUND = 16
-# So many of the newest are all named, for a branch that forks, or was rewritten, just below a tip.
-_IN_A_ROW = 8
 
 
 class Haves(NamedTuple):
@@ -44,7 +42,8 @@ async def choose_haves(
     command = (*graph, "rev-list", "--stdin", "--parents", f"--max-count={_NEWEST}")
     last = tips[-max(_MIN_TIPS, limit * _TIPS_PER_HAVE) :]
     lines = (await git.run(*command, stdin=hex_lines(last))).splitlines()
-    return _choose([parse_ids(line) for line in lines], tips, set(listed), limit, clients)
+    parents = {commit: own for commit, *own in map(parse_ids, lines)}
+    return _choose(parents, tips, set(listed), limit, clients)
 
 
 async def choose_shallows(
@@ -76,31 +75,55 @@ async def choose_shallows(
 
 
 def _choose(
-    commits: list[list[bytes]],
+    parents: dict[bytes, list[bytes]],
     tips: list[bytes],
     listed: set[bytes],
     limit: int,
     clients: Sequence[bytes],
 ) -> Haves:
-    """`commits` have their parents after them. A have stands for all its ancestors."""
-    covered = {parent for _, *parents in commits for parent in parents}
-    newest = [commit for commit, *_ in commits]
+    """`parents` are those of the newest commits, in order. A have stands for all its ancestors."""
+    newest, covered = list(parents), _parents_of(parents, parents)
     heads = [tip for tip in dict.fromkeys([*newest, *reversed(tips)]) if tip not in covered]
     # A tip that is still listed is not where a branch was before it moved.
     moved = [tip for tip in heads if tip not in listed]
     below = [newest[n] for n in _BELOW if n < len(newest)]
     enough = list(dict.fromkeys([*heads[:_STILL_LISTED], *moved[:limit], *below]))
     # Git passes over what lies below such a tip, and so gets to the branches that did move.
-    passed = _ancestors(commits, listed)
+    passed = _ancestors(parents, listed)
     walked = [commit for commit in dict.fromkeys(newest + moved) if commit not in passed]
-    first = newest[:_IN_A_ROW] + [each for each in walked[:FIRST_ROUND] if each not in covered]
-    unnamed = {*newest, *tips} - _ancestors(commits, set(first))
-    return Haves(list(dict.fromkeys([*first, *filter(unnamed.__contains__, clients)])), enough)
+    first = [each for each in walked[:FIRST_ROUND] if each not in covered]
+    first += newest[:FIRST_ROUND]  # for a branch that forks, or was rewritten, just below a tip
+    stored = {*newest, *tips}
+    first = _beside(parents, first, [have for have in clients if have in stored])
+    return Haves(list(dict.fromkeys(first)), enough)
 
 
-def _ancestors(commits: list[list[bytes]], of: set[bytes]) -> set[bytes]:
+def _beside(
+    parents: dict[bytes, list[bytes]], ours: list[bytes], clients: list[bytes]
+) -> list[bytes]:
+    """For a fetch, haves that bitmaps cover only if they cover the client's own.
+
+    The origin takes no notice of a have that is a parent of an earlier one.
+    """
+    noticed = set(clients) - _parents_of(parents, clients)
+    if noticed and noticed <= parents.keys():
+        newest = list(parents)
+        as_new = set(newest[: max(map(newest.index, noticed)) + 1])
+        ours = [commit for commit in ours if commit in as_new]
+    named, below = list(ours), _ancestors(parents, set(ours))
+    for have in clients:
+        if have not in below or have in _parents_of(parents, named):
+            named.append(have)
+    return named
+
+
+def _parents_of(parents: dict[bytes, list[bytes]], commits: Iterable[bytes]) -> set[bytes]:
+    return {parent for commit in commits for parent in parents.get(commit, ())}
+
+
+def _ancestors(parents: dict[bytes, list[bytes]], commits: set[bytes]) -> set[bytes]:
     found = set[bytes]()
-    for commit, *parents in commits:
-        if commit in of or commit in found:
-            found.update(parents)
+    for commit, own in parents.items():
+        if commit in commits or commit in found:
+            found.update(own)
     return found

@@ -12,6 +12,7 @@ from cacheproxy.clone.haves import FIRST_ROUND, Haves, choose_haves, choose_shal
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.pushes import Pushes
 from cacheproxy.clone.scope import BLOBLESS, FULL, UNSHALLOW, Scope
+from cacheproxy.clone.top_up import commits_among
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
@@ -32,7 +33,7 @@ from cacheproxy.store.incoming import IDX_BYTES
 from cacheproxy.store.notes import Notes, ShallowFiles
 from cacheproxy.store.render import stored_pack
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import side_by_side
+from cacheproxy.tasks import in_thread_for, side_by_side
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
@@ -109,7 +110,7 @@ class Puller:
         walker, scope, notes = self._walker, replace(FULL, depth=depth), await self._walker.notes()
         shallow = shallow_files_for(scope, notes)
         held = [*notes.with_files, *(each.tip for each in shallow if each.depth >= depth)]
-        if not (new := _not_in(held, wants)):
+        if not (new := await self._not_in_the_base(notes, _not_in(held, wants))):
             return
         shallow = [
             *(ShallowFiles(tip, 1, (tip,)) for tip in _not_in(notes.with_files, [*moved])),
@@ -173,8 +174,15 @@ class Puller:
         if absent := _not_in(stored, absent):
             await self._pull(lazy_fetch(absent, repository.object_format))
 
+    async def _not_in_the_base(self, notes: Notes, wants: list[bytes]) -> list[bytes]:
+        """The notes let a base's commit stand for the tips below it, such as old tags."""
+        history, base = self._history, self._history.base
+        if not (base and base.commit in notes.with_files):
+            return wants
+        return _not_in(await in_thread_for(len(wants), commits_among, history, base, wants), wants)
+
     async def _choose_haves(self, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
-        clients = self.client.haves[: self.client.first_round or FIRST_ROUND]
+        clients = self.client.haves[: min(self.client.first_round or FIRST_ROUND, _MANY_HAVES)]
         listed = [*wants, self.head] if self.head else wants
         return await choose_haves(self._walker.git, tips, listed, limit, clients)
 

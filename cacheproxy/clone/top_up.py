@@ -1,7 +1,7 @@
 """A clone as a base, which is copied as it lies, and a top-up of what the wants add to it."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from time import time
@@ -11,11 +11,12 @@ from isal import isal_zlib
 
 from cacheproxy.clone.scope import Scope
 from cacheproxy.clone.walker import Selection, Walker
+from cacheproxy.errors import ProtocolError
 from cacheproxy.git.lines import edges, listed_objects, without
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.protocol.request import Request
-from cacheproxy.store.base import BasePack
+from cacheproxy.store.base import Base, BasePack
 from cacheproxy.store.files import FileRange, IndexFile, has_right_checksum, read_range
 from cacheproxy.store.history import History
 from cacheproxy.store.store import Store
@@ -116,6 +117,15 @@ def find_base(store: Store, history: History, request: Request, scope: Scope) ->
         return None
     files = catalogue.files_of(segment, history.repository, store.room.scratch(".idx"))
     return BaseFiles(history, base.commit, (*parts, _Part(base.blobs, *files)), segment)
+
+
+def commits_among(history: History, base: Base, oids: list[bytes]) -> list[bytes]:
+    """Those that are commits of the base, or none if a repack has replaced it. For a thread."""
+    file = (history.pack_directory / base.commits.name).with_suffix(".idx")
+    with suppress(OSError, ProtocolError), ExitStack() as stack:
+        index = IndexFile(_open(stack, file), OID_SIZE[history.repository.object_format])
+        return [oid for oid in oids if oid in index]
+    return []
 
 
 async def select_top_up(

@@ -3,8 +3,8 @@
 import pytest
 
 from tests.e2e.compare.origins import like_azure
-from tests.support.cache import NO_REPACKS
-from tests.support.clones import BLOBLESS, land, pack_bytes, settle, tip, troubles
+from tests.support.cache import EAGER, NO_REPACKS
+from tests.support.clones import BLOBLESS, land, pack_bytes, repacked, settle, tip, troubles
 from tests.support.faults import rewrite
 from tests.support.git import checked_out
 from tests.support.repos import KIB, noise
@@ -48,6 +48,7 @@ async def test_a_push_comes_as_deltas_in_one_trip(git, origin, repo, caches, opt
     origin.log.clear()
     assert await tip(git, await git.clone(url, *options)) == new
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+    assert b"no-progress" in origin.fetches[0].body
     await settle(*caches)
     assert not [event for each in caches for event in await troubles(each)]
 
@@ -67,7 +68,34 @@ async def test_a_fetch_behind_the_bitmaps_does_not_make_files_come_whole(git, or
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
 
 
-@pytest.mark.parametrize(("dropped", "trips"), [(8, 1), (9, 2)])
+@pytest.mark.parametrize("options", [["--bare"], BLOBLESS], ids=["full", "blobless"])
+async def test_old_tags_are_not_wanted_again_after_a_repack(
+    git, origin, repo, start_cache, options
+):
+    await git("tag", "old", "main~17", cwd=repo.path)
+    cache = await start_cache(origin.url, command=EAGER)
+    await git.clone(url := f"{cache.url}/repo.git", *options)
+    await repacked(cache)
+    new = await land(git, repo, {"large": LARGE + b"edit"})
+    origin.log.clear()
+    assert await tip(git, await git.clone(url, *options)) == new
+    assert [seen.wants for seen in origin.fetches] == [[new]] and pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_fetch_names_no_branch_older_than_its_clients(git, origin, repo, cache, url):
+    await land(git, repo, {"small": b"main"}, date=LATER)
+    work = await git.clone(url, "--single-branch")
+    for number in range(2):
+        await git.clone(url, "--bare")
+        await settle(cache)
+        await land(git, repo, {"side": b"%d" % number}, f"refs/heads/side{number}", date=LATER + 1)
+    await land(git, repo, {"large": LARGE + b"edit"}, date=LATER + 2)
+    origin.log.clear()
+    await git("fetch", "--no-tags", "origin", "main", cwd=work)
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+
+
+@pytest.mark.parametrize(("dropped", "trips"), [(16, 1), (17, 2)])
 async def test_a_deep_force_push_takes_a_second_round(git, origin, repo, caches, dropped, trips):
     await git.clone(url := f"{caches[0].url}/repo.git", "--bare", "--single-branch")
     await settle(*caches)
@@ -82,7 +110,7 @@ async def test_a_deep_force_push_takes_a_second_round(git, origin, repo, caches,
 async def test_a_treeless_pull_has_one_round(git, origin, repo, cache, url):
     await git.clone(url, "--bare", "--filter=tree:0")
     await settle(cache)
-    await land(git, repo, {"small": b"rewritten"}, parent="main~12")
+    await land(git, repo, {"small": b"rewritten"}, parent="main~17")
     origin.log.clear()
     await git.clone(url, "--bare", "--filter=tree:0")
     assert len(origin.fetches) == 1 and b"have " in origin.fetches[0].body
@@ -136,9 +164,12 @@ async def test_a_pull_names_what_its_client_named(git, origin, cache):
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
 
 
-async def test_a_parent_that_is_behind_catches_up(git, origin, repo, cache, url, start_cache):
+@pytest.mark.parametrize("behind", [1, 17])
+async def test_a_parent_that_is_behind_catches_up(
+    git, origin, repo, cache, url, start_cache, behind
+):
     await git.clone(url, "--bare")
-    for number in range(10):
+    for number in range(behind):
         await land(git, repo, {"small": b"later %d" % number})
     alone = await start_cache(origin.url, command=NO_REPACKS)
     await git.clone(f"{alone.url}/repo.git", "--bare")
