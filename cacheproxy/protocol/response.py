@@ -30,7 +30,7 @@ class PackfileReader:
         for packet in self._reader.feed(data):
             if self.finished and self.in_pack:
                 break
-            if isinstance(packet, Marker) and self.drops_acknowledgments:
+            if isinstance(packet, Marker) and self._is_in_dropped_section():
                 self.drops_acknowledgments = False
                 self.preamble.clear()
             elif isinstance(packet, Marker):
@@ -53,6 +53,9 @@ class PackfileReader:
                 self._before_pack(pktline.encode(packet))
                 self.in_pack, self.finished = packet.removesuffix(b"\n") == b"packfile", False
         return b"".join(parts)
+
+    def _is_in_dropped_section(self) -> bool:
+        return self.drops_acknowledgments and self.preamble.startswith(b"acknowledgments", 4)
 
     def _before_pack(self, data: bytes) -> None:
         self.preamble += data

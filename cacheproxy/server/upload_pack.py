@@ -94,8 +94,8 @@ class UploadPack:
         from_git = self._headers.get("User-Agent", "").startswith("git/")
         self._follows_tags = b"include-tag" in sent.arguments
         request = as_meant(sent, self._remote.server, from_git=from_git)
-        if self._via and request.version == 2 and b"done" in request.arguments:
-            request.first_round = peers.parse_count(self._headers.get(peers.FIRST_ROUND, ""))
+        if first_round := self._headers.get(peers.FIRST_ROUND):
+            request.first_round = peers.parse_first_round(first_round, request)
         handling = self._classify(request, self._wants_a_tip(request))
         if handling.way is Way.LISTING:
             return await self._list_refs(request, begun)

@@ -8,6 +8,8 @@ answers with hits only; in the second, it asks that parent for hits only.
 import re
 from collections.abc import Sequence
 
+from cacheproxy.protocol.request import Request
+
 VIA = "Cacheproxy-Via"
 CHAIN = "Cacheproxy-Chain"
 HITS_ONLY = ("Cache-Control", "only-if-cached")
@@ -29,8 +31,12 @@ def parse_ids(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[0-9a-f]{16}", text)[:_MAX_IDS])
 
 
-def parse_count(text: str) -> int:
-    return int(text) if re.fullmatch(r"[0-9]{1,4}", text) else 0
+def parse_first_round(text: str, request: Request) -> int:
+    """Zero unless a pull could have sent it, since any client can set the header."""
+    is_plain = request.version == 2 and not (request.deepens or request.shallows)
+    if not (is_plain and b"done" in request.arguments and re.fullmatch(r"[0-9]{1,4}", text)):
+        return 0
+    return int(text) if int(text) < len(request.haves) else 0
 
 
 def format_places(places: Sequence[int]) -> str:
