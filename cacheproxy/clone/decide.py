@@ -157,7 +157,7 @@ def is_up_to_date(request: Request, scope: Scope, facts: Facts) -> bool:
     if (request.deepens and scope.depth != 1) or has_more:
         return False
     if not facts.known.issuperset(request.haves[: request.first_round]):
-        return False  # a cache below is ahead: its pack could not be kept here, nor any later one
+        return False  # a cache below is ahead, and only a pull lets this one catch up
     if scope.unfiltered:
         newest = [*notes.with_files[-1:], *(each.tip for each in notes.shallow_files[-1:])]
     else:

@@ -4,7 +4,7 @@ Once its bitmaps cover one have, an origin sends newer objects whole instead of 
 git does, a pull names only recent commits at first, and the rest if those are not enough.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from cacheproxy.clone.scope import COMMITS
@@ -17,10 +17,12 @@ from cacheproxy.store.notes import ShallowFiles
 _NEWEST, _MIN_TIPS, _TIPS_PER_HAVE = 256, 128, 8
 # In case a tip was rewritten: commits this far below the newest.
 _BELOW = (1, 4, 16, 64, 255)
-_STILL_LISTED = 2
+_STILL_WANTED = 2
 _BOUNDARY_HAVES = 8
 # Git names this many commits in its first round.
-FIRST_ROUND = 16
+_FIRST_ROUND = 16
+
+Parents = dict[bytes, list[bytes]]  # of the newest commits, the newest first
 
 
 class Haves(NamedTuple):
@@ -29,12 +31,14 @@ class Haves(NamedTuple):
 
 
 async def choose_haves(
-    git: Git, tips: list[bytes], listed: list[bytes], limit: int, clients: Sequence[bytes] = ()
+    git: Git,
+    tips: list[bytes],
+    wants: list[bytes],
+    limit: int,
+    head: bytes | None,
+    client_haves: list[bytes],
 ) -> Haves:
-    """The newest first. `tips` are oldest first, and the origin's refs still point at `listed`.
-
-    `clients` are the haves of the client's own first round.
-    """
+    """`tips` are oldest first, `wants` include those that are here, and `head` is the origin's."""
     if not tips:
         return Haves([], [])
     # A damaged graph could only spoil the choice.
@@ -43,7 +47,11 @@ async def choose_haves(
     last = tips[-max(_MIN_TIPS, limit * _TIPS_PER_HAVE) :]
     lines = (await git.run(*command, stdin=hex_lines(last))).splitlines()
     parents = {commit: own for commit, *own in map(parse_ids, lines)}
-    return _choose(parents, tips, set(listed), limit, clients)
+    first, enough = _choose(parents, tips, set(wants), limit, head)
+    stored = {*parents, *tips}
+    theirs = [have for have in client_haves[:_FIRST_ROUND] if have in stored]
+    first = _with_the_clients(parents, _no_older(parents, first, theirs), theirs)
+    return Haves(list(dict.fromkeys(first)), enough)
 
 
 async def choose_shallows(
@@ -75,53 +83,50 @@ async def choose_shallows(
 
 
 def _choose(
-    parents: dict[bytes, list[bytes]],
-    tips: list[bytes],
-    listed: set[bytes],
-    limit: int,
-    clients: Sequence[bytes],
+    parents: Parents, tips: list[bytes], wants: set[bytes], limit: int, head: bytes | None
 ) -> Haves:
-    """`parents` are those of the newest commits, in order. A have stands for all its ancestors."""
+    """A have stands for all its ancestors."""
     newest, covered = list(parents), _parents_of(parents, parents)
     heads = [tip for tip in dict.fromkeys([*newest, *reversed(tips)]) if tip not in covered]
-    # A tip that is still listed is not where a branch was before it moved.
-    moved = [tip for tip in heads if tip not in listed]
+    # A tip that is still wanted is not where a branch was before it moved.
+    moved = [tip for tip in heads if tip not in wants]
     below = [newest[n] for n in _BELOW if n < len(newest)]
-    enough = list(dict.fromkeys([*heads[:_STILL_LISTED], *moved[:limit], *below]))
-    # Git passes over what lies below such a tip, and so gets to the branches that did move.
-    passed = _ancestors(parents, listed)
+    enough = list(dict.fromkeys([*heads[:_STILL_WANTED], *moved[:limit], *below]))
+    # Git passes over what lies below the refs that have not moved, and so gets to those that have.
+    passed = _ancestors(parents, wants | {head} if head else wants)
     walked = [commit for commit in dict.fromkeys(newest + moved) if commit not in passed]
-    first = [each for each in walked[:FIRST_ROUND] if each not in covered]
-    first += newest[:FIRST_ROUND]  # for a branch that forks, or was rewritten, just below a tip
-    stored = {*newest, *tips}
-    first = _beside(parents, first, [have for have in clients if have in stored])
-    return Haves(list(dict.fromkeys(first)), enough)
+    first = [each for each in walked[:_FIRST_ROUND] if each not in covered]
+    first += newest[:_FIRST_ROUND]  # for a branch that forks, or was rewritten, just below a tip
+    return Haves(first, enough)
 
 
-def _beside(
-    parents: dict[bytes, list[bytes]], ours: list[bytes], clients: list[bytes]
-) -> list[bytes]:
-    """For a fetch, haves that bitmaps cover only if they cover the client's own.
+def _no_older(parents: Parents, ours: list[bytes], theirs: list[bytes]) -> list[bytes]:
+    """Those as new as a fetching client's oldest tip: bitmaps cover them only if they cover it."""
+    their_tips = set(theirs) - _parents_of(parents, theirs)
+    if not (their_tips and their_tips <= parents.keys()):
+        return ours
+    newest = list(parents)
+    as_new = set(newest[: max(map(newest.index, their_tips)) + 1])
+    return [commit for commit in ours if commit in as_new]
 
-    The origin takes no notice of a have that is a parent of an earlier one.
+
+def _with_the_clients(parents: Parents, ours: list[bytes], theirs: list[bytes]) -> list[bytes]:
+    """Adds a fetching client's haves, but none far below ours, which bitmaps may cover.
+
+    A parent of an earlier have does no harm: the origin uses it only to tell that it is ready.
     """
-    noticed = set(clients) - _parents_of(parents, clients)
-    if noticed and noticed <= parents.keys():
-        newest = list(parents)
-        as_new = set(newest[: max(map(newest.index, noticed)) + 1])
-        ours = [commit for commit in ours if commit in as_new]
     named, below = list(ours), _ancestors(parents, set(ours))
-    for have in clients:
+    for have in theirs:
         if have not in below or have in _parents_of(parents, named):
             named.append(have)
     return named
 
 
-def _parents_of(parents: dict[bytes, list[bytes]], commits: Iterable[bytes]) -> set[bytes]:
+def _parents_of(parents: Parents, commits: Iterable[bytes]) -> set[bytes]:
     return {parent for commit in commits for parent in parents.get(commit, ())}
 
 
-def _ancestors(parents: dict[bytes, list[bytes]], commits: set[bytes]) -> set[bytes]:
+def _ancestors(parents: Parents, commits: set[bytes]) -> set[bytes]:
     found = set[bytes]()
     for commit, own in parents.items():
         if commit in commits or commit in found:

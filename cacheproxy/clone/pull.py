@@ -8,7 +8,7 @@ from functools import partial
 from cacheproxy.clone import noting
 from cacheproxy.clone.decide import less_deep_files, shallow_files_for
 from cacheproxy.clone.downloads import Download
-from cacheproxy.clone.haves import FIRST_ROUND, Haves, choose_haves, choose_shallows
+from cacheproxy.clone.haves import Haves, choose_haves, choose_shallows
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.pushes import Pushes
 from cacheproxy.clone.scope import BLOBLESS, FULL, UNSHALLOW, Scope
@@ -55,7 +55,7 @@ class Puller:
         self.budget = max_objects  # a pack of more objects raises OverBudget
         self.include_tags = False
         self.head: bytes | None = None  # of the origin's latest ref listing
-        self.client = Request()  # what the pull is for
+        self.client_haves: list[bytes] = []
         self.when_begun: Callable[[], None] = lambda: None  # a pack with no shallow lines
         self.objects = self.size = 0
         self._store, self._walker, self._route = store, walker, route
@@ -74,8 +74,7 @@ class Puller:
             ours = await self._choose_haves(tips, wants, limit)
             request = self._request(new, scope, [*haves, *ours.enough])
             # Whole or as deltas, commits are about the same size.
-            request = request.naming_first(ours.first) if scope.trees else request
-            await self._pull_and_note(request, scope)
+            await self._pull_and_note(request, scope, ours.first if scope.trees else ())
 
     async def shallow(self, asked: Request, scope: Scope, haves: Sequence[bytes] = ()) -> None:
         """Commits and trees as deep as the client asked, or down to the boundary that is here.
@@ -116,7 +115,7 @@ class Puller:
             *(ShallowFiles(tip, 1, (tip,)) for tip in _not_in(notes.with_files, [*moved])),
             *shallow[-_MAX_SHALLOW_FILES:][::-1],
         ]
-        haves = self.client.haves
+        haves = self.client_haves
         less_deep = less_deep_files(scope, notes, haves)
         if less_deep and not (depth or less_deep.tip in wants or less_deep.tip in haves):
             less_deep = None  # the upstream would send all of its history, wanted or not
@@ -128,9 +127,8 @@ class Puller:
         request = self._request(new, None, [*tips, *ours.enough])
         request.shallows = sorted(boundary)
         request.arguments += [b"deepen %d" % depth] if depth else [UNSHALLOW] * bool(boundary)
-        if not request.deepens:  # git uses no bitmaps for a shallow client
-            request = request.naming_first(ours.first)
-        await self._pull_and_note(request, scope)
+        # Git uses no bitmaps for a shallow client.
+        await self._pull_and_note(request, scope, () if request.deepens else ours.first)
 
     async def trees_of(self, commit: bytes) -> None:
         """Those that the stored ones lack, as deltas on them."""
@@ -182,9 +180,8 @@ class Puller:
         return _not_in(await in_thread_for(len(wants), commits_among, history, base, wants), wants)
 
     async def _choose_haves(self, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
-        clients = self.client.haves[: min(self.client.first_round or FIRST_ROUND, _MANY_HAVES)]
-        listed = [*wants, self.head] if self.head else wants
-        return await choose_haves(self._walker.git, tips, listed, limit, clients)
+        git = self._walker.git
+        return await choose_haves(git, tips, wants, limit, self.head, self.client_haves)
 
     def _request(self, wants: list[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
         """Without a `scope`, it has no filter."""
@@ -195,8 +192,10 @@ class Puller:
             request.arguments.append(b"filter " + scope.history_filter.encode())
         return request
 
-    async def _pull_and_note(self, request: Request, scope: Scope) -> None:
-        preamble, types = await self._pull(request)
+    async def _pull_and_note(
+        self, request: Request, scope: Scope, first: Sequence[bytes] = ()
+    ) -> None:
+        preamble, types = await self._pull(request.naming_first(first))
         await self.add_tagged_files(types)
         await self._note(request, scope, preamble)
         if request.values(b"filter") and scope.trees:

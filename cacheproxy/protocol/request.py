@@ -1,7 +1,7 @@
 """Requests to upload-pack, in the terms of protocol v2."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 from cacheproxy.errors import ProtocolError
@@ -62,8 +62,8 @@ class Request:
         kept = [each for each in self.arguments if each.partition(b" ")[0] not in words]
         return replace(self, arguments=kept)
 
-    def naming_first(self, first: list[bytes]) -> "Request":
-        """With these haves as its first round, unless it has no others."""
+    def naming_first(self, first: Sequence[bytes]) -> "Request":
+        """With these haves ahead of its own. They are a round apart, if that leaves any over."""
         haves = list(dict.fromkeys([*first, *self.haves]))
         return replace(self, haves=haves, first_round=len(first) if haves[len(first) :] else 0)
 

@@ -3,7 +3,9 @@
 import pytest
 
 from tests.e2e.compare.origins import like_azure
+from tests.support import wire
 from tests.support.cache import EAGER, NO_REPACKS
+from tests.support.client import UPLOAD_PACK, V2
 from tests.support.clones import BLOBLESS, land, pack_bytes, repacked, settle, tip, troubles
 from tests.support.faults import rewrite
 from tests.support.git import checked_out
@@ -105,6 +107,75 @@ async def test_a_deep_force_push_takes_a_second_round(git, origin, repo, caches,
     await git("fsck", cwd=work)
     assert await tip(git, work) == new and not await troubles(caches[0])
     assert len(origin.fetches) == trips and pack_bytes(origin) < 30 * KIB
+
+
+async def test_a_force_push_within_the_clients_haves_takes_one_trip(git, origin, repo, cache, url):
+    work = await git.clone(url, "--single-branch")
+    await land(git, repo, {"small": b"later"})
+    await git.clone(url, "--bare")
+    await settle(cache)
+    new = await land(git, repo, {"small": b"rewritten"}, parent="main~12")
+    origin.log.clear()
+    await git("fetch", cwd=work)
+    assert await tip(git, work, "origin/main") == new and len(origin.fetches) == 1
+
+
+async def add_busy_branches(git, repo, commits: int) -> None:
+    for name in ("left", "right"):
+        for number in range(commits):
+            files, parent = {name: b"%d" % number}, name if number else "main~1"
+            await land(git, repo, files, f"refs/heads/{name}", parent, date=LATER + number)
+
+
+async def test_a_new_branch_rests_on_a_quiet_main(git, origin, cache):
+    repo = await origin.add("quiet.git", {"first": b"first"}, {"large": LARGE})
+    await add_busy_branches(git, repo, 10)
+    await git.clone(url := f"{cache.url}/quiet.git", "--bare")
+    await settle(cache)
+    await land(git, repo, {"new": b"new"}, "refs/heads/topic", date=LATER + 100)
+    origin.log.clear()
+    await git.clone(url, "--bare", "--single-branch", "--branch=topic")
+    assert 0 < pack_bytes(origin) < 2 * KIB
+
+
+@pytest.mark.parametrize("options", [[], ["--single-branch"]], ids=str)
+async def test_a_busy_branch_gets_deltas_beside_a_quiet_main(git, origin, cache, options):
+    repo = await origin.add("quiet.git", {"large": LARGE}, {"second": b"second"})
+    await git("repack", "-adb", cwd=repo.path)
+    await add_busy_branches(git, repo, 8)
+    await git.clone(url := f"{cache.url}/quiet.git", "--bare")
+    await settle(cache)
+    await land(git, repo, {"large": LARGE + b"edit"}, "refs/heads/left", "left", date=LATER + 100)
+    await land(git, repo, {"right": b"last"}, "refs/heads/right", "right", date=LATER + 100)
+    origin.log.clear()
+    await git.clone(url, "--bare", "--branch=left", *options)
+    assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_checkout_after_a_pull_gets_deltas_beside_newer_branches(git, origin, cache):
+    repo = await origin.add("quiet.git", {"first": b"first"}, {"large": LARGE})
+    work = await git.clone(url := f"{cache.url}/quiet.git", "--filter=blob:none", "--single-branch")
+    await add_busy_branches(git, repo, 1)
+    await git.clone(url, *BLOBLESS)
+    await settle(cache)
+    await land(git, repo, edit := {"large": LARGE + b"edit"}, date=LATER + 100)
+    origin.log.clear()
+    await git("pull", cwd=work)
+    assert checked_out(work) == repo.files | edit and pack_bytes(origin) < 2 * KIB
+
+
+@pytest.mark.parametrize("count", ["1", "0", "-1", "x", "9" * 5000], ids=lambda text: text[:4])
+async def test_a_clone_that_claims_a_first_round_keeps_its_shallow_lines(
+    git, repo, cache, url, client, count
+):
+    want = await tip(git, repo.path)
+    arguments = map(wire.packet, ["thin-pack", "ofs-delta", "deepen 1", f"want {want}", "done"])
+    body = b"".join([wire.packet("command=fetch"), wire.DELIMITER, *arguments, wire.FLUSH])
+    headers = V2 | UPLOAD_PACK | {"Cacheproxy-Via": "0" * 16, "Cacheproxy-First-Round": count}
+    response = await client.http.post(f"{url}/git-upload-pack", data=body, headers=headers)
+    reply = await response.read()
+    assert f"shallow {want}".encode() in reply and b"PACK" in reply and reply.endswith(wire.FLUSH)
+    assert await cache.metric("errors_total") == 0
 
 
 async def test_a_treeless_pull_has_one_round(git, origin, repo, cache, url):
