@@ -98,8 +98,8 @@ class Catalogue:
         """Returns the new segment's number."""
         self._last_id += 1
         row = SegmentRow(self._last_id, pack.stat().st_size, used)
-        self.segments.adopt(row.id, pack, repository)
         try:
+            self.segments.adopt(row.id, pack, repository)
             self.pack_indexes.adopt(row.id, pack.with_suffix(".idx"))
             self.index.add(repository, row, entries)
         except BaseException:
@@ -117,11 +117,7 @@ class Catalogue:
     def remove(self, retired: Sequence[int]) -> None:
         try:
             self.index.remove(retired)
-            for segment in retired:
-                self._delete(segment)
-        except OSError:
-            self._replaced.update(retired)  # for `sweep` to try again
-            raise
+            self._delete(*retired)
         finally:
             self.pins.forget(retired)
         self.measure()
@@ -185,11 +181,13 @@ class Catalogue:
         self._size = self.segments.disk_usage() + self.index.disk_usage()
         self._metrics.store_segments.set(self.segments.count())
 
-    def _delete(self, segment: int) -> None:
-        self.segments.remove(segment)
-        self.pack_indexes.remove(segment)
-        self._unindexed.discard(segment)
-        self._replaced.discard(segment)
+    def _delete(self, *segments: int) -> None:
+        self._replaced.update(segments)  # for `sweep` to try again: a full disk refuses this too
+        for segment in segments:
+            self.segments.remove(segment)
+            self.pack_indexes.remove(segment)
+            self._unindexed.discard(segment)
+            self._replaced.discard(segment)
 
     def report_damage(self, what: int | Index, why: str) -> None:
         """Called from any thread."""

@@ -299,3 +299,26 @@ async def test_a_lost_repository_is_the_disks_fault_unless_a_purge_took_it(store
         with pytest.raises(NotKept, match="purged" if purged else "disk"):
             raise store.disk.local_fault("fatal: not a git repository", work)
     assert store.disk.refusing != purged
+
+
+@pytest.mark.parametrize(
+    "refused", [["index.add", "cache.delete"], ["cache._row_insert"], ["cache.delete"]], ids=str
+)
+async def test_what_a_full_disk_left_of_a_segment_goes_once_there_is_room(
+    store, source, versions, refused
+):
+    def full(*_):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    catalogue = store.catalogue
+    parts = {"index": catalogue.index, "cache": catalogue.segments._cache}
+    await put(store, source.pack(versions[:1]))
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(NotKept, match="disk"):
+        for part, method in (name.split(".") for name in refused):
+            patch.setattr(parts[part], method, full)
+        await put(store, source.pack(versions[1:2]))
+        await store.purge(lambda _: True)
+    await settle(store)
+    files = list(store.directory.segments.glob("*/*.pack"))
+    kept = len(held(store, versions))
+    assert len(files) == await store.disk.run(catalogue.segments.count) == kept < 2
