@@ -28,7 +28,9 @@ from cacheproxy.tasks import in_bulk_thread
 
 # A merge leaves out a pack of over twice all smaller ones together, unless it is small itself.
 _FACTOR, _ALWAYS_MERGED = 2, 1024**2
-# A search of a larger checkout would take minutes, at each rebuild.
+# A checkout's and a shallow clone's, where a few poor deltas are a large share of the pack.
+_SEARCHED_LAYERS = 2
+# A search of a larger layer would take minutes, at each rebuild.
 _MAX_SEARCHED = 256 * 1024**2
 
 
@@ -95,10 +97,14 @@ class SegmentRepack:
         """
         store, object_format = self._store, self._repository.object_format
         count = sum(layer.count(b"\n") for layer in layers)
-        search = await self._search_anew(layers[0])
-        layers = [layers[0], *(b"-" + hex_lines([edge]) + layer for layer in layers[1:] if layer)]
+        parts = list[tuple[bytes, list[str]]]()
+        for number, layer in enumerate(layers):
+            if layer:
+                listing = b"-" + hex_lines([edge]) + layer if number else layer
+                search = await self._search_anew(listing) if number < _SEARCHED_LAYERS else []
+                parts.append((listing, search))
         async with store.incoming(self._repository, Priority.REPACK) as incoming:
-            await incoming.receive(self._joined(layers, pack.Writer(count, object_format), search))
+            await incoming.receive(self._joined(parts, pack.Writer(count, object_format)))
             measured = await incoming.read(
                 lambda: BasePack.measure("", incoming.path, OID_SIZE[object_format])
             )
@@ -123,7 +129,7 @@ class SegmentRepack:
         await self._replacement.add(work, file, entries)
 
     async def _search_anew(self, listing: bytes) -> list[str]:
-        """Options for a checkout's blobs, if they make its pack smaller.
+        """Options for a layer's blobs, if they make its pack smaller.
 
         The blobs may lie whole, as the bases of a thin pack, or have an origin's better deltas.
         """
@@ -145,12 +151,13 @@ class SegmentRepack:
             return sum([len(piece) async for piece in pieces])
 
     async def _joined(
-        self, listings: list[bytes], writer: pack.Writer, first_options: list[str]
+        self, parts: list[tuple[bytes, list[str]]], writer: pack.Writer
     ) -> AsyncGenerator[bytes]:
+        """Each part is a listing, and the options to pack it with."""
         yield writer.header
-        for number, listing in enumerate(listings):
+        for listing, options in parts:
             unwrapper = pack.Unwrapper(self._repository.object_format)
-            async with self._pack(listing, [] if number else first_options) as pieces:
+            async with self._pack(listing, options) as pieces:
                 async for piece in pieces:
                     yield writer.add(unwrapper.feed(piece))
             unwrapper.finish()

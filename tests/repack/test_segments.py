@@ -77,6 +77,20 @@ async def test_a_checkout_is_copied_from_what_a_full_clone_stored(
     assert len(cached.pack) <= 1.15 * len(direct.pack) and held_git.held == 0
 
 
+async def test_recent_versions_get_better_deltas_than_the_origin_stored(git, origin, start_cache):
+    versions = [{"lock": noise(200 * KIB) + b"%d" % n} for n in range(5)]
+    repo = await origin.add("repo.git", *versions)
+    await land(git, repo, {"lock": b"unlike the others"})
+    await git("repack", "-adf", "--window=0", cwd=repo.path)
+    cache = await start_cache(origin.url, command=EAGER)
+    await git.clone(f"{cache.url}/repo.git", "--bare")
+    await repacked(cache)
+    origin.log.clear()
+    work = await git.clone(f"{cache.url}/repo.git", "--bare", "--depth=50")
+    assert next(work.glob("objects/pack/*.pack")).stat().st_size < 210 * KIB
+    assert not origin.fetches
+
+
 @pytest.mark.parametrize(("room", "has_base"), [("5MiB", True), ("3900KiB", False)])
 async def test_only_a_quarter_of_the_room_is_repacked(git, origin, start_cache, room, has_base):
     repo = await origin.add("repo.git", noise_files(4, MIB // 4))
