@@ -57,6 +57,8 @@ class Replay:
         self._old = self.words("rev-parse", "HEAD")[0]
         # As git chooses them. An older one would make an origin with bitmaps send files whole.
         self._haves = self.words("rev-list", f"--max-count={_HAVES}", "--all")
+        # Behind many newer branches, git gets to this one in a later round.
+        self._haves += [self._old] * (self._old not in self._haves)
 
     def push(self, commit: str) -> None:
         self.remember()

@@ -14,6 +14,7 @@ from benchmarks import nginx
 from benchmarks.__main__ import main
 from benchmarks.cases import CASES
 from benchmarks.packs import PackChecker
+from benchmarks.replay import Replay
 from benchmarks.report import CACHE, MIRROR, NGINX, Row, Target, markdown
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import start_cache
@@ -88,6 +89,15 @@ def test_a_row_without_a_target_is_shown_and_not_judged():
 def test_a_row_of_gathered_samples_can_be_saved():
     row = Row("case", "ms", defaultdict(list, {CACHE: [6]}), None)
     assert json.loads(json.dumps(row.as_json()))["samples"] == {CACHE: [6]}
+
+
+def test_a_replayed_fetch_names_its_branch_behind_many_newer_ones(repo, tmp_path):
+    replay = Replay(repo, tmp_path / "origin.git", 1, "sha1")
+    (old,) = replay.words("rev-parse", "HEAD")
+    for number in range(16):
+        replay.commit(f"refs/heads/newer-{number}", old)
+    replay.push(replay.commits[0])
+    assert replay.fetches()["fetch"].haves[16:] == [old]
 
 
 def test_a_crash_does_not_pass_for_a_missed_target(repo, monkeypatch, capsys):
