@@ -49,9 +49,8 @@ class Cloning:
             yield Walker(self.store.git(history, Priority.REPLY), history)
 
     def puller(self, walker: Walker, route: Route) -> Puller:
-        puller = Puller(self.store, walker, route, self.pushes, self.settings.max_clone_objects)
-        puller.head = self._head_of(walker.history.repository.url)
-        return puller
+        head = self._head_of(walker.history.repository.url)
+        return Puller(self.store, walker, route, self.pushes, self.settings.max_clone_objects, head)
 
     def served(self, repository: Repository, scope: Scope) -> None:
         # Only a partial clone with its history goes on to walk it blob by blob.

@@ -49,16 +49,22 @@ _ARGUMENTS = (b"thin-pack", b"ofs-delta", b"no-progress", b"done")
 
 class Puller:
     def __init__(
-        self, store: Store, walker: Walker, route: Route, pushes: Pushes, max_objects: int
+        self,
+        store: Store,
+        walker: Walker,
+        route: Route,
+        pushes: Pushes,
+        max_objects: int,
+        head: bytes | None,
     ) -> None:
+        """`head` is that of the origin's latest ref listing."""
         self.download: Download | None = None
         self.budget = max_objects  # a pack of more objects raises OverBudget
         self.include_tags = False
-        self.head: bytes | None = None  # of the origin's latest ref listing
         self.client_haves: list[bytes] = []
         self.when_begun: Callable[[], None] = lambda: None  # a pack with no shallow lines
         self.objects = self.size = 0
-        self._store, self._walker, self._route = store, walker, route
+        self._store, self._walker, self._route, self._head = store, walker, route, head
         self._history, self._pushes, self._max_objects = walker.history, pushes, max_objects
 
     async def whole(self, wants: list[bytes], scope: Scope, haves: Sequence[bytes] = ()) -> None:
@@ -181,7 +187,7 @@ class Puller:
 
     async def _choose_haves(self, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
         git = self._walker.git
-        return await choose_haves(git, tips, wants, limit, self.head, self.client_haves)
+        return await choose_haves(git, tips, wants, limit, self._head, self.client_haves)
 
     def _request(self, wants: list[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
         """Without a `scope`, it has no filter."""
