@@ -25,6 +25,11 @@ class PackfileReader:
         self.finished = False
         self.progress: deque[bytes] = deque(maxlen=_MAX_MESSAGES)  # for its user to empty
 
+    @property
+    def needs_another_round(self) -> bool:
+        """After a first round: it has ended cleanly, with nothing but acknowledgments."""
+        return not (self.in_pack or self.preamble or self.drops_acknowledgments)
+
     def feed(self, data: bytes) -> bytes:
         parts = []
         for packet in self._reader.feed(data):

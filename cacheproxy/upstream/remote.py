@@ -122,8 +122,7 @@ class Remote:
                     self._note_chain(reader)
                     if data or eager:
                         yield data
-            # Only a round that has ended cleanly, with nothing but acknowledgments, has a next.
-            if reader.in_pack or reader.preamble or reader.drops_acknowledgments:
+            if not reader.needs_another_round:
                 break
         if reader.in_pack and not reader.finished:
             raise host.down("its reply was cut off")

@@ -11,6 +11,7 @@ from cacheproxy.protocol import pack, pktline, request
 from cacheproxy.protocol.advertisement import AdvertisementReader
 from cacheproxy.protocol.paths import parse_target
 from cacheproxy.protocol.response import PACKFILE, PackfileReader
+from cacheproxy.upstream.peers import parse_first_round
 
 steps = st.sampled_from([1, 3, 7, 10**6])
 
@@ -66,6 +67,33 @@ def test_a_pack_is_taken_out_of_its_response(entries, step):
     got = b"".join(unwrapper.feed(reader.feed(piece)) for piece in pieces(response, step))
     unwrapper.finish()
     assert (got, unwrapper.count, reader.finished) == (entries, 3, True)
+
+
+@given(st.integers(0, 3), st.booleans(), steps, st.data())
+def test_only_a_whole_first_round_without_a_pack_has_a_next(acks, ready, step, data):
+    found = [b"ACK " + b"%040d" % n for n in range(acks)] or [b"NAK"]
+    response = pktline.lines([b"acknowledgments", *found, *[b"ready"] * ready])
+    if ready:
+        response += pktline.DELIM + PACKFILE + pktline.sideband(b"PACK")
+    response += pktline.FLUSH
+
+    def read(response):
+        reader = PackfileReader()
+        reader.drops_acknowledgments = True
+        got = b"".join(map(reader.feed, pieces(response, step)))
+        return got, reader.preamble, reader.needs_another_round
+
+    assert read(response) == ((b"PACK", PACKFILE, False) if ready else (b"", b"", True))
+    if not ready:
+        assert not read(response[: data.draw(st.integers(0, len(response) - 1))])[2]
+
+
+@given(st.text(max_size=6) | st.integers(-2, 12).map(str), st.integers(0, 10))
+def test_a_first_round_leaves_haves_for_a_second(text, count):
+    haves = [bytes([n]) * 20 for n in range(count)]
+    fetch = request.Request("fetch", wants=[b"w" * 20], haves=haves, arguments=[b"done"])
+    allowed = {f"{n:0{digits}}": n for n in range(count) for digits in range(1, 5)}
+    assert parse_first_round(text, fetch) == allowed.get(text, 0)
 
 
 def test_a_wrong_trailer_is_refused():
