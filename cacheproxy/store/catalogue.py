@@ -136,11 +136,13 @@ class Catalogue:
     def sweep(self) -> None:
         """Deletes the replaced segments that nobody reads any more."""
         for segment in [each for each in self._replaced if each not in self.pins]:
-            # The file first, so that after a crash a part of its rows does not pass for all.
-            self.segments.remove(segment)
-            if self.index.shorten(segment, ROWS_AT_ONCE) and self._disk.submit(self.sweep):
-                break
-            self.remove([segment])
+            # What a full disk refuses waits for the next sweep, so that eviction can make room.
+            with suppress(sqlite3.OperationalError):
+                # The file first, so that after a crash a part of its rows does not pass for all.
+                self.segments.remove(segment)
+                if self.index.shorten(segment, ROWS_AT_ONCE) and self._disk.submit(self.sweep):
+                    break
+                self.remove([segment])
         self.measure()
 
     def mend(self) -> None:
@@ -183,9 +185,11 @@ class Catalogue:
 
     def _delete(self, *segments: int) -> None:
         self._replaced.update(segments)  # for `sweep` to try again: a full disk refuses this too
+        for segment in segments:  # all files first, which makes room for the writes
+            self.segments.unlink(segment)
+            self.pack_indexes.remove(segment)
         for segment in segments:
             self.segments.remove(segment)
-            self.pack_indexes.remove(segment)
             self._unindexed.discard(segment)
             self._replaced.discard(segment)
 

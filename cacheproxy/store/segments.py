@@ -66,8 +66,11 @@ class Segments:
     def adopt(self, segment: int, pack: Path, repository: Repository) -> None:
         self._cache.set(segment, pack, tag=repository.name)
 
+    def unlink(self, segment: int) -> None:
+        Path(self.path(segment)).unlink(missing_ok=True)
+
     def remove(self, segment: int) -> None:
-        Path(self.path(segment)).unlink(missing_ok=True)  # diskcache would hide a failure
+        self.unlink(segment)  # diskcache would hide a failure
         self._cache.delete(segment)
 
     def repository(self, segment: int) -> Repository:

@@ -322,3 +322,26 @@ async def test_what_a_full_disk_left_of_a_segment_goes_once_there_is_room(
     files = list(store.directory.segments.glob("*/*.pack"))
     kept = len(held(store, versions))
     assert len(files) == await store.disk.run(catalogue.segments.count) == kept < 2
+
+
+async def test_eviction_frees_files_while_a_full_disk_refuses_to_forget_them(
+    store, source, versions
+):
+    def full(*_):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    def files():
+        return len(list(store.directory.segments.glob("*/*.pack")))
+
+    store.room.max_size = 2 * MIB
+    for version in versions[:24]:
+        await put(store, source.pack([version]))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(store.catalogue.segments._cache, "delete", full)
+        for _ in range(2):
+            before = files()
+            with pytest.raises(NotKept, match="disk"):
+                await store.disk.run(store.eviction._round, store.room.taken - 1, float("inf"))
+            assert before > files() == len(held(store, versions))
+    await settle(store)
+    assert files() == await store.disk.run(store.catalogue.segments.count)
