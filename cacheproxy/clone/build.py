@@ -159,7 +159,7 @@ class Build:
     async def _pull(self, puller: Puller, step: Step, facts: Facts) -> None:
         request, scope, upstream = self._request, self._scope, self.reply.upstream
         puller.download, puller.include_tags = self._download, b"include-tag" in request.arguments
-        puller.client_haves = request.haves
+        puller.client = request
         if self._order.ends_in_a_pack and request.is_clone and not request.deepens:
             # So that the client sees progress during a long pull.
             puller.when_begun = partial(self.reply.begin, PACKFILE)

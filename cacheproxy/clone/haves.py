@@ -11,6 +11,7 @@ from cacheproxy.clone.scope import COMMITS
 from cacheproxy.clone.walker import Walker
 from cacheproxy.git.lines import hex_lines, parse_ids
 from cacheproxy.git.runner import Git
+from cacheproxy.protocol.request import Request
 from cacheproxy.store.notes import ShallowFiles
 
 # This many of the newest commits are looked at, from the tips that were noted last.
@@ -19,8 +20,8 @@ _NEWEST, _MIN_TIPS, _TIPS_PER_HAVE = 256, 128, 8
 _BELOW = (1, 4, 16, 64, 255)
 _STILL_WANTED = 2
 _BOUNDARY_HAVES = 8
-# Git names this many commits in its first round.
-_FIRST_ROUND = 16
+# Git names this many commits in its first round. A cache below says how many it has named.
+_FIRST_ROUND, _MAX_FIRST_ROUND = 16, 96
 
 Parents = dict[bytes, list[bytes]]  # of the newest commits, the newest first
 
@@ -36,7 +37,7 @@ async def choose_haves(
     wants: list[bytes],
     limit: int,
     head: bytes | None,
-    client_haves: list[bytes],
+    client: Request,
 ) -> Haves:
     """`tips` are oldest first, `wants` include those that are here, and `head` is the origin's."""
     if not tips:
@@ -49,7 +50,8 @@ async def choose_haves(
     parents = {commit: own for commit, *own in map(parse_ids, lines)}
     first, enough = _choose(parents, tips, set(wants), limit, head)
     stored = {*parents, *tips}
-    theirs = [have for have in client_haves[:_FIRST_ROUND] if have in stored]
+    their_round = client.haves[: min(client.first_round or _FIRST_ROUND, _MAX_FIRST_ROUND)]
+    theirs = [have for have in their_round if have in stored]
     first = _with_the_clients(parents, _no_older(parents, first, theirs), theirs)
     return Haves(list(dict.fromkeys(first)), enough)
 

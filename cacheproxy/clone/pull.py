@@ -61,7 +61,7 @@ class Puller:
         self.download: Download | None = None
         self.budget = max_objects  # a pack of more objects raises OverBudget
         self.include_tags = False
-        self.client_haves: list[bytes] = []
+        self.client = Request()  # what the pull is for
         self.when_begun: Callable[[], None] = lambda: None  # a pack with no shallow lines
         self.objects = self.size = 0
         self._store, self._walker, self._route, self._head = store, walker, route, head
@@ -121,7 +121,7 @@ class Puller:
             *(ShallowFiles(tip, 1, (tip,)) for tip in _not_in(notes.with_files, [*moved])),
             *shallow[-_MAX_SHALLOW_FILES:][::-1],
         ]
-        haves = self.client_haves
+        haves = self.client.haves
         less_deep = less_deep_files(scope, notes, haves)
         if less_deep and not (depth or less_deep.tip in wants or less_deep.tip in haves):
             less_deep = None  # the upstream would send all of its history, wanted or not
@@ -187,7 +187,7 @@ class Puller:
 
     async def _choose_haves(self, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
         git = self._walker.git
-        return await choose_haves(git, tips, wants, limit, self._head, self.client_haves)
+        return await choose_haves(git, tips, wants, limit, self._head, self.client)
 
     def _request(self, wants: list[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
         """Without a `scope`, it has no filter."""

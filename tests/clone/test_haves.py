@@ -217,16 +217,35 @@ async def test_a_branch_that_merges_main_does_not_cross_again(git, origin, cache
     assert len(origin.fetches) == 1 and pack_bytes(origin) < 2 * KIB
 
 
-async def test_a_pull_names_what_its_client_named(git, origin, cache):
+async def push_twice_through(git, repo, caches, date: int) -> None:
+    """The first push reaches all the caches, the second only the last. So a parent is ahead."""
+    for number, cache in enumerate([caches[0], caches[-1]]):
+        await land(git, repo, {"small": b"stored %d" % number}, date=date + number)
+        await git.clone(f"{cache.url}/{repo.path.name}", "--bare")
+        await settle(*caches)
+
+
+async def test_unpushed_commits_do_not_make_files_come_whole(git, origin, repo, caches):
+    """They shorten the first round, and the stale branch is in the second."""
+    work = await git.clone(f"{caches[0].url}/repo.git")
+    await push_twice_through(git, repo, caches, LATER)
+    for number in range(3):
+        await git("commit", "--allow-empty", "-m", f"Local {number}", cwd=work)
+    new = await land(git, repo, {"large": LARGE + b"edit"}, date=LATER + 2)
+    origin.log.clear()
+    await git("fetch", cwd=work)
+    assert await tip(git, work, "origin/main") == new and 0 < pack_bytes(origin) < 2 * KIB
+
+
+async def test_a_pull_names_what_its_client_named(git, origin, caches):
     """Main has moved too, so its commits alone would fill the first round."""
     repo = await with_a_topic(git, origin, 20)
-    work = await git.clone(url := f"{cache.url}/topic.git", "--single-branch", "--branch=topic")
-    await settle(cache)
+    url = f"{caches[0].url}/topic.git"
+    work = await git.clone(url, "--single-branch", "--branch=topic")
+    await settle(*caches)
     await git.clone(url, "--bare")
-    await land(git, repo, {"stored": b"stored"}, date=LATER + 20)
-    await git.clone(url, "--bare")
-    await settle(cache)
-    await land(git, repo, {"new": b"new"}, date=LATER + 21)
+    await push_twice_through(git, repo, caches, LATER + 20)
+    await land(git, repo, {"new": b"new"}, date=LATER + 22)
     merge = await merge_main(git, repo)
     await git("ls-remote", url)
     origin.log.clear()
