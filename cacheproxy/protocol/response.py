@@ -20,6 +20,7 @@ class PackfileReader:
         self.optional = optional  # a round of negotiation may end without a pack
         # For a first round that the client does not know of. False again after its last line.
         self.drops_acknowledgments = False
+        self._only_acknowledged = False
         self.preamble = bytearray()
         self.in_pack = False
         self.finished = False
@@ -28,7 +29,7 @@ class PackfileReader:
     @property
     def needs_another_round(self) -> bool:
         """After a first round: it has ended cleanly, with nothing but acknowledgments."""
-        return not (self.in_pack or self.preamble or self.drops_acknowledgments)
+        return self._only_acknowledged and not (self.in_pack or self.preamble)
 
     def feed(self, data: bytes) -> bytes:
         parts = []
@@ -36,7 +37,7 @@ class PackfileReader:
             if self.finished and self.in_pack:
                 break
             if isinstance(packet, Marker) and self._is_in_dropped_section():
-                self.drops_acknowledgments = False
+                self.drops_acknowledgments, self._only_acknowledged = False, packet is Marker.FLUSH
                 self.preamble.clear()
             elif isinstance(packet, Marker):
                 self.finished = self.in_pack or packet is Marker.FLUSH

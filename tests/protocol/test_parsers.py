@@ -1,5 +1,6 @@
 import contextlib
 import hashlib
+from dataclasses import replace
 from urllib.parse import unquote
 
 import pytest
@@ -69,8 +70,8 @@ def test_a_pack_is_taken_out_of_its_response(entries, step):
     assert (got, unwrapper.count, reader.finished) == (entries, 3, True)
 
 
-@given(st.integers(0, 3), st.booleans(), steps, st.data())
-def test_only_a_whole_first_round_without_a_pack_has_a_next(acks, ready, step, data):
+@given(st.integers(0, 3), st.booleans(), steps)
+def test_only_a_whole_first_round_without_a_pack_has_a_next(acks, ready, step):
     found = [b"ACK " + b"%040d" % n for n in range(acks)] or [b"NAK"]
     response = pktline.lines([b"acknowledgments", *found, *[b"ready"] * ready])
     if ready:
@@ -84,8 +85,14 @@ def test_only_a_whole_first_round_without_a_pack_has_a_next(acks, ready, step, d
         return got, reader.preamble, reader.needs_another_round
 
     assert read(response) == ((b"PACK", PACKFILE, False) if ready else (b"", b"", True))
-    if not ready:
-        assert not read(response[: data.draw(st.integers(0, len(response) - 1))])[2]
+    assert not any(read(response[:end])[2] for end in range(len(response)))
+
+
+def test_a_first_round_keeps_any_other_section():
+    reader = PackfileReader()
+    reader.drops_acknowledgments = True
+    reader.feed(preamble := pktline.lines([b"shallow-info"]) + pktline.DELIM + PACKFILE)
+    assert reader.preamble == preamble
 
 
 @given(st.text(max_size=6) | st.integers(-2, 12).map(str), st.integers(0, 10))
@@ -94,6 +101,22 @@ def test_a_first_round_leaves_haves_for_a_second(text, count):
     fetch = request.Request("fetch", wants=[b"w" * 20], haves=haves, arguments=[b"done"])
     allowed = {f"{n:0{digits}}": n for n in range(count) for digits in range(1, 5)}
     assert parse_first_round(text, fetch) == allowed.get(text, 0)
+
+
+@pytest.mark.parametrize(
+    "unlike_a_pull",
+    [
+        {"arguments": []},
+        {"arguments": [b"deepen 1", b"done"]},
+        {"shallows": [b"s" * 20]},
+        {"version": 0},
+    ],
+    ids=["no done", "deepen", "shallow", "v0"],
+)
+def test_only_a_plain_pull_has_a_first_round(unlike_a_pull):
+    pull = request.Request("fetch", haves=[b"a" * 20, b"b" * 20], arguments=[b"done"])
+    assert parse_first_round("1", pull) == 1
+    assert parse_first_round("1", replace(pull, **unlike_a_pull)) == 0
 
 
 def test_a_wrong_trailer_is_refused():
