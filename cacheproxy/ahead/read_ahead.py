@@ -126,7 +126,7 @@ class ReadAhead:
             # Trees are what a treeless clone fetches, which chose to go without the history.
             if missed and all(entry.type == BLOB for entry in found.values()):
                 caller.pulled = now
-                self._background.spawn(self._pull(route, repository))
+                self._background.spawn(self._pull(route, repository, list(caller.strays)))
         if guess:
             caller.fruitless = 0
             self._callers[key] = caller  # weighs it anew
@@ -185,7 +185,7 @@ class ReadAhead:
             self._indexer.discard(history, error)
             return None, False
 
-    async def _pull(self, route: Route, repository: Repository) -> None:
+    async def _pull(self, route: Route, repository: Repository, strays: list[bytes]) -> None:
         cloning = self._cloning
         coming = cloning.downloads.under_way(repository) or self._indexer.is_behind(repository)
         # Without a filter, the history would come with every version of every file.
@@ -199,8 +199,10 @@ class ReadAhead:
             return
         self._pulling.add(repository)
         try:
-            tips = await self._listings.branch_tips(route.remote, repository.object_format)
             async with cloning.walker(repository) as walker:
+                if b"tree" in (await walker.types(strays)).values():
+                    return  # a treeless clone's, as in `guess`, but kept in the history
+                tips = await self._listings.branch_tips(route.remote, repository.object_format)
                 puller = cloning.puller(walker, route)
                 async with cloning.downloads.in_background(
                     repository, shallow=False
