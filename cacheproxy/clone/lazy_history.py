@@ -66,12 +66,13 @@ class LazyHistory:
         return b"shallow" in self._route.remote.server.features and not has_siblings
 
     async def _tip_with_tree(self, walker: Walker, wants: list[bytes]) -> bytes | None:
-        """For a treeless clone's checkout. By id, the tree would come with all its subtrees."""
+        """For a treeless clone's checkout.
+
+        By id, the tree would come with all its subtrees, and no later pull could build on them.
+        """
         if wants[1:] or not (self._can_pull and self._route.remote.server.filters):
             return None
         notes = await walker.notes()
-        if not (notes.whole or notes.shallow):
-            return None
         older = set(notes.whole).union(notes.shallow)
         tips = [tip for tip in notes.treeless[-_MAX_TIPS:] if tip not in older]
         return (await walker.commits_by_tree(tips)).get(wants[0])

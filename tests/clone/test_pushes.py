@@ -266,6 +266,23 @@ async def test_a_treeless_checkout_brings_trees_and_files_as_deltas(git, origin,
         assert pack_bytes(origin) < 3 * KIB
 
 
+@pytest.mark.parametrize("first", ["--filter=tree:0", "--depth=1"])
+async def test_treeless_checkouts_build_on_each_other(git, origin, cache, first):
+    """They come as quickly as a walk's fetches, but must not bring the old commits' trees."""
+    files = {f"dir/{noise(40, n).hex()}": b"%d" % n for n in range(300)} | {"large": LARGE}
+    repo = await origin.add("wide.git", {"other": b"old"}, {"other": b"older"}, files)
+    await git.clone(url := f"{cache.url}/wide.git", first)
+    for number in range(6):
+        await settle(cache)
+        await land(git, repo, edit := {"large": LARGE + b"%d" % number})
+        origin.log.clear()
+        assert checked_out(await git.clone(url, "--filter=tree:0")) == repo.files | edit
+        await settle(cache)
+        if number:  # a cold checkout can come before the history is in, and then goes by id
+            assert all(b"deepen 1" in seen.body for seen in origin.fetches[1:])
+            assert pack_bytes(origin) < 3 * KIB
+
+
 async def test_a_merge_onto_the_stored_tip_is_pulled_once(git, origin, repo, cache, url):
     for number in range(3):  # so that no other have stands in for the tip
         await land(git, repo, {"file": noise(10 * KIB, number)})

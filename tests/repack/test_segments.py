@@ -6,7 +6,7 @@ from cacheproxy.repack.job import MERGE_AT
 from cacheproxy.repack.segments import smallest_within, worth_merging
 from cacheproxy.store.index import SegmentRow
 from tests.support.cache import EAGER, NO_WALKS
-from tests.support.clones import BLOBLESS, history_packs, land, objects_in, repacked, tip
+from tests.support.clones import BLOBLESS, history_packs, land, objects_in, repacked, settle, tip
 from tests.support.git import checked_out
 from tests.support.repos import KIB, MIB, noise, noise_files, similar_files
 
@@ -36,9 +36,15 @@ async def test_treeless_checkouts_leave_each_tree_once(git, origin, start_cache,
     source = (url,) if through_the_cache else (f"{origin.url}/repo.git", *promisor)
     for number in range(5):
         await land(git, repo, {"new": b"new %d" % number})
-        await git.clone(*source, "--filter=tree:0")
+        work = await git.clone(*source, "--filter=tree:0", "--no-checkout")
+        await settle(cache)
+        await git("checkout", cwd=work)
     await repacked(cache)
-    assert await cache.metric("store_objects") == 20 + 20 + 5 + 5
+    in_history = (
+        await objects_in(git, history_packs(cache)[0].parents[2]) if through_the_cache else []
+    )
+    commits = 6 * through_the_cache
+    assert await cache.metric("store_objects") + len(in_history) - commits == 20 + 20 + 5 + 5
     origin.log.clear()
     assert checked_out(await git.clone(*source, "--filter=tree:0"))["new"] == b"new 4"
     assert len(origin.fetches) == (not through_the_cache)
