@@ -124,9 +124,10 @@ class ReadAhead:
             found = await self._store.find(repository, [*wants, *caller.strays])
             missed = any(want not in found for want in wants)
             # Trees are what a treeless clone fetches, which chose to go without the history.
-            if missed and all(entry.type == BLOB for entry in found.values()):
+            are_blobs = all(entry.type == BLOB for entry in found.values())
+            if missed and are_blobs and not await self._names_a_tree(repository, caller.strays):
                 caller.pulled = now
-                self._background.spawn(self._pull(route, repository, list(caller.strays)))
+                self._background.spawn(self._pull(route, repository))
         if guess:
             caller.fruitless = 0
             self._callers[key] = caller  # weighs it anew
@@ -185,7 +186,15 @@ class ReadAhead:
             self._indexer.discard(history, error)
             return None, False
 
-    async def _pull(self, route: Route, repository: Repository, strays: list[bytes]) -> None:
+    async def _names_a_tree(self, repository: Repository, oids: set[bytes]) -> bool:
+        """One that the history holds."""
+        if self._store.histories.get(repository):
+            with suppress(CacheproxyError):
+                async with self._cloning.walker(repository) as walker:
+                    return b"tree" in (await walker.types(list(oids))).values()
+        return False
+
+    async def _pull(self, route: Route, repository: Repository) -> None:
         cloning = self._cloning
         coming = cloning.downloads.under_way(repository) or self._indexer.is_behind(repository)
         # Without a filter, the history would come with every version of every file.
@@ -199,10 +208,8 @@ class ReadAhead:
             return
         self._pulling.add(repository)
         try:
+            tips = await self._listings.branch_tips(route.remote, repository.object_format)
             async with cloning.walker(repository) as walker:
-                if b"tree" in (await walker.types(strays)).values():
-                    return  # a treeless clone's, as in `guess`, but kept in the history
-                tips = await self._listings.branch_tips(route.remote, repository.object_format)
                 puller = cloning.puller(walker, route)
                 async with cloning.downloads.in_background(
                     repository, shallow=False
