@@ -135,14 +135,18 @@ class Catalogue:
 
     def sweep(self) -> None:
         """Deletes the replaced segments that nobody reads any more."""
+        refused = None
         for segment in [each for each in self._replaced if each not in self.pins]:
-            # What a full disk refuses waits for the next sweep, so that eviction can make room.
-            with suppress(sqlite3.OperationalError):
+            try:
                 # The file first, so that after a crash a part of its rows does not pass for all.
                 self.segments.remove(segment)
                 if self.index.shorten(segment, ROWS_AT_ONCE) and self._disk.submit(self.sweep):
                     break
                 self.remove([segment])
+            except sqlite3.OperationalError as error:
+                refused = error  # it waits for the next sweep, so that eviction can make room
+        if refused:
+            self._disk.disk_fault(refused)
         self.measure()
 
     def mend(self) -> None:
