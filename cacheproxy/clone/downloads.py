@@ -25,10 +25,15 @@ class Download:
     def __init__(self, changed: Signal) -> None:
         self.large, self.size = False, 0
         self.began = time.monotonic()
-        self.taking_in = self.brings_blobs = False
+        self.taking_in = self.brings_blobs = self.is_fetch = False
         self.over = False
         self.when_over: Callable[[], object] = lambda: None
         self._changed = changed
+
+    @property
+    def helps_a_checkout(self) -> bool:
+        """A fetch's commits let the checkout that follows have its trees and files as deltas."""
+        return self.brings_blobs or (self.is_fetch and self.size <= _QUICK_BYTES)
 
     def measure(self, objects: int, size: int) -> None:
         self.size = size
@@ -102,11 +107,11 @@ class Downloads:
                         await self._changed.wait()
 
     async def wait_for_intake(
-        self, repository: Repository, *, for_blobs: bool = False, for_fetch: bool = False
+        self, repository: Repository, *, for_checkout: bool = False, for_fetch: bool = False
     ) -> bool:
         """Waits for small packs that have arrived, and that git is still verifying."""
         downloads = [t for t in self.under_way(repository) if t.taking_in and not t.large]
-        downloads = [download for download in downloads if download.brings_blobs or not for_blobs]
+        downloads = [each for each in downloads if each.helps_a_checkout or not for_checkout]
         downloads = [each for each in downloads if each.size <= _QUICK_BYTES or not for_fetch]
         with suppress(TimeoutError):
             async with asyncio.timeout(_CLIENT_WAIT):

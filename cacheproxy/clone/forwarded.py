@@ -50,6 +50,7 @@ class Forwarded:
         """False if it cannot be stored. Raises if the reply is not fit to be repeated either."""
         order, store = self.order, self.cloning.store
         self.download.taking_in, self.download.brings_blobs = True, bool(order.scope.blob_limit)
+        self.download.is_fetch = not order.request.is_clone
         try:
             await self._take_in(noting.boundary_after(order.request, preamble), with_files)
         except (GitFailed, ProtocolError, BadReply, RemoteError, MissingBases) as error:

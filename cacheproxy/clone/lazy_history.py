@@ -28,7 +28,7 @@ class LazyHistory:
         self, wants: list[bytes], missing: list[bytes], fetched: Fetched | None
     ) -> Finding:
         cloning, repository = self._cloning, self._repository
-        waited = await cloning.downloads.wait_for_intake(repository, for_blobs=True)
+        waited = await cloning.downloads.wait_for_intake(repository, for_checkout=True)
         if waited and await cloning.store.find(repository, missing):
             return Finding.STORED
         if not cloning.store.histories.get(repository):

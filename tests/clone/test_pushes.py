@@ -283,6 +283,21 @@ async def test_treeless_checkouts_build_on_each_other(git, origin, cache, first)
             assert pack_bytes(origin) < 3 * KIB
 
 
+@pytest.mark.parametrize("spec", ["tree:0", "blob:none"])
+async def test_a_pulls_checkout_waits_for_its_commits_to_be_taken_in(git, origin, cache, spec):
+    files = {f"dir/{noise(40, n).hex()}": b"%d" % n for n in range(300)} | {"large": LARGE}
+    repo = await origin.add("wide.git", files)
+    work = await git.clone(f"{cache.url}/wide.git", f"--filter={spec}", "--no-checkout")
+    await settle(cache)
+    await git("checkout", cwd=work)
+    for number in range(6):
+        await settle(cache)
+        await land(git, repo, edit := {"large": LARGE + b"%d" % number})
+        origin.log.clear()
+        await git("pull", cwd=work)
+        assert checked_out(work) == files | edit and pack_bytes(origin) < 3 * KIB
+
+
 async def test_a_merge_onto_the_stored_tip_is_pulled_once(git, origin, repo, cache, url):
     for number in range(3):  # so that no other have stands in for the tip
         await land(git, repo, {"file": noise(10 * KIB, number)})
