@@ -181,7 +181,9 @@ class Histories:
         def adopt() -> Path:
             size = pack.stat().st_size + pack.with_suffix(".idx").stat().st_size
             self._room.items.grow(work, -min(work.size, size))
-            return history.adopt(pack)
+            file = history.adopt(pack)
+            self._disk.succeeded()
+            return file
 
         return await self.change(history, adopt, work)
 

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.audit import audit
 from tests.support.cache import COMMAND
+from tests.support.clones import BLOBLESS, settle
 from tests.support.disk import small_disk
 from tests.support.repos import KIB, MIB, noise
 from tests.support.traffic import SOAK
@@ -26,6 +27,17 @@ def start_on_disk(disk, start):
         return cache
 
     return start_on_disk
+
+
+async def refuses_writes(origin, client, cache) -> None:
+    """A small write may still fit on a full disk, which then counts as writable until the next."""
+    repo = await origin.add("large.git", {"large": noise(4 * MIB)})
+
+    async def refused() -> bool:
+        await client.fetch(f"{cache.url}/{repo.name}", repo.blobs)
+        return await cache.metric("store_writable") == 0
+
+    await until(refused, "the gauge to show the refusal")
 
 
 async def writes_again(origin, client, cache) -> None:
@@ -60,8 +72,8 @@ async def test_a_disk_that_stops_taking_writes_fails_no_request(
         await until(lambda: cache.events("disk_fault"), "the fault to be noticed")
 
     assert traffic.failures == []
-    assert await cache.metric("store_writable") == 0
     assert await cache.metric("errors_total", reason="disk") > 0
+    await refuses_writes(origin, client, cache)
     if fault == "full":
         disk.free()
     else:
@@ -87,6 +99,28 @@ async def test_a_server_starts_on_such_a_disk_and_passes_through(
     assert await traffic.each_kind(cache) == []
     assert await cache.metric("store_writable") == 0
     assert await cache.stop() == 0
+
+
+async def test_a_clone_that_is_kept_shows_that_the_disk_has_recovered(
+    git, origin, client, disk, start_on_disk
+):
+    repo = await origin.add("repo.git", {"file": b"text"})
+    cache = await start_on_disk()
+    disk.fill()
+    await refuses_writes(origin, client, cache)
+    disk.free()
+
+    async def kept() -> bool:
+        asked = len(origin.fetches)
+        await git("clone", *BLOBLESS, f"{cache.url}/{repo.name}", git.home / f"clone-{asked}")
+        await settle(cache)
+        await asyncio.sleep(0.5)
+        return len(origin.fetches) == asked
+
+    await until(kept, "the cache to keep clones again")
+
+    assert await cache.metric("store_segments") == 0
+    assert await cache.metric("store_writable") == 1
 
 
 async def test_a_damaged_segment_that_cannot_be_removed_is_not_read_again(
