@@ -23,6 +23,8 @@ WAN_RATIO, WAN_SLACK, PACK_RATIO = 1.1, 20_000, 1.15
 OVERSHOOT = 3
 # A command hangs if it takes this many times as long as direct, and over a minute.
 _HANG = 10
+# Seconds. Background work grows with the repository, not the command, and yields to other tests.
+_BACKGROUND = 900
 # In v0, git overlooks objects that it has just unpacked, and then follows fewer tags than in v2.
 _SETTINGS = ("fetch.unpackLimit=1", "transfer.bundleURI=true")
 
@@ -156,7 +158,7 @@ class Sides:
                 break
         outcome.seconds = time.monotonic() - started
         # What the cache goes on to fetch in the background counts too.
-        await settle(*self.caches, patience=patience)
+        await settle(*self.caches, patience=_BACKGROUND)
         outcome.wan_bytes = sum(seen.size for seen in self.origin.log)
         outcome.asked = sum(not is_listing(seen) for seen in self.origin.log)
         outcome.not_cached = await self._not_cached() - counted
