@@ -1,8 +1,8 @@
 """Keeps what an upstream answered to a client's own request."""
 
 from collections.abc import AsyncGenerator
-from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from cacheproxy.clone.cloning import Cloning
 from cacheproxy.clone.downloads import Download
 from cacheproxy.clone.intake import open_intake
 from cacheproxy.clone.order import Order
+from cacheproxy.clone.pull import Puller
 from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
@@ -25,6 +26,7 @@ from cacheproxy.errors import (
     Uncached,
 )
 from cacheproxy.git.runner import Priority
+from cacheproxy.store.notes import MAX_LARGE
 from cacheproxy.store.scan import check_inflation
 from cacheproxy.store.spooled_file import PIECE
 from cacheproxy.tasks import in_bulk_thread
@@ -38,6 +40,12 @@ async def check_entries(reply: Reply) -> None:
         raise BadReply(f"an upstream sent a bad pack: {error}") from error
 
 
+class Taken(Enum):
+    NOTHING = auto()
+    OBJECTS = auto()  # but not which blobs a size filter left out
+    ALL = auto()
+
+
 @dataclass(frozen=True)
 class Forwarded:
     cloning: Cloning
@@ -46,13 +54,13 @@ class Forwarded:
     reply: Reply
     download: Download
 
-    async def take_in(self, preamble: bytes, with_files: bool) -> bool:
-        """False if it cannot be stored. Raises if the reply is not fit to be repeated either."""
+    async def take_in(self, preamble: bytes, with_files: bool) -> Taken:
+        """Raises if the reply is fit neither to be stored nor to be repeated."""
         order, store = self.order, self.cloning.store
         self.download.taking_in, self.download.brings_blobs = True, bool(order.scope.blob_limit)
         self.download.is_fetch = not order.request.is_clone
         try:
-            await self._take_in(noting.boundary_after(order.request, preamble), with_files)
+            whole = await self._take_in(noting.boundary_after(order.request, preamble), with_files)
         except (GitFailed, ProtocolError, BadReply, RemoteError, MissingBases) as error:
             if order.request.is_clone:
                 if isinstance(error, ProtocolError):
@@ -64,10 +72,11 @@ class Forwarded:
             why = store.disk.local_fault(str(error), self.walker.history) or lacking
             store.note_not_kept(order.repository, why)
             self.cloning.checks.suspect(order.repository)
-            return False
-        return True
+            return Taken.NOTHING
+        return Taken.ALL if whole else Taken.OBJECTS
 
-    async def _take_in(self, boundary: list[bytes], with_files: bool) -> None:
+    async def _take_in(self, boundary: list[bytes], with_files: bool) -> bool:
+        """Returns whether the store can now give the same answer."""
         walker, request, scope = self.walker, self.order.request, self.order.scope
         thin = not request.is_clone
         whole = (await walker.notes()).tips(trees=scope.trees) if thin else None
@@ -86,11 +95,22 @@ class Forwarded:
         if scope.trees and not scope.unfiltered:
             self.cloning.pushes.note(self.order.repository, request)
         # A fetch's pack also leaves out small blobs, which its client has.
-        if request.is_clone and scope.blob_limit and not scope.unfiltered:
-            with suppress(GitFailed):
-                await walker.list_objects(selection := await walker.negotiate(request), scope)
-                large = [oid for oid in selection.blobs if oid not in blobs]
-                await puller.edit_notes(lambda n: noting.with_large(n, large, scope.blob_limit))
+        if scope.blob_limit and not scope.unfiltered:
+            return request.is_clone and await self._note_large(puller, blobs)
+        return True
+
+    async def _note_large(self, puller: Puller, sent: set[bytes]) -> bool:
+        """False unless every blob that the filter left out is noted."""
+        walker, scope = self.walker, self.order.scope
+        try:
+            await walker.list_objects(chosen := await walker.negotiate(self.order.request), scope)
+        except GitFailed:
+            return False
+        large = [oid for oid in chosen.blobs if oid not in sent]
+        if len(large) > MAX_LARGE:  # a part would answer no such clone, and slow every request
+            return False
+        await puller.edit_notes(lambda notes: noting.with_large(notes, large, scope.blob_limit))
+        return True
 
 
 async def _read(file: Path) -> AsyncGenerator[bytes]:

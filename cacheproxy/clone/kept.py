@@ -82,7 +82,7 @@ class KeptReplies:
     def _idle_copies(self) -> dict[Repository, list[_Kept]]:
         """The newest first, without the newest shallow clone of each kind, which CI repeats.
 
-        Nor those that expire: their objects may not be stored.
+        Nor those that expire: the store may be unable to make them again.
         """
         idle, spared = defaultdict[Repository, list[_Kept]](list), set[Hashable]()
         for kept in sorted(self._by_key.values(), key=lambda each: -each.reply.used):

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
-_MAX_TIPS, _MAX_SHALLOW_TIPS, _MAX_BOUNDARY, _MAX_LARGE = 5000, 16, 5000, 100_000
+MAX_LARGE = 100_000
+_MAX_TIPS, _MAX_SHALLOW_TIPS, _MAX_BOUNDARY = 5000, 16, 5000
 _MANY_TIPS = 64
 _ID_LISTS = ("whole", "treeless", "shallow", "boundary", "with_files")
 
@@ -44,6 +45,7 @@ class Notes:
         with_files = _joined(self.with_files, new.with_files, _MAX_TIPS)
         covered = set(with_files)
         cut = [each for each in self.shallow_files + new.shallow_files if each.tip not in covered]
+        older_large = [each for each in self.large.items() if each[0] not in new.large]
         return Notes(
             _joined(self.whole, new.whole, _MAX_TIPS),
             _joined(self.treeless, new.treeless, _MAX_TIPS),
@@ -51,7 +53,7 @@ class Notes:
             _joined(boundary, new.boundary, _MAX_BOUNDARY),
             with_files,
             _last(cut, _MAX_SHALLOW_TIPS),
-            dict(list((self.large | new.large).items())[-_MAX_LARGE:]),
+            dict([*older_large, *new.large.items()][-MAX_LARGE:]),
         )
 
     def without_files(self) -> "Notes":

@@ -213,3 +213,29 @@ async def test_old_replies_do_not_pile_up(git, origin, start_cache):
     work = await git.clone(f"{cache.url}/repo.git", "--bare", "--depth=1")
     assert next(work.glob("objects/pack/*.pack")).read_bytes() == newest.read_bytes()
     assert list(cache.directory.glob("tmp/*.reply")) == [newest]
+
+
+@pytest.mark.parametrize(("noted", "spared"), [(4, False), (3, True)])
+async def test_a_reply_that_cannot_be_built_again_is_spared(
+    git, origin, start_cache, noted, spared
+):
+    await origin.add("repo.git", noise_files(4, 300 * KIB) | noise_files(8, 50 * KIB, "small"))
+    await origin.add("other.git", noise_files(4, 50 * KIB))
+    limits = dict.fromkeys(("store.notes.MAX_LARGE", "clone.forwarded.MAX_LARGE"), noted)
+    cache = await start_cache(origin.url, command=with_constants(limits | {"clone.kept.IDLE": 0}))
+    options = ("--bare", "--filter=blob:limit=100k")
+    first = await git.clone(f"{cache.url}/repo.git", *options)
+    await settle(cache)
+    # Once this later reply has gone, the first has been judged too.
+    await git.clone(f"{cache.url}/other.git", "--bare")
+    await settle(cache)
+
+    def replies() -> int:
+        return len(list(cache.directory.glob("tmp/*.reply")))
+
+    await until(lambda: replies() <= spared, "second copies to go")
+    origin.log.clear()
+    again = await git.clone(f"{cache.url}/repo.git", *options)
+
+    assert await objects_in(git, again) == await objects_in(git, first)
+    assert not origin.fetches
