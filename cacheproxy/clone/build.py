@@ -20,7 +20,7 @@ from cacheproxy.clone.decide import (
 )
 from cacheproxy.clone.downloads import LARGE_OBJECTS, Download
 from cacheproxy.clone.forward import Forward
-from cacheproxy.clone.forwarded import Forwarded, Taken, check_entries
+from cacheproxy.clone.forwarded import Forwarded, check_entries
 from cacheproxy.clone.order import Order
 from cacheproxy.clone.pull import Puller
 from cacheproxy.clone.reply import Reply, State
@@ -50,8 +50,7 @@ _REFUSED_WANT = re.compile(r"not our ref|not valid|unadvertised")
 # The client's own request would be refused alike.
 _FINAL = (401, 429, *REDIRECTS)
 # Seconds for which a reply may be repeated. An upstream's that is not stored may grow out of date.
-# Only one that is always valid counts as a second copy, which the store can make again.
-_NOT_AT_ALL, _A_WHILE, _A_DAY, _ALWAYS = 0.0, 600.0, 86400.0, math.inf
+_NOT_AT_ALL, _A_WHILE, _ALWAYS = 0.0, 600.0, math.inf
 # The client's pack waits for a pull to end. So a pull gives way to a forward if it has more objects
 # than this for each stored one that it spares the WAN. Not before a negotiation's last round, since
 # each further round would begin that pull again.
@@ -277,11 +276,10 @@ class Build:
             return _A_WHILE
         with self._store.disk.blaming_disk(walker.history, reply):
             forwarded = Forwarded(self._cloning, walker, self._order, reply, download)
-            taken = await forwarded.take_in(preamble, self._brings_all_files(facts))
-        if taken is Taken.NOTHING:
-            return _A_WHILE
+            if not await forwarded.take_in(preamble, self._brings_all_files(facts)):
+                return _A_WHILE
         self._cloning.served(self._repository, self._scope)
-        return _ALWAYS if taken is Taken.ALL else _A_DAY
+        return _ALWAYS
 
     async def _pass_on(self, decision: Decision) -> float:
         assert decision.uncached

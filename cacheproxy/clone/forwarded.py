@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncGenerator
 from dataclasses import dataclass
-from enum import Enum, auto
 from functools import partial
 from pathlib import Path
 
@@ -40,12 +39,6 @@ async def check_entries(reply: Reply) -> None:
         raise BadReply(f"an upstream sent a bad pack: {error}") from error
 
 
-class Taken(Enum):
-    NOTHING = auto()
-    OBJECTS = auto()  # but not which blobs a size filter left out
-    ALL = auto()
-
-
 @dataclass(frozen=True)
 class Forwarded:
     cloning: Cloning
@@ -54,13 +47,13 @@ class Forwarded:
     reply: Reply
     download: Download
 
-    async def take_in(self, preamble: bytes, with_files: bool) -> Taken:
-        """Raises if the reply is fit neither to be stored nor to be repeated."""
+    async def take_in(self, preamble: bytes, with_files: bool) -> bool:
+        """False if it cannot be stored. Raises if the reply is not fit to be repeated either."""
         order, store = self.order, self.cloning.store
         self.download.taking_in, self.download.brings_blobs = True, bool(order.scope.blob_limit)
         self.download.is_fetch = not order.request.is_clone
         try:
-            whole = await self._take_in(noting.boundary_after(order.request, preamble), with_files)
+            await self._take_in(noting.boundary_after(order.request, preamble), with_files)
         except (GitFailed, ProtocolError, BadReply, RemoteError, MissingBases) as error:
             if order.request.is_clone:
                 if isinstance(error, ProtocolError):
@@ -72,11 +65,10 @@ class Forwarded:
             why = store.disk.local_fault(str(error), self.walker.history) or lacking
             store.note_not_kept(order.repository, why)
             self.cloning.checks.suspect(order.repository)
-            return Taken.NOTHING
-        return Taken.ALL if whole else Taken.OBJECTS
+            return False
+        return True
 
-    async def _take_in(self, boundary: list[bytes], with_files: bool) -> bool:
-        """Returns whether the store can now give the same answer."""
+    async def _take_in(self, boundary: list[bytes], with_files: bool) -> None:
         walker, request, scope = self.walker, self.order.request, self.order.scope
         thin = not request.is_clone
         whole = (await walker.notes()).tips(trees=scope.trees) if thin else None
@@ -95,9 +87,8 @@ class Forwarded:
         if scope.trees and not scope.unfiltered:
             self.cloning.pushes.note(self.order.repository, request)
         # A fetch's pack also leaves out small blobs, which its client has.
-        if scope.blob_limit and not scope.unfiltered:
-            return request.is_clone and await self._note_large(puller, blobs)
-        return True
+        if request.is_clone and scope.blob_limit and not scope.unfiltered:
+            self.reply.irreplaceable = not await self._note_large(puller, blobs)
 
     async def _note_large(self, puller: Puller, sent: set[bytes]) -> bool:
         """False unless every blob that the filter left out is noted."""
@@ -107,7 +98,7 @@ class Forwarded:
         except GitFailed:
             return False
         large = [oid for oid in chosen.blobs if oid not in sent]
-        if len(large) > MAX_LARGE:  # a part would answer no such clone, and slow every request
+        if len(large) > MAX_LARGE:  # a part would seldom answer the clone, and slow every request
             return False
         await puller.edit_notes(lambda notes: noting.with_large(notes, large, scope.blob_limit))
         return True

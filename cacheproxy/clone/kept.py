@@ -27,7 +27,7 @@ class _Kept:
     key: bytes
     reply: Reply
     expires: float
-    shallow_kind: Hashable  # for a shallow clone
+    kind: Hashable  # if the newest of its kind is spared
     checked: float = -math.inf
 
 
@@ -40,7 +40,7 @@ class KeptReplies:
         if old := self._by_key.get(key):
             self._drop(old)
         is_shallow_clone = order.scope.depth and order.request.is_clone
-        kind = order.scope if is_shallow_clone else None
+        kind = order.scope if is_shallow_clone or reply.irreplaceable else None
         self._by_key[key] = _Kept(key, reply, time.monotonic() + seconds, kind)
         self._trim_to_the_limits()
 
@@ -82,13 +82,13 @@ class KeptReplies:
     def _idle_copies(self) -> dict[Repository, list[_Kept]]:
         """The newest first, without the newest shallow clone of each kind, which CI repeats.
 
-        Nor those that expire: the store may be unable to make them again.
+        Nor the newest that cannot be built again, nor those that expire, which may not be stored.
         """
         idle, spared = defaultdict[Repository, list[_Kept]](list), set[Hashable]()
         for kept in sorted(self._by_key.values(), key=lambda each: -each.reply.used):
             reply = kept.reply
-            if kept.shallow_kind and (reply.repository, kept.shallow_kind) not in spared:
-                spared.add((reply.repository, kept.shallow_kind))
+            if kept.kind and (reply.repository, kept.kind) not in spared:
+                spared.add((reply.repository, kept.kind))
             elif kept.expires == math.inf and time.time() - reply.used > IDLE:
                 idle[reply.repository].append(kept)
         return idle

@@ -49,6 +49,7 @@ class Reply(SpooledFile):
         self.state = State.BUILDING
         self.upstream = FromUpstream()
         self.opening: Opening | None = None
+        self.irreplaceable = False  # the store has its objects, but cannot tell which they are
         self._max_objects = settings.max_clone_objects
         self._begun = asyncio.Event()
         self._error: CacheproxyError | None = None

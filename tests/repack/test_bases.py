@@ -219,14 +219,17 @@ async def test_old_replies_do_not_pile_up(git, origin, start_cache):
 async def test_a_reply_that_cannot_be_built_again_is_spared(
     git, origin, start_cache, noted, spared
 ):
-    await origin.add("repo.git", noise_files(4, 300 * KIB) | noise_files(8, 50 * KIB, "small"))
+    files = noise_files(4, 300 * KIB) | noise_files(8, 50 * KIB, "small")
+    repo = await origin.add("repo.git", files)
     await origin.add("other.git", noise_files(4, 50 * KIB))
     limits = dict.fromkeys(("store.notes.MAX_LARGE", "clone.forwarded.MAX_LARGE"), noted)
     cache = await start_cache(origin.url, command=with_constants(limits | {"clone.kept.IDLE": 0}))
     options = ("--bare", "--filter=blob:limit=100k")
-    first = await git.clone(f"{cache.url}/repo.git", *options)
-    await settle(cache)
-    # Once this later reply has gone, the first has been judged too.
+    for number in range(2):  # the first reply is out of date, and goes
+        await land(git, repo, {"new": b"%d" % number})
+        first = await git.clone(f"{cache.url}/repo.git", *options)
+        await settle(cache)
+    # Once this later reply has gone, those have been judged too.
     await git.clone(f"{cache.url}/other.git", "--bare")
     await settle(cache)
 
