@@ -1,6 +1,7 @@
 """Runs git on both sides, and says where the cache did worse than the origin."""
 
 import itertools
+import os
 import shlex
 import shutil
 import time
@@ -24,7 +25,7 @@ OVERSHOOT = 3
 # A command hangs if it takes this many times as long as direct, and over a minute.
 _HANG = 10
 # Seconds. Background work grows with the repository, not the command, and yields to other tests.
-_BACKGROUND = 900
+_BACKGROUND = 900 if os.environ.get("COMPARE") else 60
 # In v0, git overlooks objects that it has just unpacked, and then follows fewer tags than in v2.
 _SETTINGS = ("fetch.unpackLimit=1", "transfer.bundleURI=true")
 
