@@ -125,9 +125,12 @@ class ReadAhead:
             missed = any(want not in found for want in wants)
             # Trees are what a treeless clone fetches, which chose to go without the history.
             are_blobs = all(entry.type == BLOB for entry in found.values())
-            if missed and are_blobs and not await self._names_a_tree(repository, caller.strays):
-                caller.pulled = now
-                self._background.spawn(self._pull(route, repository))
+            if missed and are_blobs:
+                if await self._names_a_tree(repository, caller.strays):
+                    caller.strays.clear()  # so that a walk that follows is judged by its own wants
+                else:
+                    caller.pulled = now
+                    self._background.spawn(self._pull(route, repository))
         if guess:
             caller.fruitless = 0
             self._callers[key] = caller  # weighs it anew

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.cache import with_constants
-from tests.support.clones import land, settle
+from tests.support.clones import land, settle, tip
 from tests.support.faults import Gate, answer
 from tests.support.repos import KIB, noise
 
@@ -129,6 +129,26 @@ async def test_the_fetch_before_the_index_counts_as_a_step(origin, repo, start_c
     assert await cache.metric("read_ahead_objects_total") == 0
     await git("cat-file", "blob", "main~5:hot", cwd=work)
     assert await cache.metric("read_ahead_objects_total") == 32
+
+
+async def test_a_walk_right_after_a_fetch_of_a_tree_gets_its_history(
+    origin, repo, start_cache, git, client
+):
+    cache = await start_cache(
+        origin.url, command=with_constants({"ahead.read_ahead._TOO_QUICK": 0})
+    )
+    url, wants = f"{cache.url}/repo.git", [await tip(git, repo.path, "main^{tree}")]
+    await git.clone(url, "--bare", "--filter=blob:none")
+    await settle(cache)
+    for n in range(7):
+        await land(git, repo, {"hot": b"%d" % n})
+        wants.append(await tip(git, repo.path, "main:hot"))
+
+    for want in wants:
+        await client.fetch(url, [want], strict=False)
+    await settle(cache)
+
+    assert await tip(git, repo.path) in origin.wanted
 
 
 async def test_checkouts_and_single_fetches_get_no_extras(repo, cache, git):
