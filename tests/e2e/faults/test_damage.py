@@ -1,6 +1,7 @@
 """Files that are damaged or deleted under a running server."""
 
 import asyncio
+import contextlib
 import random
 import shutil
 from pathlib import Path
@@ -29,7 +30,14 @@ def truncate(path: Path, _: random.Random) -> None:
 
 
 def delete(path: Path, _: random.Random) -> None:
-    shutil.rmtree(path) if path.is_dir() else path.unlink()
+    if not path.is_dir():
+        return path.unlink()
+    # The server may add or remove a file in it meanwhile, as it does when it rebuilds the index.
+    for _ in range(100):
+        shutil.rmtree(path, ignore_errors=True)
+        if not path.exists():
+            return
+    raise AssertionError(f"cannot delete {path}")
 
 
 HISTORY = "history/*/objects/pack/"
@@ -52,8 +60,9 @@ async def test_no_repository_stays_broken_or_uncached(git, origin, traffic, star
         await traffic.one(cache, "full", repo)  # so that there is something to harm
         await settle(cache)
         for path in list(cache.directory.glob(pattern)):
-            harm(path, traffic.random)
-            harmed.append(path)
+            with contextlib.suppress(FileNotFoundError):  # the server dropped it first
+                harm(path, traffic.random)
+                harmed.append(path)
         kinds = KINDS if SOAK else ("blobless", "fetch", "lazy")
         # These find the damage, and may fail.
         await asyncio.gather(*(traffic.one(cache, kind, repo) for kind in kinds))
