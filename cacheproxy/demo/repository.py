@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cacheproxy.demo.git import git
 
-_WORDS = (  # noqa: SIM905
+WORDS = (  # noqa: SIM905
     "account address batch buffer cache channel client config context count cursor entry error "
     "event field filter frame handle header index item key label layer limit line message mode "
     "name node offset option order owner packet page parser path policy pool queue range record "
@@ -38,11 +38,11 @@ def generate_repository(
 
 
 def _history(rng: random.Random, files: int, commits: int) -> Iterator[bytes]:
-    folders = [f"src/{rng.choice(_WORDS)}/{rng.choice(_WORDS)}" for _ in range(files // 15 + 1)]
+    folders = [f"src/{rng.choice(WORDS)}/{rng.choice(WORDS)}" for _ in range(files // 15 + 1)]
     # Sizes are log-normal, as in real projects: most files are small, and a few are long.
     tree = {
-        f"{rng.choice(folders)}/{_name(rng)}_{number}.py": [
-            _function(rng) for _ in range(min(200, 1 + int(rng.lognormvariate(1.6, 1.0))))
+        f"{rng.choice(folders)}/{identifier(rng)}_{number}.py": [
+            source_function(rng) for _ in range(min(200, 1 + int(rng.lognormvariate(1.6, 1.0))))
         ]
         for number in range(files)
     }
@@ -55,17 +55,17 @@ def _history(rng: random.Random, files: int, commits: int) -> Iterator[bytes]:
             changed = sorted(set(rng.choices(paths, weights, k=rng.randint(1, 8))))
             for path in changed:
                 at = rng.randrange(len(tree[path]))
-                tree[path][at : at + rng.randint(0, 1)] = [_function(rng)]
+                tree[path][at : at + rng.randint(0, 1)] = [source_function(rng)]
         yield b"commit refs/heads/main\n"
         yield b"committer Demo <demo@example.com> %d +0000\n" % (_EPOCH + number * 3600)
-        yield _data(f"Rework {_name(rng)}\n" if number else "Import the project\n")
+        yield _data(f"Rework {identifier(rng)}\n" if number else "Import the project\n")
         for path in changed:
             yield f"M 100644 inline {path}\n".encode()
             yield _data(_HEADER + "".join(tree[path]))
 
 
-def _function(rng: random.Random) -> str:
-    names = [_name(rng) for _ in range(5)]
+def source_function(rng: random.Random) -> str:
+    names = [identifier(rng) for _ in range(5)]
     lines = [f"\n\ndef {rng.choice(_VERBS)}_{names[0]}({names[1]}, {names[2]}):\n"]
     for statement in rng.choices(_STATEMENTS, k=rng.randint(3, 12)):
         a, b, c = rng.choices(names, k=3)
@@ -73,8 +73,8 @@ def _function(rng: random.Random) -> str:
     return "".join(lines) + f"    return {names[1]}\n"
 
 
-def _name(rng: random.Random) -> str:
-    return "_".join(rng.choices(_WORDS, k=2))
+def identifier(rng: random.Random) -> str:
+    return "_".join(rng.choices(WORDS, k=2))
 
 
 def _data(text: str) -> bytes:
