@@ -153,9 +153,13 @@ class Oversized(NotKept):
 
 
 class TooManyObjects(NotKept):
-    def __init__(self) -> None:
-        why = "it has more objects than max_clone_objects"
+    def __init__(self, why: str = "it has more objects than max_clone_objects") -> None:
         super().__init__(Uncached.TOO_MANY_OBJECTS, why, lasting=True)
+
+
+class ManyTrees(TooManyObjects):
+    def __init__(self) -> None:
+        super().__init__("its trees have too many subtrees to hold in memory")
 
 
 class Dropped(NotKept):

@@ -133,10 +133,12 @@ class Slots:
         self._freed = Signal()
 
     @asynccontextmanager
-    async def take(self, owner: Hashable) -> AsyncIterator[Callable[[], None]]:
+    async def take(
+        self, owner: Hashable, patience: float | None = None
+    ) -> AsyncIterator[Callable[[], None]]:
         """Gives a function to step aside with: the slot then counts toward the ceiling alone."""
         if not self._is_free_for(owner):
-            await self._wait(owner)
+            await self._wait(owner, patience or self._patience)
         mine = Counter([owner])
         self._working += mine
         self._in_use += 1
@@ -161,12 +163,12 @@ class Slots:
         has_room = owner not in self._working or self._working.total() < self._count
         return has_room and self._in_use < self._ceiling
 
-    async def _wait(self, owner: Hashable) -> None:
+    async def _wait(self, owner: Hashable, patience: float) -> None:
         if self.waiting >= self._queue:
             raise Busy(f"too many requests are waiting for {self._what}; try again")
         self.waiting += 1
         try:
-            async with asyncio.timeout(self._patience):
+            async with asyncio.timeout(patience):
                 while not self._is_free_for(owner):
                     await self._freed.wait()
         except TimeoutError:

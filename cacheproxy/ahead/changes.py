@@ -20,6 +20,8 @@ LOG = (
 )
 _SUBMODULE = b"160000"
 _MAX_GUESSES = 3
+# A commit of more files, such as an import, counts as several.
+_MAX_FILES = 10_000
 
 
 class Change(NamedTuple):
@@ -50,7 +52,7 @@ class LogReader:
         for line in lines:
             if line.startswith(b":"):
                 self._lines.append(line)
-            elif line and self._lines:
+            if self._lines and (len(self._lines) == _MAX_FILES or line[:1] not in (b":", b"")):
                 yield _commit(self._lines)
                 self._lines = []
 

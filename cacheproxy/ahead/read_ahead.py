@@ -11,9 +11,11 @@ from cachetools import LRUCache
 
 from cacheproxy.ahead.index import FILE, PathIndex
 from cacheproxy.ahead.indexer import Indexer
+from cacheproxy.ahead.trees import TreeWalks
 from cacheproxy.ahead.walks import Step, Walk
 from cacheproxy.clone.cloning import WHOLE_HISTORY, Cloning
-from cacheproxy.clone.scope import BLOBLESS
+from cacheproxy.clone.lazy_history import LazyHistory
+from cacheproxy.clone.scope import BLOBLESS, COMMITS, Scope
 from cacheproxy.errors import CacheproxyError, NotKept
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.metrics import Metrics
@@ -66,6 +68,7 @@ class ReadAhead:
         self._listings, self._metrics, self._background = listings, metrics, background
         self._callers: LRUCache[Hashable, _Caller] = LRUCache(_MAX_REMEMBERED, _weight)
         self._indexer = Indexer(cloning.store, background)
+        self._trees = TreeWalks(cloning, metrics)
         self._pulling: set[Repository] = set()
         if self._settings.read_ahead:
             cloning.on_partial_clone = self._indexer.update
@@ -75,12 +78,38 @@ class ReadAhead:
         """Histories being pulled or indexed."""
         return len(self._pulling) + self._indexer.busy
 
-    async def guess(
-        self, route: Route, repository: Repository, address: str | None, wants: list[bytes]
-    ) -> Guess | None:
+    async def answer(
+        self,
+        fetch: LazyFetch,
+        history: LazyHistory,
+        route: Route,
+        repository: Repository,
+        address: str | None,
+    ) -> AsyncGenerator[bytes] | None:
+        """The pack with its extras, if this fetch is a step of a walk."""
+        wants, key = fetch.wants, (route.remote.fingerprint, address)
         if not self._settings.read_ahead or len(wants) > _MAX_WANTS:
             return None
-        key, now = (route.remote.fingerprint, address), time.monotonic()
+        if not wants[1:] and (walk := await self._trees.follow(key, repository, wants[0])):
+            return self._trees.pack(fetch, history, repository, walk)
+        if guess := await self._guess(route, repository, key, list(wants)):
+            return self._pack(fetch, route, repository, guess)
+        return None
+
+    def note_trees(
+        self, fetch: LazyFetch, route: Route, repository: Repository, address: str | None
+    ) -> None:
+        """After a fetch that got trees, and was no step of a walk."""
+        if self._settings.read_ahead and not fetch.wants[1:]:
+            walk = self._trees.note_stray((route.remote.fingerprint, address), fetch.wants[0])
+            if walk.needs_commits and fetch.fetched.misses:
+                walk.strays = -_SAMPLE_EVERY
+                self._background.spawn(self._pull(route, repository, COMMITS))
+
+    async def _guess(
+        self, route: Route, repository: Repository, key: Hashable, wants: list[bytes]
+    ) -> Guess | None:
+        now = time.monotonic()
         if not (caller := self._callers.get(key)):
             caller = self._callers[key] = _Caller()
         pause, caller.seen = now - caller.seen, now
@@ -123,20 +152,20 @@ class ReadAhead:
             # A hit sends the origin nothing, however many come in a row.
             found = await self._store.find(repository, [*wants, *caller.strays])
             missed = any(want not in found for want in wants)
-            # Trees are what a treeless clone fetches, which chose to go without the history.
+            # A walk that fetches trees needs only the commits.
             are_blobs = all(entry.type == BLOB for entry in found.values())
             if missed and are_blobs:
                 if await self._names_a_tree(repository, caller.strays):
                     caller.strays.clear()  # so that a walk that follows is judged by its own wants
                 else:
                     caller.pulled = now
-                    self._background.spawn(self._pull(route, repository))
+                    self._background.spawn(self._pull(route, repository, BLOBLESS))
         if guess:
             caller.fruitless = 0
             self._callers[key] = caller  # weighs it anew
         return guess
 
-    async def pack(
+    async def _pack(
         self, fetch: LazyFetch, route: Route, repository: Repository, guess: Guess
     ) -> AsyncGenerator[bytes]:
         """The wants, and as much of the guess as fits. A guess that fails costs only time."""
@@ -197,7 +226,7 @@ class ReadAhead:
                     return b"tree" in (await walker.types(list(oids))).values()
         return False
 
-    async def _pull(self, route: Route, repository: Repository) -> None:
+    async def _pull(self, route: Route, repository: Repository, scope: Scope) -> None:
         cloning = self._cloning
         coming = cloning.downloads.under_way(repository) or self._indexer.is_behind(repository)
         # Without a filter, the history would come with every version of every file.
@@ -217,7 +246,7 @@ class ReadAhead:
                 async with cloning.downloads.in_background(
                     repository, shallow=False
                 ) as puller.download:
-                    await puller.whole(tips, BLOBLESS)
+                    await puller.whole(tips, scope)
             self._indexer.update(repository)
         except NotKept as why:
             self._store.note_not_kept(repository, why)

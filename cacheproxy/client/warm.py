@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 from cacheproxy.client import address
 from cacheproxy.client.credentials import credential_config, is_safe
@@ -20,11 +21,13 @@ from cacheproxy.client.mapping import Location, locate
 from cacheproxy.client.plan import Wishes
 from cacheproxy.client.warm_progress import Progress
 from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.protocol.ids import IdArray, to_lines
 from cacheproxy.warm.files import CHANGES, TREE, Files
 
 # Batches are equal in size, so that no small last one looks like the step of a walk.
 _BATCH = 10_000
 _SILENCE = 300
+_PIECE = 256 * 1024
 _RECEIVING = re.compile(r"(?:Receiving|Unpacking) objects: +\d+% \((\d+)/(\d+)\)")
 _CHATTER = re.compile(r"Cloning into|(remote: )?(\w+ (objects|deltas):|Total \d)")
 _FETCH = ("fetch", "--progress", "--no-tags", "--no-write-fetch-head", "--filter=blob:none")
@@ -93,7 +96,7 @@ def _warm(git: Git, directory: Path, location: Location, scope: Scope, progress:
     blobs = _blobs(git, [_commit(git, ref) for ref in scope.refs or ["HEAD"]], scope)
     packs = directory / "objects" / "pack"
     history, total = set(packs.iterdir()), len(blobs)
-    step = math.ceil(total / math.ceil(total / _BATCH)) if blobs else 1
+    step = math.ceil(total / math.ceil(total / _BATCH)) if total else 1
     for start in range(0, total, step):
         batch = blobs[start : start + step]
 
@@ -101,7 +104,7 @@ def _warm(git: Git, directory: Path, location: Location, scope: Scope, progress:
             progress.show("files", start + size * done // max(of, 1), total)
 
         show(0, 1)
-        wants = "".join(f"{oid.hex()}\n" for oid in batch)
+        wants = to_lines(batch).decode()
         _transfer(git, [*_FETCH, "--recurse-submodules=no", "--stdin", "origin"], show, wants)
         progress.reached("files", start + len(batch), total)
         for file in set(packs.iterdir()) - history:  # it is the cache that should keep them
@@ -123,24 +126,39 @@ def _commit(git: Git, ref: str) -> str:
     return commit
 
 
-def _blobs(git: Git, commits: list[str], scope: Scope) -> list[bytes]:
-    def output(*args: str, stdin: bytes = b"") -> bytes:
-        # As bytes, since paths can be in any encoding.
-        env = os.environ | dict(git.env)
-        result = subprocess.run(["git", *args], input=stdin, env=env, capture_output=True)
-        if result.returncode:
-            words = complaint(result.stderr.decode(errors="replace"))
-            raise CacheproxyError(f"git {args[0]} failed: {words}")
-        return result.stdout
-
+def _blobs(git: Git, commits: list[str], scope: Scope) -> IdArray:
     files = scope.files()
     for commit in dict.fromkeys(commits):
-        files.add_tree(output(*TREE, commit))
+        _read(git, [*TREE, commit], files.add_tree)
     if scope.history:
-        files.add_changes(output(*CHANGES, stdin=output("rev-list", *commits, "--")))
+        with tempfile.TemporaryFile() as listed:
+            _read(git, ["rev-list", *commits, "--"], listed.write)
+            listed.seek(0)
+            _read(git, CHANGES, files.add_changes, listed)
     if files.unseen:
         raise CacheproxyError(f"--path {os.fsdecode(min(files.unseen))}: no such directory there")
     return files.blobs()
+
+
+def _read(
+    git: Git, args: Sequence[str], take: Callable[[bytes], object], stdin: IO[bytes] | None = None
+) -> None:
+    """As bytes, since paths can be in any encoding."""
+    with tempfile.TemporaryFile() as words:
+        with subprocess.Popen(
+            ["git", *args],
+            stdin=stdin or subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=words,
+            env=os.environ | dict(git.env),
+        ) as process:
+            assert process.stdout
+            while piece := process.stdout.read(_PIECE):
+                take(piece)
+        if process.returncode:
+            words.seek(0)
+            why = complaint(words.read().decode(errors="replace"))
+            raise CacheproxyError(f"git {args[0]} failed: {why}")
 
 
 def _transfer(git: Git, args: list[str], show: Callable[[int, int], None], stdin: str = "") -> None:

@@ -1,28 +1,33 @@
 """Writes the pack of a reply that is built here: the base, what git packs, and copied blobs."""
 
 import asyncio
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack
 from itertools import chain, islice
 
+from cacheproxy.clone.base_files import OpenBase
 from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.scope import Scope
 from cacheproxy.clone.survey import Survey
-from cacheproxy.clone.top_up import OpenBase
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import Damaged
-from cacheproxy.fetch.packing import Packed, show_to_git, start_packing
-from cacheproxy.fetch.search import NO_SEARCH, Search, choose, is_small
-from cacheproxy.git.lines import hex_lines, listed_among, without
+from cacheproxy.fetch.packing import Packed, search_options, show_to_git, start_packing
+from cacheproxy.fetch.search import NO_SEARCH, WASTE, Search, choose, is_small
+from cacheproxy.git.lines import hex_lines
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
-from cacheproxy.store.plan import plan
+from cacheproxy.protocol.ids import Ids
+from cacheproxy.protocol.objects import OID_SIZE
+from cacheproxy.store.listing import Listing
+from cacheproxy.store.plan import Either, plan
 from cacheproxy.store.render import render
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
 
 # This many pieces of the copied blobs are made while git packs, ahead of the pack's header.
 _EARLY_PIECES = 12
+# For many blobs, which git finds by a walk of its own.
+_ALL = Search({}, everything=True)
 
 
 class Assembly:
@@ -35,19 +40,21 @@ class Assembly:
         self._store, self._walker, self._survey, self._scope = store, walker, survey, scope
         self._selection, self._pulled = survey.selection, pulled
         self._object_format = walker.history.repository.object_format
+        # A snapshot's deltas may rest on what is packed anew, so nothing may rest on them in turn.
+        self._beside = survey.base if survey.base and not survey.base.is_snapshot else ()
 
-    async def tags_of(self, targets: Mapping[bytes, bytes], wants: list[bytes]) -> list[bytes]:
+    async def tags_of(self, targets: Mapping[bytes, bytes], wants: Sequence[bytes]) -> list[bytes]:
         """For `include-tag`: those whose targets are in the reply, and that are not wanted."""
         survey, wanted = self._survey, set(wants)
 
-        def choose_tags() -> list[bytes]:
-            unwanted = {tag: target for tag, target in targets.items() if tag not in wanted}
-            sought = set(unwanted.values())
-            sent = listed_among(self._selection.listing, sought)
-            sent |= {oid for oid in sought if oid in survey.blobs or oid in (survey.base or ())}
-            return [tag for tag, target in unwanted.items() if target in sent]
-
-        return await in_bulk_thread(choose_tags) if targets else []
+        unwanted = await in_thread_for(
+            len(targets), lambda: {tag: oid for tag, oid in targets.items() if tag not in wanted}
+        )
+        if not unwanted:
+            return []
+        listed = await self._selection.listing.among(unwanted.values())
+        sent = Either(listed, survey.blobs, survey.many or (), survey.base or ())
+        return await in_bulk_thread(lambda: [tag for tag, oid in unwanted.items() if oid in sent])
 
     async def write(self, reply: Reply, tags: list[bytes]) -> None:
         survey, count = self._survey, len(self._survey.blobs)
@@ -56,14 +63,18 @@ class Assembly:
             (copies, pieces), packed = await side_by_side(
                 in_thread_for(count, self._copy), self._start_git(stack, tags)
             )
+            if survey.many and not self.search.everything:
+                packed.append(await survey.many.start(stack))
             based = survey.base.files.objects if survey.base else 0
-            writer = pack.Writer(based + packed.objects + copies, self._object_format)
+            objects = based + sum(part.objects for part in packed) + copies
+            writer = pack.Writer(objects, self._object_format)
             reply.begin(self._selection.preamble, base=survey.base.files if survey.base else None)
             await reply.write(writer.header)
             if survey.base:
                 await self._add_base(survey.base, writer)
-            async for piece in packed.entries:
-                await reply.write(writer.add(piece))
+            for part in packed:
+                async for piece in part.entries:
+                    await reply.write(writer.add(piece))
         hashed = (writer.add(piece) for piece in pieces)
         while copies and (piece := await asyncio.to_thread(next, hashed, b"")):
             await reply.write(piece)
@@ -71,18 +82,21 @@ class Assembly:
 
     def _choose_search(self) -> Search:
         survey, blobs = self._survey, self._survey.blobs
+        tips = {line for line in self._selection.revisions if not line.startswith(b"^")}
+        versions = self._scope.depth != 1 or len(tips) > 1
         if survey.facts.thin:  # only git can make deltas on the client's files
-            return Search.of_all(blobs)
+            return _ALL if survey.many else Search.of_all(blobs)
+        if many := survey.many:
+            return _ALL if versions and many.orphaned + many.scattered > WASTE else NO_SEARCH
         if base := survey.base:
+            size = base.files.size
             return choose(
-                survey.reader, blobs, versions=True, beside=base, beside_size=base.files.size
+                survey.reader, blobs, versions=True, beside=self._beside, beside_size=size
             )
         if is_small(blobs):
             scattered = len({entry.segment for entry in blobs.values()}) > 1
             if scattered or any(e.base and e.base not in blobs for e in blobs.values()):
                 return Search.of_all(blobs)
-        tips = {line for line in self._selection.revisions if not line.startswith(b"^")}
-        versions = self._scope.depth != 1 or len(tips) > 1
         # A shallow pull comes without bitmaps, so the origin has just compared those versions.
         compared = self._scope.depth > 1 and self._pulled > survey.facts.objects / 2
         return choose(survey.reader, blobs, versions=versions and not compared)
@@ -91,49 +105,49 @@ class Assembly:
         """The number of blobs that git does not pack, and their entries."""
         survey, searched = self._survey, self.search.families
         blobs = {oid: entry for oid, entry in survey.blobs.items() if oid not in searched}
-        contents = plan(survey.reader, blobs, _Either(searched, survey.base or ()))
+        contents = plan(survey.reader, blobs, Either(searched, self._beside))
         pieces = render(survey.reader, contents)
         return len(contents.entries), chain(list(islice(pieces, _EARLY_PIECES)), pieces)
 
-    async def _start_git(self, stack: AsyncExitStack, tags: list[bytes]) -> Packed:
-        survey, git, listing = self._survey, self._walker.git, self._selection.listing
-        searched = {oid: survey.blobs[oid] for oid in self.search.families}
+    async def _start_git(self, stack: AsyncExitStack, tags: list[bytes]) -> list[Packed]:
+        survey, git, search = self._survey, self._walker.git, self.search
+        searched = {oid: survey.blobs[oid] for oid in search.families}
+        shown, listing = None, self._selection.listing
         if searched:
-            git = git.reading((await show_to_git(stack, self._store, survey.reader, searched)).path)
-            listing = (
-                await self._with_paths(git)
-                if self.search.everything
-                else listing + self.search.listing()
-            )
-        listing += hex_lines(tags)
-        return await start_packing(
-            stack, git, listing, self._object_format, searched, hurried=self.search.is_old_snapshot
-        )
+            shown = await show_to_git(stack, self._store, survey.reader, searched)
+        elif survey.many and search.everything:
+            shown = await survey.many.show_to_git(stack)
+        if shown:
+            git = git.reading(shown.path)
+            if search.everything:
+                listing = await self._with_paths(git)
+            else:
+                await listing.add(search.listing())
+        await listing.add(hex_lines(tags))
+        options = search_options(searched, thin=bool(listing.edges), hurried=search.is_old_snapshot)
+        return [await start_packing(stack, git, listing, self._object_format, options)]
 
-    async def _with_paths(self, git: Git) -> bytes:
+    async def _with_paths(self, git: Git) -> Listing:
         """By their paths, git finds the versions of a file, and the client's or the base's too."""
         survey, listing = self._survey, await self._walker.list_with_paths(self._selection, git)
         if survey.base:
-            return await in_bulk_thread(without, listing, survey.base)
+            return await listing.where(survey.base.lacks)
         if self._scope.unfiltered:
             return listing
-        too_large = set(self._selection.blobs) - survey.blobs.keys()
-        return await in_bulk_thread(without, listing, too_large)
+        size = OID_SIZE[self._object_format]
+        too_large = await in_bulk_thread(
+            survey.many.left_out
+            if survey.many
+            else lambda: Ids.of(self._selection.blobs, size) - survey.blobs
+        )
+        return await listing.where(lambda oids: ~too_large.holds(oids))
 
     async def _add_base(self, base: OpenBase, writer: pack.Writer) -> None:
         """Its readers send it from the files meanwhile. Without a trailer, no client takes it."""
 
         def add() -> bool:
-            return base.files.are_intact(base.ranges, writer) and base.files.guides_are_intact()
+            return base.files.are_intact(base.opened, writer) and base.files.guides_are_intact()
 
         with self._store.disk.blaming_disk(base.files.history):
             if not await to_the_end(in_bulk_thread(add)):
                 raise Damaged("a stored pack was damaged, and is dropped; try again")
-
-
-class _Either:
-    def __init__(self, *containers: Container[bytes]) -> None:
-        self._containers = containers
-
-    def __contains__(self, oid: object) -> bool:
-        return any(oid in each for each in self._containers)

@@ -41,7 +41,9 @@ from cacheproxy.errors import (
     Uncached,
     UpstreamDown,
 )
+from cacheproxy.fetch.misses import batch_of_few
 from cacheproxy.git.lines import parse_ids
+from cacheproxy.protocol.ids import are_many
 from cacheproxy.protocol.response import PACKFILE
 from cacheproxy.upstream.remote import REDIRECTS
 
@@ -112,6 +114,8 @@ class Build:
         """Each step but the last is taken only so often, which `decide` sees to."""
         surveyor = Surveyor(self._store, walker, self._order)
         puller = self._cloning.puller(walker, self._order.route)
+        if self._order.ends_in_a_pack:
+            surveyor.when_long = self.reply.begin  # so that keepalives can flow
         while True:
             with ExitStack() as stack:
                 arrivals = walker.history.arrivals
@@ -137,7 +141,7 @@ class Build:
         if self._tried.pulled and not facts.walked:
             await self._explain_the_hole()
         if remote.server.filters and not cloning.declined(repository, BLOBS_BY_ID):
-            facts.max_by_id = remote.host.batch
+            facts.max_by_id = batch_of_few(remote)
         changed = walker.history.arrivals != arrivals and not self._tried.waits
         facts.busy = changed or cloning.downloads.is_busy(repository, shallow=self._shallow)
         facts.worth_waiting = cloning.downloads.is_worth_waiting(repository, shallow=self._shallow)
@@ -166,7 +170,7 @@ class Build:
         if b"done" in request.arguments and scope.unfiltered and not scope.cut:
             puller.budget = max(LARGE_OBJECTS, _PULLED_PER_STORED * facts.stored)
         haves = [have for have in request.haves if have in facts.known]
-        wants = request.wants + request.shallows * scope.from_boundary
+        wants = [*request.wants, *request.shallows * scope.from_boundary]
         whole = haves[:1] if facts.link is Link.WHOLE else []
         self._tried.pulled = 0
         try:
@@ -206,13 +210,14 @@ class Build:
                 why = NotKept(Uncached.UPSTREAM_ERROR, "the origin refuses wants for blobs")
                 self._cloning.decline(self._repository, BLOBS_BY_ID, why)
             return False
-        self.reply.upstream.objects += len(fetched.objects)
+        self.reply.upstream.objects += fetched.count
         self.reply.upstream.size += fetched.sizes.total()
         await surveyor.find_blobs(survey)
         return not survey.missing
 
     async def _pack(self, walker: Walker, puller: Puller, survey: Survey) -> float:
         cloning, reply, selection = self._cloning, self.reply, survey.selection
+        worked_on = survey.worked_on
         assert selection
         if not selection.revisions:
             reply.begin(selection.preamble, has_pack=False)
@@ -235,8 +240,8 @@ class Build:
             if reply.lost.lasting:
                 cloning.decline(self._repository, too_large, reply.lost)
         cloning.served(self._repository, self._scope)
-        if assembly.search or not (survey.base or self._shallow):
-            cloning.repacks.consider(self._repository)
+        if assembly.search or are_many(worked_on) or not (survey.base or self._shallow):
+            cloning.repacks.consider(self._repository, worked_on)
         boundary = parse_ids(b" ".join(selection.shallows))
         with_files = self._brings_all_files(survey.facts)
         with suppress(NotKept):

@@ -1,7 +1,8 @@
 """What the builds of all replies share, and warming and read-ahead with them."""
 
+import math
 from collections.abc import AsyncIterator, Callable, Hashable
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 
 from cachetools import TTLCache
 
@@ -46,11 +47,14 @@ class Cloning:
     async def walker(self, repository: Repository) -> AsyncIterator[Walker]:
         """In an empty history if need be. It is safe from eviction meanwhile."""
         async with self.store.histories.open(repository) as history:
-            yield Walker(self.store.git(history, Priority.REPLY), history)
+            with ExitStack() as stack:
+                git = self.store.git(history, Priority.REPLY)
+                yield Walker(git, history, self.store.desk(repository, stack))
 
     def puller(self, walker: Walker, route: Route) -> Puller:
         head = self._head_of(walker.history.repository.url)
-        return Puller(self.store, walker, route, self.pushes, self.settings.max_clone_objects, head)
+        limit = self.settings.max_clone_objects or math.inf
+        return Puller(self.store, walker, route, self.pushes, limit, head)
 
     def served(self, repository: Repository, scope: Scope) -> None:
         # Only a partial clone with its history goes on to walk it blob by blob.

@@ -56,6 +56,7 @@ class Facts:
     link: Link = Link.NONE
     wants_here: set[bytes] = field(default_factory=set)
     is_behind: bool = False  # the files of all the client's commits are noted
+    is_walk_in_vain: bool = False  # a long one, that would find too many blobs missing
     walked: bool = False  # it holds every commit and tree of the reply
     thin: bool = False  # the client has other versions of the reply's files
     objects: int = 0  # in the reply, as are the next two
@@ -115,6 +116,8 @@ def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tr
     notes = facts.notes
     if tried.pulled is not None:
         return Decision(Step.FORWARD, "the pull was not enough")
+    if facts.is_walk_in_vain:
+        return Decision(Step.FORWARD, "too little is known of this large history's blobs")
     if not request.is_clone:
         if is_up_to_date(request, scope, facts):
             return Decision(Step.FORWARD, "the client lacks just what the cache lacks")

@@ -25,7 +25,12 @@ class Forward:
         """Returns the upstream's preamble."""
         order, route, reply, request = self._order, self._order.route, self._reply, self._request
         for wants, reader, paused in route.paused:
-            if request.is_clone and wants == request.wants and (pieces := paused.resume()):
+            # A fill's wants are among its request's.
+            if (
+                request.is_clone
+                and len(wants) == len(request.wants)
+                and (pieces := paused.resume())
+            ):
                 return await self._copy(route.remote, reader, pieces)
         async for parent in route.suppliers(request, is_clone=not order.passed_on):
             # Held back until it is whole, so that the next upstream can start again.

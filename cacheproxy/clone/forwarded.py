@@ -17,6 +17,7 @@ from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
+    Busy,
     GitFailed,
     MissingBases,
     NotKept,
@@ -25,6 +26,7 @@ from cacheproxy.errors import (
     Uncached,
 )
 from cacheproxy.git.runner import Priority
+from cacheproxy.protocol.ids import Ids, are_many, less
 from cacheproxy.store.notes import MAX_LARGE
 from cacheproxy.store.scan import check_inflation
 from cacheproxy.store.spooled_file import PIECE
@@ -80,24 +82,28 @@ class Forwarded:
             await (incoming.receive(_read(file)) if thin else incoming.verify_file(file))
             types = await intake.types_of(request.wants)
             await intake.check_whole(request.wants, scope, boundary, whole)
-            blobs = await intake.keep(request.wants)
+            blobs = None
+            if scope.blob_limit or not are_many(incoming.count):
+                blobs = await intake.keep(request.wants)
+            else:  # it would take long to find that it has none, or only some tagged ones
+                await intake.keep_as_history()
         puller = self.cloning.puller(walker, self.order.route)
         await puller.add_tagged_files(types)
         await puller.edit_notes(partial(noting.after_intake, request, scope, boundary, with_files))
         if scope.trees and not scope.unfiltered:
             self.cloning.pushes.note(self.order.repository, request)
         # A fetch's pack also leaves out small blobs, which its client has.
-        if request.is_clone and scope.blob_limit and not scope.unfiltered:
+        if blobs is not None and request.is_clone and scope.blob_limit and not scope.unfiltered:
             self.reply.irreplaceable = not await self._note_large(puller, blobs)
 
-    async def _note_large(self, puller: Puller, sent: set[bytes]) -> bool:
+    async def _note_large(self, puller: Puller, sent: Ids) -> bool:
         """False unless every blob that the filter left out is noted."""
         walker, scope = self.walker, self.order.scope
         try:
             await walker.list_objects(chosen := await walker.negotiate(self.order.request), scope)
-        except GitFailed:
+        except (GitFailed, Busy):
             return False
-        large = [oid for oid in chosen.blobs if oid not in sent]
+        large = await in_bulk_thread(less, chosen.blobs, sent)
         if len(large) > MAX_LARGE:  # a part would seldom answer the clone, and slow every request
             return False
         await puller.edit_notes(lambda notes: noting.with_large(notes, large, scope.blob_limit))

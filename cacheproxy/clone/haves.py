@@ -4,10 +4,9 @@ Once its bitmaps cover one have, an origin sends newer objects whole instead of 
 git does, a pull names only recent commits at first, and the rest if those are not enough.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from cacheproxy.clone.scope import COMMITS
 from cacheproxy.clone.walker import Walker
 from cacheproxy.git.lines import hex_lines, parse_ids
 from cacheproxy.git.runner import Git
@@ -34,7 +33,7 @@ class Haves(NamedTuple):
 async def choose_haves(
     git: Git,
     tips: list[bytes],
-    wants: list[bytes],
+    wants: Sequence[bytes],
     limit: int,
     head: bytes | None,
     client: Request,
@@ -70,7 +69,7 @@ async def choose_shallows(
     """
     tips, boundary = [each.tip for each in deep], {oid for each in deep for oid in each.boundary}
     if not boundary.issubset(tips):
-        below = await walker.reached(tips, [], boundary, COMMITS)
+        below = await walker.reached(tips, [], boundary)
         if below is not None:
             boundary &= below
             # Where it goes deeper, JGit leaves out only the files of commits that are haves.
@@ -79,7 +78,7 @@ async def choose_shallows(
         tip, deeper = less_deep.tip, [*whole, *tips]
         # Without its own boundary first, which would hide how far the deeper ones reach.
         for cut in (boundary, boundary.union(less_deep.boundary)):
-            if (own := await walker.reached([tip], deeper, cut, COMMITS)) is not None:
+            if (own := await walker.reached([tip], deeper, cut)) is not None:
                 return [tip] * bool(own) + tips, boundary | own.intersection(less_deep.boundary)
     return tips, boundary
 

@@ -1,19 +1,23 @@
 """Takes in a verified pack: commits, trees and tags go to the history, and blobs to a segment."""
 
 import asyncio
-import re
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AsyncExitStack, ExitStack, aclosing, asynccontextmanager
 from dataclasses import replace
+from pathlib import Path
 
 from cacheproxy.clone.scope import Scope
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import ProtocolError
 from cacheproxy.git.commands import COPY_ONLY, object_types, write_pack
-from cacheproxy.git.lines import hex_lines, revision_lines, tag_targets
+from cacheproxy.git.lines import hex_lines, part_lines, tag_targets
 from cacheproxy.git.runner import Priority
+from cacheproxy.protocol.ids import Ids
 from cacheproxy.store.history import History
 from cacheproxy.store.incoming import IDX_BYTES, ROW_BYTES, Incoming
 from cacheproxy.store.items import Item
+from cacheproxy.store.listing import Listing, whole_lines
+from cacheproxy.store.scratch import Desk
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
@@ -31,25 +35,26 @@ async def open_intake(
         opening = store.incoming(history.repository, priority, bases_in)
         incoming = await stack.enter_async_context(opening)
         incoming.bytes_per_object = IDX_BYTES
-        yield Intake(store, history, incoming)
+        desk = store.desk(history.repository, stack.enter_context(ExitStack()))
+        yield Intake(store, history, incoming, desk)
 
 
 class Intake:
     """Of one pack. Raises GitFailed unless git accepts all of it."""
 
-    def __init__(self, store: Store, history: History, incoming: Incoming) -> None:
-        self.incoming = incoming
+    def __init__(self, store: Store, history: History, incoming: Incoming, desk: Desk) -> None:
+        self.incoming, self._desk = incoming, desk
         self._store, self._history, self._work = store, history, incoming.work
         self._alone = replace(incoming.git, alternates=())  # sees this pack and nothing else
 
-    async def types_of(self, wants: list[bytes]) -> dict[bytes, bytes]:
+    async def types_of(self, wants: Sequence[bytes]) -> dict[bytes, bytes]:
         types = await object_types(self.incoming.git, wants)
         if len(types) < len(set(wants)):
             raise ProtocolError("it holds other objects than were asked for")
         return types
 
     async def check_whole(
-        self, wants: list[bytes], scope: Scope, boundary: list[bytes], whole: list[bytes] | None
+        self, wants: Sequence[bytes], scope: Scope, boundary: list[bytes], whole: list[bytes] | None
     ) -> None:
         """A sound pack may still lack objects.
 
@@ -58,58 +63,68 @@ class Intake:
         git = self.incoming.git
         # Peeled to commits, since a filter may leave out what other tags point at.
         commits = await object_types(git, wants, suffix=b"^{commit}")
-        if boundary:
-            await asyncio.to_thread((self._work.path / "shallow").write_bytes, hex_lines(boundary))
-        walk = ["rev-list", "--stdin", "--quiet", *["--objects"] * scope.trees]
-        if scope.trees and not (scope.unfiltered and whole is None):
-            walk.append("--filter=blob:none")
-        await git.run(*walk, stdin=revision_lines(commits, whole or []))
+        walker = Walker(git.over(self.incoming.count), self._history, self._desk)
+        await walker.check_whole(commits, whole or [], scope, boundary, alone=whole is None)
 
     async def keep_as_history(self) -> None:
         """For a pack that a filter has kept free of blobs."""
         await self._store.histories.adopt(self._history, self._work, self.incoming.path)
         self._store.on_growth(self._history.repository)
 
-    async def keep(self, wants: list[bytes]) -> set[bytes]:
+    async def keep(self, wants: Sequence[bytes]) -> Ids:
         """Returns the ids of the blobs."""
-        store, work, git = self._store, self._work, self._alone
-        check = "--batch-check=%(objecttype) %(objectname)"
-        listing = await git.run("cat-file", "--batch-all-objects", "--unordered", "--buffer", check)
-        blobs, tags, others = await in_bulk_thread(_sort, listing)
-        del listing
+        store, work = self._store, self._work
+        blobs, tags, others = await self._sort()
         size = await self.incoming.read(lambda: self.incoming.path.stat().st_size)
-        if not blobs:
+        if not blobs.count:
             await store.room.grow(work, max(0, size - work.size))
             await self.keep_as_history()
-            return blobs
+            return await blobs.ids()
         # Git will not walk from a ref or a tag to a blob that it cannot read.
-        if tags:
-            text = await git.run("cat-file", "--batch", stdin=tags)
+        if tags.count:
+            text = await self._alone.run("cat-file", "--batch", stdin=tags.for_git())
             wants = [*wants, *await in_bulk_thread(tag_targets, text)]
-        others += tags + hex_lines(oid for oid in wants if oid in blobs)
-        await store.room.grow(work, size + len(blobs) * ROW_BYTES)
-        copying = asyncio.ensure_future(write_pack(git, others, work.path, *COPY_ONLY))
+        await others.add_all(tags.lines())
+        ids = await blobs.ids()
+        await others.add(hex_lines(await in_bulk_thread(ids.__and__, wants)))
+        await store.room.grow(work, size + blobs.count * ROW_BYTES)
+        copying = asyncio.ensure_future(self._copy(others))
         try:
-            segment = await write_pack(
-                git, await in_bulk_thread(hex_lines, blobs), work.path, *COPY_ONLY
-            )
-            entries = await self.incoming.entries(segment)
+            segment = await self._copy(blobs)
+            rows = await self.incoming.entries(segment)
             if not self._history.gone:  # purged meanwhile
-                await store.add(work, segment, entries)
+                await store.add(work, segment, rows)
+            del rows
             # The history last, so that whoever finds the commits finds their blobs.
             await store.histories.adopt(self._history, work, await copying)
         finally:
             copying.cancel()
             await asyncio.gather(copying, return_exceptions=True)
         store.on_growth(self._history.repository)
-        return blobs
+        return ids
+
+    async def _sort(self) -> tuple[Listing, Listing, Listing]:
+        """The blobs, the tags, and the rest."""
+        listings = Listing(self._desk), Listing(self._desk), Listing(self._desk)
+        check = "--batch-check=%(objecttype) %(objectname)"
+        typed = self._alone.stream(
+            "cat-file", "--batch-all-objects", "--unordered", "--buffer", check
+        )
+        async with aclosing(whole_lines(typed)) as pieces:
+            async for piece in pieces:
+                for listing, lines in zip(
+                    listings, await in_bulk_thread(_sort, piece), strict=True
+                ):
+                    await listing.add(lines)
+        return listings
+
+    async def _copy(self, listing: Listing) -> Path:
+        git = self._alone.over(listing.count)
+        return await write_pack(git, listing.for_git(), self._work.path, *COPY_ONLY)
 
 
-def _sort(listing: bytes) -> tuple[set[bytes], bytes, bytes]:
-    blobs, tags, others = set(), bytearray(), bytearray()
-    for match in re.finditer(rb"(\w+) (\w+\n)", listing):
-        if match[1] == b"blob":
-            blobs.add(bytes.fromhex(match[2].decode()))
-        else:
-            (tags if match[1] == b"tag" else others).extend(match[2])
-    return blobs, bytes(tags), bytes(others)
+def _sort(lines: bytes) -> tuple[bytes, bytes, bytes]:
+    blobs, rest = part_lines(lines, b"blob ")
+    tags, rest = part_lines(rest, b"tag ")
+    others = rest.replace(b"commit ", b"").replace(b"tree ", b"")
+    return blobs.replace(b"blob ", b""), tags.replace(b"tag ", b""), others

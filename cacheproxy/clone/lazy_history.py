@@ -1,6 +1,6 @@
 """What a repository's history can do for a lazy fetch that has misses."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import aclosing, suppress
 from functools import partial
 
@@ -11,8 +11,7 @@ from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import CacheproxyError
 from cacheproxy.fetch.fills import Fetched
 from cacheproxy.fetch.lazy import Finding
-from cacheproxy.git.commands import pack_objects
-from cacheproxy.git.lines import hex_lines
+from cacheproxy.git.commands import pack_trees
 from cacheproxy.git.runner import Priority
 from cacheproxy.store.entry import Repository
 from cacheproxy.upstream.origins import Route
@@ -25,7 +24,7 @@ class LazyHistory:
         self._cloning, self._route, self._repository = cloning, route, repository
 
     async def consult(
-        self, wants: list[bytes], missing: list[bytes], fetched: Fetched | None
+        self, wants: Sequence[bytes], missing: Sequence[bytes], fetched: Fetched | None
     ) -> Finding:
         cloning, repository = self._cloning, self._repository
         waited = await cloning.downloads.wait_for_intake(repository, for_checkout=True)
@@ -37,11 +36,11 @@ class LazyHistory:
             async with cloning.walker(repository) as walker:
                 if fetched and (push := await self._push_that_changed(walker, missing)):
                     files = partial(Puller.changed_files, tip=push.tip, old=push.old)
-                    await self._pull(walker, files, missing, fetched)
+                    await self.pull(walker, files, missing, fetched)
                     return Finding.STORED
                 types = await walker.types(wants if len(wants) <= _MAX_LOOKED_UP else [])
                 if fetched and not types and (tip := await self._tip_with_tree(walker, wants)):
-                    await self._pull(walker, partial(Puller.trees_of, commit=tip), missing, fetched)
+                    await self.pull(walker, partial(Puller.trees_of, commit=tip), missing, fetched)
                     types = await walker.types(wants)
                 if b"commit" in types.values():
                     return Finding.COMMITS
@@ -49,15 +48,20 @@ class LazyHistory:
                     return Finding.TREES
         return Finding.NOTHING
 
-    async def trees(self, wants: list[bytes]) -> AsyncGenerator[bytes]:
+    async def trees(self, wants: Sequence[bytes]) -> AsyncGenerator[bytes]:
         async with self._cloning.walker(self._repository) as walker:
-            git, options = walker.git.at(Priority.LOOKUP), ("--revs", "--filter=blob:none")
-            async with aclosing(pack_objects(git, hex_lines(wants), *options)) as pieces:
+            # A wide repository's take seconds, which other look-ups must not wait for.
+            git = walker.git if walker.history.snapshot else walker.git.at(Priority.LOOKUP)
+            async with aclosing(pack_trees(git, wants)) as pieces:
                 async for piece in pieces:
                     yield piece
 
-    def note_search(self, wants: list[bytes]) -> None:
-        self._cloning.repacks.searched(self._repository, wants)
+    def note_search(self, wants: Sequence[bytes], searched: int) -> None:
+        self._cloning.repacks.searched(self._repository, wants, searched)
+
+    @property
+    def can_pull_trees(self) -> bool:
+        return self._can_pull and self._route.remote.server.filters
 
     @property
     def _can_pull(self) -> bool:
@@ -65,19 +69,19 @@ class LazyHistory:
         has_siblings = any(host.role == "sibling" for host in self._route.origin.parents)
         return b"shallow" in self._route.remote.server.features and not has_siblings
 
-    async def _tip_with_tree(self, walker: Walker, wants: list[bytes]) -> bytes | None:
+    async def _tip_with_tree(self, walker: Walker, wants: Sequence[bytes]) -> bytes | None:
         """For a treeless clone's checkout.
 
         By id, the tree would come with all its subtrees, and no later pull could build on them.
         """
-        if wants[1:] or not (self._can_pull and self._route.remote.server.filters):
+        if wants[1:] or not self.can_pull_trees:
             return None
         notes = await walker.notes()
         older = set(notes.whole).union(notes.shallow)
         tips = [tip for tip in notes.treeless[-_MAX_TIPS:] if tip not in older]
         return (await walker.commits_by_tree(tips)).get(wants[0])
 
-    async def _push_that_changed(self, walker: Walker, missing: list[bytes]) -> Push | None:
+    async def _push_that_changed(self, walker: Walker, missing: Sequence[bytes]) -> Push | None:
         if not self._can_pull or len(missing) > MAX_CHANGES:
             return None
         for push in self._cloning.pushes.recent(self._repository):
@@ -89,11 +93,11 @@ class LazyHistory:
                     return push
         return None
 
-    async def _pull(
+    async def pull(
         self,
         walker: Walker,
         pull: Callable[[Puller], Awaitable[None]],
-        missing: list[bytes],
+        missing: Sequence[bytes],
         fetched: Fetched,
     ) -> None:
         downloads, repository = self._cloning.downloads, self._repository

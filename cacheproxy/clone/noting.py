@@ -1,6 +1,6 @@
 """What to note of a history once it holds the answer to a request. No I/O happens here."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from cacheproxy.clone.scope import Scope
 from cacheproxy.errors import ShallowOrigin
@@ -21,14 +21,14 @@ def boundary_after(request: Request, preamble: bytes) -> list[bytes]:
 
 def with_history(notes: Notes, request: Request, scope: Scope, boundary: list[bytes]) -> Notes:
     # Git wants HEAD first, and that is the tip to count as the newest.
-    tips = request.wants[::-1]
+    tips = list(reversed(request.wants))
     if not scope.trees:
         return notes.plus(Notes(treeless=[] if boundary else tips))
     new = Notes(shallow=tips, boundary=boundary) if boundary else Notes(whole=tips)
     return notes.plus(new, unshallowed={*request.shallows} - {*boundary})
 
 
-def with_files(notes: Notes, tips: list[bytes], depth: int, boundary: Iterable[bytes]) -> Notes:
+def with_files(notes: Notes, tips: Sequence[bytes], depth: int, boundary: Iterable[bytes]) -> Notes:
     """Without a boundary, they are noted only if the history is noted as whole."""
     if not (boundary := tuple(boundary)):
         whole = set(notes.whole)

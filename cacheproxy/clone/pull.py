@@ -54,7 +54,7 @@ class Puller:
         walker: Walker,
         route: Route,
         pushes: Pushes,
-        max_objects: int,
+        max_objects: float,
         head: bytes | None,
     ) -> None:
         """`head` is that of the origin's latest ref listing."""
@@ -67,7 +67,9 @@ class Puller:
         self._store, self._walker, self._route, self._head = store, walker, route, head
         self._history, self._pushes, self._max_objects = walker.history, pushes, max_objects
 
-    async def whole(self, wants: list[bytes], scope: Scope, haves: Sequence[bytes] = ()) -> None:
+    async def whole(
+        self, wants: Sequence[bytes], scope: Scope, haves: Sequence[bytes] = ()
+    ) -> None:
         """All commits that `wants` reach, and their trees. `haves` are whole here too."""
         tips = (await self._walker.notes()).tips(trees=scope.trees)
         new = _not_in(tips, wants)
@@ -96,8 +98,13 @@ class Puller:
         # A have promises all below it, down to a shallow line. Notes may be out of date on that.
         roots, below = list[bytes](), set[bytes]()
         for choice in dict.fromkeys([(*haves, *ours, *present), (*haves, *ours), (*haves[:1],)]):
-            found = await walker.reached([*choice], whole, boundary, scope) if choice else None
-            if found is not None:
+            if not choice:
+                continue
+            found, is_whole = await side_by_side(
+                walker.reached([*choice], whole, boundary),
+                walker.is_whole(choice, whole, scope, boundary),
+            )
+            if found is not None and is_whole:
                 roots, below = [*choice], found
                 break
         request = self._request(asked.wants, scope, [*roots, *newest])
@@ -106,7 +113,7 @@ class Puller:
         await self._pull_and_note(request, replace(scope, blob_limit=0))
 
     async def with_files(
-        self, wants: list[bytes], depth: int, *, moved: Sequence[bytes] = ()
+        self, wants: Sequence[bytes], depth: int, *, moved: Sequence[bytes] = ()
     ) -> None:
         """As git would fetch it, from the tips whose files are stored.
 
@@ -140,6 +147,13 @@ class Puller:
         """Those that the stored ones lack, as deltas on them."""
         asked = Request("fetch", wants=[commit], arguments=[b"deepen 1"])
         await self.shallow(asked, replace(BLOBLESS, depth=1))
+
+    async def trees_of_each(self, commits: list[bytes], known: list[bytes]) -> None:
+        """Likewise for older commits, which are not noted. The trees of those `known` are here."""
+        request = self._request(commits, BLOBLESS, known)
+        request.arguments.append(b"deepen 1")
+        request.shallows = sorted(set(known))
+        await self._pull(request)
 
     async def changed_files(self, tip: bytes, old: bytes) -> None:
         """The files of `tip` that `old` lacks, as deltas on those of `old`."""
@@ -185,11 +199,11 @@ class Puller:
             return wants
         return _not_in(await in_thread_for(len(wants), commits_among, history, base, wants), wants)
 
-    async def _choose_haves(self, tips: list[bytes], wants: list[bytes], limit: int) -> Haves:
+    async def _choose_haves(self, tips: list[bytes], wants: Sequence[bytes], limit: int) -> Haves:
         git = self._walker.git
         return await choose_haves(git, tips, wants, limit, self._head, self.client)
 
-    def _request(self, wants: list[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
+    def _request(self, wants: Sequence[bytes], scope: Scope | None, haves: list[bytes]) -> Request:
         """Without a `scope`, it has no filter."""
         request = Request("fetch", self._history.repository.object_format, wants=wants)
         request.haves = list(dict.fromkeys(haves))
@@ -281,6 +295,6 @@ class Puller:
                 yield piece
 
 
-def _not_in(held: Iterable[bytes], oids: list[bytes]) -> list[bytes]:
+def _not_in(held: Iterable[bytes], oids: Iterable[bytes]) -> list[bytes]:
     known = set(held)
     return [oid for oid in dict.fromkeys(oids) if oid not in known]

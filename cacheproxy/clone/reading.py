@@ -8,7 +8,7 @@ from cacheproxy.clone.reply import Opening, Reply
 from cacheproxy.errors import SharedWorkFailed
 from cacheproxy.protocol import pack
 from cacheproxy.sharing import Share
-from cacheproxy.store.files import FileRange
+from cacheproxy.store.files import FileParts
 from cacheproxy.tally import Tally
 
 
@@ -34,10 +34,10 @@ class Reading:
         messages = self.reply.upstream.progress
         return b"".join(messages.popleft() for _ in range(len(messages) * self._share.leads))
 
-    async def pack(self) -> AsyncGenerator[bytes | FileRange]:
+    async def pack(self) -> AsyncGenerator[bytes | FileParts]:
         with ExitStack() as files:
             async for piece in self._from_file(files) if self.is_repeat else self._follow(files):
-                self.sent += len(piece) if isinstance(piece, bytes) else piece.end - piece.start
+                self.sent += len(piece) if isinstance(piece, bytes) else piece.size
                 yield piece
         self._ended = True
 
@@ -56,7 +56,7 @@ class Reading:
         if self._ended:
             tally.objects.update({"hit": reply.count - objects, result: objects})
 
-    async def _follow(self, files: ExitStack) -> AsyncGenerator[bytes | FileRange]:
+    async def _follow(self, files: ExitStack) -> AsyncGenerator[bytes | FileParts]:
         with self._share.waiting():
             async for piece in self.reply.spool.read(self):
                 if not self.sent and (base := self._open_base(files)):
@@ -66,7 +66,7 @@ class Reading:
                     piece = piece[pack.HEADER_SIZE :]
                 yield piece
 
-    async def _from_file(self, files: ExitStack) -> AsyncGenerator[bytes | FileRange]:
+    async def _from_file(self, files: ExitStack) -> AsyncGenerator[bytes | FileParts]:
         base, size = self._open_base(files), self.reply.spool.size
         try:
             fd = os.open(self.reply.path, os.O_RDONLY)
@@ -75,10 +75,10 @@ class Reading:
         files.callback(os.close, fd)
         if base:
             yield pack.header(self.reply.count)
-        for entries in (*base, FileRange(fd, pack.HEADER_SIZE * bool(base), size)):
+        for entries in (*base, FileParts(fd, [(pack.HEADER_SIZE * bool(base), size)])):
             yield entries
 
-    def _open_base(self, files: ExitStack) -> list[FileRange]:
+    def _open_base(self, files: ExitStack) -> list[FileParts]:
         base = self.reply.opening and self.reply.opening.base
         try:
             return base.open(files) if base else []

@@ -1,6 +1,7 @@
 """One answer to a clone or fetch: streamed to all while it is built, and kept as a file."""
 
 import asyncio
+import math
 import os
 from collections import deque
 from contextlib import ExitStack, suppress
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 from isal import isal_zlib
 
-from cacheproxy.clone.top_up import BaseFiles
+from cacheproxy.clone.base_files import BaseFiles
 from cacheproxy.config import Settings
 from cacheproxy.errors import CacheproxyError, ProtocolError, TooManyObjects, Uncached
 from cacheproxy.protocol import pack
@@ -50,7 +51,7 @@ class Reply(SpooledFile):
         self.upstream = FromUpstream()
         self.opening: Opening | None = None
         self.irreplaceable = False  # the store has its objects, but cannot tell which they are
-        self._max_objects = settings.max_clone_objects
+        self._max_objects = settings.max_clone_objects or math.inf
         self._begun = asyncio.Event()
         self._error: CacheproxyError | None = None
         self._head = b""

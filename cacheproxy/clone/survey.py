@@ -2,17 +2,24 @@
 
 import asyncio
 import sqlite3
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
+from cacheproxy.clone.base_files import OpenBase
 from cacheproxy.clone.decide import Facts, Link, is_up_to_date, shallow_files_for
 from cacheproxy.clone.order import Order
-from cacheproxy.clone.scope import COMMITS
-from cacheproxy.clone.top_up import OpenBase, find_base, select_top_up
+from cacheproxy.clone.shallow_top_up import select_from_snapshot
+from cacheproxy.clone.top_up import find_base, select_top_up
 from cacheproxy.clone.walker import Selection, Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
+from cacheproxy.fetch.copies import Copies
+from cacheproxy.git import runner
 from cacheproxy.git.runner import Priority
+from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.store.entry import Entry
+from cacheproxy.store.notes import Notes
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side, to_the_end
@@ -28,22 +35,34 @@ class Survey:
     selection: Selection | None = None
     base: OpenBase | None = None
     blobs: dict[bytes, Entry] = field(default_factory=dict)
-    missing: list[bytes] = field(default_factory=list)
+    many: Copies | None = None  # in place of `blobs`
+    missing: Sequence[bytes] = ()
+
+    @property
+    def worked_on(self) -> int:
+        """The objects that were handled one by one, and not as part of a base."""
+        return self.selection.listing.count + len(self.selection.blobs) if self.selection else 0
 
 
 class Surveyor:
     def __init__(self, store: Store, walker: Walker, order: Order) -> None:
         self._store, self._walker, self._history = store, walker, walker.history
         self._request, self._scope, self._listed = order.request, order.scope, order.listed
+        self._is_prebuilt = order.prebuilt
+        self.when_long: Callable[[bytes], object] = lambda _: None  # is given the preamble
 
     async def survey(self, stack: ExitStack) -> Survey:
         """What it finds stays readable until `stack` is closed."""
-        with self._store.runner.foreground:
-            return await self._survey(stack)
+        try:
+            with self._store.runner.foreground:
+                return await self._survey(stack)
+        finally:
+            self._walker.when_long = lambda: None
 
     async def _survey(self, stack: ExitStack) -> Survey:
         reader = stack.enter_context(self._store.reader(self._history.repository))
         survey = Survey(facts := Facts(await self._walker.notes()), reader)
+        facts.is_walk_in_vain = self._is_walk_in_vain(facts.notes)
         with suppress(GitFailed):  # the history lacks something
             if await asyncio.to_thread(self._history.packs):
                 await self._place_the_client(facts)
@@ -75,11 +94,21 @@ class Surveyor:
                 survey.blobs = {oid: entry for oid, entry in found.items() if entry.size < limit}
                 survey.missing = [o for o in survey.missing if facts.notes.large.get(o, 0) < limit]
 
-        await in_thread_for(len(wanted), find)
-        listing, base = survey.selection.listing, survey.base and survey.base.files.objects
-        facts.walked, facts.thin = True, listing.startswith(b"-") and not base
-        facts.blobs, facts.missing = len(wanted) + (base or 0), len(survey.missing)
-        facts.objects = facts.blobs + listing.count(b"\n")
+        def unknown(missing: Ids) -> Sequence[bytes]:
+            return compact(missing - [o for o, size in facts.notes.large.items() if size >= limit])
+
+        if isinstance(wanted, Ids):
+            base = survey.base if survey.base and not survey.base.is_snapshot else None
+            survey.many = await Copies(self._store, self._walker.desk, survey.reader, wanted).find(
+                None if self._scope.unfiltered else limit, base.holds if base else None
+            )
+            survey.missing = await in_bulk_thread(unknown, survey.many.missing)
+        else:
+            await in_thread_for(len(wanted), find)
+        listing, based = survey.selection.listing, survey.base.files.objects if survey.base else 0
+        facts.walked, facts.thin = True, bool(listing.edges) and not based
+        facts.blobs, facts.missing = len(wanted) + based, len(survey.missing)
+        facts.objects = facts.blobs + listing.count
 
     async def _place_the_client(self, facts: Facts) -> None:
         """Git passes over commits that it does not know, and would send too little or too much."""
@@ -107,22 +136,48 @@ class Surveyor:
         if not selection.revisions:
             # Git has promised the whole history without walking it. The origin's may be shallow.
             whole = survey.facts.notes.tips(trees=scope.trees)
-            roots = request.wants + request.shallows
+            roots = [*request.wants, *request.shallows]
             if not scope.from_boundary or await walker.is_whole(roots, whole, scope):
                 survey.selection = selection
             return
+        walker.when_long = partial(self.when_long, selection.preamble)
         base = await to_the_end(in_bulk_thread(self._open_base, stack))
         if base and (top_up := await select_top_up(walker, selection, base, request, scope)):
             survey.selection, survey.base = top_up, base
             return
+        is_shallow_clone = request.is_clone and request.deepens
+        if is_shallow_clone and (
+            found := await select_from_snapshot(self._store, walker, selection, scope, stack)
+        ):
+            survey.selection, survey.base = found
+            return
+        if survey.facts.is_walk_in_vain or (self._is_prebuilt and self._is_long_walk()):
+            return
         selection.revisions += (b"^" + tree.hex().encode() for tree in recent)
-        commits = base.files.commits if base and scope.trees else 0
+        commits = base.files.parts[0].pack.objects if base and scope.trees else 0
+        is_alone = (
+            self._history.objects > runner.HEAVY
+            or self._store.runner.free_slots(Priority.REPLY) < 2
+        )
         # No byte leaves during this walk, where an origin has bitmaps.
-        if commits >= _LONG_HISTORY and self._store.runner.free_slots(Priority.REPLY) >= 2:
+        if commits >= _LONG_HISTORY and not is_alone:
             await walker.list_in_two(selection, scope, int(commits * _NEWER_SHARE))
         else:
             await walker.list_objects(selection, scope)
         survey.selection = selection
+
+    def _is_walk_in_vain(self, notes: Notes) -> bool:
+        """It would take minutes, only to find that too many blobs or their sizes are unknown."""
+        scope, base = self._scope, self._history.base
+        if self._history.objects <= runner.HEAVY or not self._request.is_clone or scope.cut:
+            return False
+        if scope.unfiltered:
+            return not (notes.with_files or (base and base.blobs))
+        return bool(scope.blob_limit)
+
+    def _is_long_walk(self) -> bool:
+        """Without a base or a snapshot."""
+        return not self._scope.depth or bool(self._history.snapshot)
 
     def _open_base(self, stack: ExitStack) -> OpenBase | None:
         with suppress(OSError, ProtocolError, Damaged, sqlite3.Error):  # it is only a short cut
@@ -136,7 +191,8 @@ class Surveyor:
         notes, shallow = facts.notes, shallow_files_for(self._scope, facts.notes)
         tips = [*notes.with_files, *(each.tip for each in shallow)]
         boundary = [*self._request.shallows, *(oid for each in shallow for oid in each.boundary)]
-        return await self._walker.reached(list(facts.known), tips, boundary, COMMITS) == set()
+        ahead = await self._walker.reached(list(facts.known), tips, boundary, "--max-count=1")
+        return ahead == set()
 
     async def _link(self, facts: Facts) -> Link:
         walker, request, scope = self._walker, self._request, self._scope

@@ -61,7 +61,10 @@ class OriginSettings:
         values.pattern, "PATTERN", "refuse repositories that match", repeatable=True
     )
     warm: tuple[WarmRule, ...] = option(
-        values.warm_rule, "REPO[:BRANCH]", "keep this warm; both may be patterns", repeatable=True
+        values.warm_rule,
+        "REPO[:BRANCH[:DIR]]",
+        "keep this warm; REPO and BRANCH may be patterns",
+        repeatable=True,
     )
     warm_history: bool = option(values.switch, "BOOL", "warm every version of the files", "false")
     warm_user: str | None = option(values.user_name, "NAME", "the warm token's user name")
@@ -123,7 +126,7 @@ class Settings(OriginSettings):
     upstream_concurrency: int = option(
         values.count, "N", "fetches of missing objects at once, per upstream", "16"
     )
-    upstream_batch: int = option(values.count, "N", "wants in one upstream request", "50000")
+    upstream_batch: int = option(values.count, "N", "wants in one upstream request", "2500000")
     client_timeout: float = option(
         values.timeout, "TIME", "drop a client that sends or reads nothing for this long", "2m"
     )
@@ -131,16 +134,18 @@ class Settings(OriginSettings):
         parse_duration, "TIME", "how long running replies get after SIGTERM", "30"
     )
     max_request_size: int = option(
-        values.size(_KIB), "SIZE", "largest fetch request, after inflation", "32MiB"
+        values.size(_KIB), "SIZE", "largest fetch request, after inflation", "128MiB"
     )
     # Git makes no deltas of larger objects, and streams them.
     max_inflated_size: int = option(
         values.size(16 * _MIB), "SIZE", "largest object that a delta may involve", "512MiB"
     )
-    max_clone_objects: int = option(values.count, "N", "larger clones pass through", "2000000")
+    max_clone_objects: int | None = option(
+        values.count, "N", "larger clones pass through (default: no limit)"
+    )
     git_processes: int = option(values.count, "N", "git processes building replies at once", "2")
-    git_memory: int = option(values.size(128 * _MIB), "SIZE", "memory for each of them", "1GiB")
-    max_wants: int = option(values.count, "N", "wants in one request", "400000")
+    git_memory: int = option(values.size(128 * _MIB), "SIZE", "memory for each of them", "2560MiB")
+    max_wants: int = option(values.count, "N", "wants in one request", "2500000")
     # Git makes no chain above 4,095.
     max_delta_depth: int = option(values.count, "N", "deltas in one chain from upstream", "10000")
     max_connections: int = option(values.count, "N", "client connections at once", "4096")

@@ -1,5 +1,6 @@
 """Parsers for single values. Each raises ValueError with what it expected."""
 
+import posixpath
 import re
 from collections.abc import Callable
 from ipaddress import IPv4Network, IPv6Network, ip_network
@@ -20,6 +21,7 @@ class Address(NamedTuple):
 class WarmRule(NamedTuple):
     repository: str
     branch: str
+    directory: str = ""  # only what a sparse checkout of it needs
 
     @property
     def is_pattern(self) -> bool:
@@ -120,10 +122,17 @@ def pattern(text: str) -> str:
 
 
 def warm_rule(text: str) -> WarmRule:
-    match = re.fullmatch(r"/*([^:/][^:]*?)/*(?::(?:refs/heads/)?([^:\s/][^:\s]*))?", text)
+    branch = r"(?:refs/heads/)?([^:\s/][^:\s]*)"
+    match = re.fullmatch(rf"/*([^:/][^:]*?)/*(?::{branch}|:(?:{branch})?:([^\0]+))?", text)
     if not match:
-        raise ValueError("expected a path on the origin, such as team/app.git or team/*:release/*")
-    return WarmRule(match[1], match[2] or "HEAD")
+        raise ValueError(
+            "expected a path on the origin, such as team/app.git, team/*:release/*"
+            " or team/app.git:main:services/api"
+        )
+    directory = posixpath.normpath((match[4] or "").strip("/"))
+    if directory.partition("/")[0] == "..":
+        raise ValueError("expected a directory in the repository")
+    return WarmRule(match[1], match[2] or match[3] or "HEAD", "" if directory == "." else directory)
 
 
 def user_name(text: str) -> str:

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import math
 import zlib
+from collections.abc import Sequence
 from contextlib import AsyncExitStack, aclosing, suppress
 from enum import Enum, auto
 
@@ -14,18 +15,19 @@ from cacheproxy.errors import (
     OverBudget,
     Oversized,
     ProtocolError,
-    Refusal,
     Uncached,
 )
-from cacheproxy.fetch.misses import Misses, halve_batch, has_commits, priority
+from cacheproxy.fetch.misses import Misses, has_commits, priority
 from cacheproxy.protocol import pack
-from cacheproxy.protocol.objects import BLOB, OID_SIZE
+from cacheproxy.protocol.ids import less
+from cacheproxy.protocol.objects import BLOB, OID_SIZE, TREE
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.spool import Spool
 from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_thread_for
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.paused import Paused
 
@@ -51,7 +53,7 @@ class Fill:
         store: Store,
         settings: Settings,
         repository: Repository,
-        wants: list[bytes],
+        wants: Sequence[bytes],
         budget: float,
     ) -> None:
         self.number = next(_numbers)
@@ -61,6 +63,7 @@ class Fill:
         self.state = State.FETCHING
         self.why: CacheproxyError | None = None  # it was not kept, or failed
         self.count: int | None = None  # of the pack to follow, if there is one
+        self.has_trees = False  # known by the end of a short pack
         self.begun = asyncio.Event()  # `count` is final
         self.settled = asyncio.Event()
         self._store, self._max_delta_depth = store, settings.max_delta_depth
@@ -110,8 +113,8 @@ class Fill:
             try:
                 await self._download(route, too_large)
                 return await self._keep()
-            except Refusal as refusal:
-                if not halve_batch(remote, refusal, len(self.wants)):
+            except CacheproxyError as error:
+                if self.count or not misses.may_take_fewer(remote, error, len(self.wants)):
                     raise
         await misses.fetch(remote, misses.missing)
         if misses.missing and not misses.are_commits:
@@ -172,13 +175,15 @@ class Fill:
         try:
             await incoming.verify()
             ids = await incoming.ids()
-            if len(ids) != self.count or not ids.issuperset(self.wants):
+            absent = await in_thread_for(len(ids), less, self.wants, ids)
+            if absent or len(ids) != self.count:
                 raise ProtocolError("its pack does not hold the objects that were asked for")
             self.state = State.VERIFIED
             # Readers need not wait for the scan if the pack is too short for too long a chain.
             if _QUICK_TO_INDEX < len(ids) <= self._max_delta_depth:
                 self.spool.finish()
             entries = await incoming.entries()
+            self.has_trees = bool((entries["type"] == TREE).any())
             if has_commits(entries):
                 why = NotKept(Uncached.NO_HISTORY, "the wants are commits")
                 self._store.note_not_kept(self.repository, why)

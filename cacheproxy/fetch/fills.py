@@ -3,17 +3,18 @@
 import asyncio
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass, field
 
 from cacheproxy.config import Settings
 from cacheproxy.errors import Busy, NotKept, Oversized, SharedWorkFailed, Uncached
 from cacheproxy.fetch.fill import Fill, State
+from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.sharing import TRIES, InFlight, Share
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.store import Store
-from cacheproxy.tasks import Tasks
+from cacheproxy.tasks import Tasks, in_bulk_thread
 from cacheproxy.upstream.origins import Route
 
 _MAX_FILLS = 1024
@@ -25,10 +26,11 @@ _WORTH_WAITING = 1 / 8
 @dataclass(eq=False)
 class FillShare(Share[Fill]):
     wanted: int  # how many of the fill's objects
+    is_late: bool = False  # it has been stored since they were looked up
 
     @property
     def is_all(self) -> bool:
-        return self.wanted == len(self.work.wants)
+        return self.wanted == len(self.work.wants) and not self.is_late
 
     @property
     def source(self) -> str:
@@ -43,7 +45,21 @@ class Fetched:
     own: set[bytes] = field(default_factory=set)  # those of them that it asked for itself
     sizes: Counter[str] = field(default_factory=Counter)  # now in the store, by source
 
-    def expect(self, shares: list[FillShare], missing: list[bytes]) -> None:
+    many: Counter[str] = field(default_factory=Counter)  # those that are only counted, likewise
+
+    @property
+    def misses(self) -> int:
+        return len(self.own) + self.many["upstream"]
+
+    @property
+    def count(self) -> int:
+        return len(self.objects) + self.many.total()
+
+    def expect(self, shares: list[FillShare], missing: Sequence[bytes]) -> None:
+        if isinstance(missing, Ids):
+            own = sum(share.wanted for share in shares if share.leads)
+            self.many = Counter(upstream=own, coalesced=len(missing) - own)
+            return
         self.objects.update(missing)
         for share in shares:
             if share.leads:
@@ -83,27 +99,30 @@ class Fills:
             await fill.settled.wait()
 
     async def fetch(
-        self, route: Route, repository: Repository, oids: list[bytes], budget: float = math.inf
+        self, route: Route, repository: Repository, oids: Sequence[bytes], budget: float = math.inf
     ) -> Fetched:
         """Stores those that are missing, or raises why it cannot."""
         fetched = Fetched()
         for may_join in TRIES:
+            earlier = self.of_many(repository)
             with self.watching(repository) as stored:
-                found = await self._store.find(repository, oids)
-            missing = [oid for oid in oids if oid not in found and oid not in stored]
-            with (
-                suppress(SharedWorkFailed),
-                self.sharing(route, repository, missing, may_join, budget) as shares,
-            ):
-                fetched.expect(shares, missing)
-                await fetched.wait_for(shares)
-                if all(share.work.state is State.STORED for share in shares):
-                    return fetched
+                missing = await self._store.missing(repository, oids)
+            if not isinstance(missing, Ids):
+                missing = [oid for oid in missing if oid not in stored]
+            with suppress(SharedWorkFailed):
+                async with self.sharing(
+                    route, repository, missing, may_join, earlier, budget
+                ) as shares:
+                    fetched.expect(shares, missing)
+                    await fetched.wait_for(shares)
+                    if all(share.work.state is State.STORED for share in shares):
+                        return fetched
         raise NotKept(Uncached.NO_HISTORY, "the wants are commits")
 
-    async def wait_for_the_index(self, repository: Repository, wants: list[bytes]) -> None:
+    async def wait_for_the_index(self, repository: Repository, wants: Sequence[bytes]) -> None:
         """For fills that have all their bytes, and lack only their rows."""
-        for fill in self._joinable(repository, wants):
+        many = isinstance(wants, Ids)
+        for fill in self.of_many(repository) if many else self._joinable(repository, wants):
             if fill.state is State.VERIFIED:
                 await fill.settled.wait()
 
@@ -120,24 +139,37 @@ class Fills:
             if not watchers:
                 del self._watchers[repository]
 
-    @contextmanager
-    def sharing(
+    def of_many(self, repository: Repository) -> list[Fill]:
+        """Those under way whose wants are `Ids`. Only requests for many objects join them."""
+        table = self._in_flight.get(repository)
+        fills = (fill for fill in (table.running if table else ()) if not fill.settled.is_set())
+        return [fill for fill in fills if isinstance(fill.wants, Ids)]
+
+    @asynccontextmanager
+    async def sharing(
         self,
         route: Route,
         repository: Repository,
-        missing: list[bytes],
+        missing: Sequence[bytes],
         may_join: bool,
+        earlier: list[Fill],
         budget: float = math.inf,
-    ) -> Iterator[list[FillShare]]:
-        """Joins the fills that bring any of `missing`, and starts others for the rest."""
-        joined, rest = self._joinable(repository, missing) if may_join else {}, missing
-        if joined:
+    ) -> AsyncIterator[list[FillShare]]:
+        """Joins the fills that bring any of `missing`, and starts others for the rest.
+
+        `earlier` is what `of_many` gave before the look-up.
+        """
+        joined, rest, batch = dict[Fill, int](), missing, route.remote.host.batch
+        if isinstance(missing, Ids):
+            batch = len(missing)  # the fill parts them itself
+            if may_join:
+                joined, rest = await self._join_many(repository, missing, earlier)
+        elif may_join and (joined := self._joinable(repository, missing)):
             claims = self._in_flight[repository].joinable
             rest = [oid for oid in missing if claims.get(oid) not in joined]
         if rest and len(self._running()) >= _MAX_FILLS:
             raise Busy("too many fetches are waiting for upstream; try again")
-        shares = [FillShare(fill, False, wanted) for fill, wanted in joined.items()]
-        batch = route.remote.host.batch
+        shares = [FillShare(f, False, wanted, f.settled.is_set()) for f, wanted in joined.items()]
         for wants in (rest[start : start + batch] for start in range(0, len(rest), batch)):
             shares.append(
                 FillShare(self._start(route, repository, wants, budget), True, len(wants))
@@ -154,7 +186,22 @@ class Fills:
     def _running(self) -> list[Fill]:
         return [fill for table in self._in_flight.values() for fill in table.running]
 
-    def _joinable(self, repository: Repository, wants: list[bytes]) -> dict[Fill, int]:
+    async def _join_many(
+        self, repository: Repository, rest: Ids, earlier: list[Fill]
+    ) -> tuple[dict[Fill, int], Sequence[bytes]]:
+        """How many each fill brings, and the rest. It also looks at those that begin meanwhile."""
+        joined, seen = dict[Fill, int](), set[Fill]()
+        while fill := next(
+            (f for f in (*earlier, *self.of_many(repository)) if f not in seen), None
+        ):
+            seen.add(fill)
+            left = await in_bulk_thread(rest.__sub__, fill.wants)
+            wanted = len(rest) - len(left)
+            if not fill.why and wanted >= len(fill.wants) * _WORTH_WAITING:
+                joined[fill], rest = wanted, left
+        return joined, compact(rest)
+
+    def _joinable(self, repository: Repository, wants: Sequence[bytes]) -> dict[Fill, int]:
         """With the number of `wants` that each brings."""
         if not (table := self._in_flight.get(repository)) or not table.joinable:
             return {}
@@ -167,24 +214,28 @@ class Fills:
         }
 
     def _start(
-        self, route: Route, repository: Repository, wants: list[bytes], budget: float
+        self, route: Route, repository: Repository, wants: Sequence[bytes], budget: float
     ) -> Fill:
         self._in_flight = {key: table for key, table in self._in_flight.items() if table.running}
         table = self._in_flight.setdefault(repository, InFlight(self._tasks))
         fill = Fill(self._store, self._settings, repository, wants, budget)
-        return table.start(wants, fill, self._run(fill, route, table)).work
+        return table.start(
+            () if isinstance(wants, Ids) else wants, fill, self._run(fill, route, table)
+        ).work
 
     async def _run(self, fill: Fill, route: Route, table: InFlight[bytes, Fill]) -> None:
-        digest = hash((fill.repository, sum(map(hash, fill.wants))))
+        wants = fill.wants
+        sample = wants[:: len(wants) // _LARGE + 1] if isinstance(wants, Ids) else wants
+        digest = hash((fill.repository, len(wants), sum(map(hash, sample))))
         try:
             await fill.run(route, too_large=digest in self._too_large)
         finally:
             table.close(fill)
             if isinstance(fill.why, Oversized) and digest not in self._too_large:
                 self._too_large.append(digest)
-            if fill.state is State.STORED:
+            if fill.state is State.STORED and not isinstance(wants, Ids):
                 for stored in self._watchers.get(fill.repository, ()):
-                    stored.update(fill.wants)
+                    stored.update(wants)
             await asyncio.shield(fill.close())
 
 

@@ -1,8 +1,8 @@
 """Answers a lazy fetch: look up, get the misses, stream."""
 
 import asyncio
-from collections.abc import AsyncGenerator
-from contextlib import AsyncExitStack, aclosing, suppress
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import AsyncExitStack, ExitStack, aclosing, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -12,23 +12,29 @@ from cacheproxy.errors import (
     CacheproxyError,
     Damaged,
     GitFailed,
+    ManyTrees,
     NotKept,
     SharedWorkFailed,
     Uncached,
 )
+from cacheproxy.fetch.copies import Copies
 from cacheproxy.fetch.fill import State
 from cacheproxy.fetch.fills import Fetched, Fills, FillShare
-from cacheproxy.fetch.packing import Packed, show_to_git, start_packing
+from cacheproxy.fetch.packing import Packed, search_options, show_to_git, start_packing
 from cacheproxy.fetch.search import NO_SEARCH, Search, choose
+from cacheproxy.git.commands import pack_trees
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
+from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.protocol.objects import BLOB
 from cacheproxy.protocol.request import BLOBLESS, Request
 from cacheproxy.sharing import TRIES
 from cacheproxy.store.entry import Entry, Repository
-from cacheproxy.store.plan import Plan, find_wants, plan
+from cacheproxy.store.listing import Listing
+from cacheproxy.store.plan import Either, Plan, find_wants, plan
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import render
+from cacheproxy.store.scratch import Desk
 from cacheproxy.store.store import Store
 from cacheproxy.tally import Tally
 from cacheproxy.tasks import in_thread_for
@@ -52,23 +58,24 @@ class Finding(Enum):
 
 class HistoryAdvice(Protocol):
     async def consult(
-        self, wants: list[bytes], missing: list[bytes], fetched: Fetched | None
+        self, wants: Sequence[bytes], missing: Sequence[bytes], fetched: Fetched | None
     ) -> Finding:
         """Only with `fetched` may it pull, and it adds there what that brings."""
 
-    def trees(self, wants: list[bytes]) -> AsyncGenerator[bytes]:
+    def trees(self, wants: Sequence[bytes]) -> AsyncGenerator[bytes]:
         """A pack of them and their subtrees."""
 
-    def note_search(self, wants: list[bytes]) -> None:
-        """These could not be copied as they are stored, which a repack can mend."""
+    def note_search(self, wants: Sequence[bytes], searched: int) -> None:
+        """So many of these could not be copied as they are stored, which a repack can mend."""
 
 
 @dataclass(slots=True)
 class _Stored:
     found: dict[bytes, Entry]
-    missing: list[bytes]
+    missing: Sequence[bytes]
     search: Search
     copied: Plan  # all that is found and is not searched
+    many: Copies | None = None  # of many wants, those that were stored at the first look
 
 
 class LazyFetch:
@@ -83,17 +90,24 @@ class LazyFetch:
         history: HistoryAdvice,
     ) -> None:
         self.extras: list[bytes] = []  # to send along, if they are stored
+        self.wants, self.fetched = request.wants, Fetched()
+        self.sent_trees = False
         # If `pack` ends before it has begun, one of these says why.
         self.wants_commits = False
         self.passed_on: Uncached | None = None
         self._store, self._fills, self._route, self._history = store, fills, route, history
         self._repository, self._request, self._tally = repository, request, tally
-        self._fetched = Fetched()
         self._wanted_bytes = 0
+        self._more_trees: list[bytes] = []
+        self._more_bytes = 0
+
+    def add_trees(self, roots: list[bytes], size: int) -> None:
+        """To send along, if the history answers. They add about that many bytes."""
+        self._more_trees, self._more_bytes = roots, size
 
     def small_hit(self) -> bytes | None:
         """The whole pack, if it is a few small blobs that are already in memory."""
-        wants = self._request.wants
+        wants = self.wants
         if len(wants) > _INLINE_WANTS:
             return None
         with self._store.reader(self._repository) as reader:
@@ -134,16 +148,18 @@ class LazyFetch:
         self.passed_on = why
 
     async def has_misses(self) -> bool:
-        wants = self._request.wants
+        wants = self.wants
         return len(await self._store.find(self._repository, wants)) < len(wants)
 
     async def prefetch(self, extras: list[bytes], budget: int) -> int:
         """Stores the missing wants and extras, in one batch. Returns how many extras that took."""
-        wants = self._request.wants
+        wants = self.wants
         with suppress(CacheproxyError):  # the wants then get a try of their own
-            fetched = await self._fills.fetch(self._route, self._repository, wants + extras, budget)
+            fetched = await self._fills.fetch(
+                self._route, self._repository, [*wants, *extras], budget
+            )
             own, objects = fetched.own.intersection(wants), fetched.objects.intersection(wants)
-            self._fetched = Fetched(objects, own, fetched.sizes)
+            self.fetched = Fetched(objects, own, fetched.sizes)
             return len(fetched.objects) - len(objects)
         return 0
 
@@ -151,39 +167,63 @@ class LazyFetch:
         self, stack: AsyncExitStack, first: bool, may_join: bool, hits_only: bool
     ) -> AsyncGenerator[bytes] | None:
         """The pack; or nothing, once the misses are stored or the wants turn out to be commits."""
-        wants, fills = self._request.wants, self._fills
+        wants, fills = self.wants, self._fills
         reader = stack.enter_context(self._store.reader(self._repository))
         await fills.wait_for_the_index(self._repository, wants)
-        stored, finding = await self._look_up(reader, consult=first, may_pull=not hits_only)
+        earlier, many, is_filtered = (
+            fills.of_many(self._repository),
+            None,
+            BLOBLESS in self._request.arguments,
+        )
+        desk = self._store.desk(self._repository, stack.enter_context(ExitStack()))
+        if isinstance(wants, Ids):
+            many = await Copies(self._store, desk, reader, wants).find()
+            wants = compact(many.missing)
+        try:
+            stored, finding = await self._look_up(reader, wants, many, first, not hits_only)
+        except ManyTrees:
+            if many:
+                raise
+            self.wants_commits = not is_filtered
+            return self._stream_trees(self._trees_from_segments(reader)) if is_filtered else None
         # Without a filter a tree's files must go along, as they do in a clone.
         trees = finding is Finding.TREES or any(e.type != BLOB for e in stored.found.values())
-        if finding is Finding.COMMITS or (trees and BLOBLESS not in self._request.arguments):
+        if finding is Finding.COMMITS or (trees and not is_filtered):
             self.wants_commits = True
             return None
-        if finding is Finding.TREES:
-            return self._stream_trees()
+        self.sent_trees = trees
+        if finding is Finding.TREES and not many:
+            return self._stream_trees(self._history.trees([*wants, *self._more_trees]))
         missing = [] if hits_only else stored.missing
-        shares = stack.enter_context(
-            fills.sharing(self._route, self._repository, missing, may_join)
+        shares = await stack.enter_async_context(
+            fills.sharing(self._route, self._repository, missing, may_join, earlier)
         )
-        self._fetched.expect(shares, missing)
+        self.fetched.expect(shares, missing)
         if await self._can_follow(stored, shares):
             absent = len(stored.missing) - len(missing)
-            return self._stream(stack, reader, stored, shares, absent)
-        await self._fetched.wait_for(shares)
+            return self._stream(stack, desk, reader, stored, shares, absent)
+        await self.fetched.wait_for(shares)
         if any(share.work.state is State.COMMITS and share.is_all for share in shares):
             self.wants_commits = True
         return None
 
     async def _look_up(
-        self, reader: ObjectReader, *, consult: bool, may_pull: bool
+        self,
+        reader: ObjectReader,
+        wants: Sequence[bytes],
+        many: Copies | None,
+        consult: bool,
+        may_pull: bool,
     ) -> tuple[_Stored, Finding]:
-        wants, finding = self._request.wants, Finding.NOTHING
+        """`wants` are those that `many` lacks."""
+        finding = Finding.NOTHING
+        if isinstance(wants, Ids):
+            return _Stored({}, wants, NO_SEARCH, Plan({}, set(), 0), many), finding
         for _ in _ROUNDS:
             with self._fills.watching(self._repository) as stored_since:
-                stored = await in_thread_for(len(wants), self._find, reader)
+                stored = await in_thread_for(len(wants), self._find, reader, wants, many)
                 if stored.missing and consult:
-                    fetched = self._fetched if may_pull else None
+                    fetched = self.fetched if may_pull else None
                     finding = await self._history.consult(wants, stored.missing, fetched)
                     if finding is Finding.STORED:
                         stored_since.update(stored.missing)
@@ -192,25 +232,26 @@ class LazyFetch:
                 break
         return stored, finding
 
-    def _find(self, reader: ObjectReader) -> _Stored:
-        wants, search = self._request.wants, NO_SEARCH
-        found = find_wants(reader, wants)
+    def _find(self, reader: ObjectReader, wants: Sequence[bytes], many: Copies | None) -> _Stored:
+        found, search = find_wants(reader, wants), NO_SEARCH
         missing = [oid for oid in wants if oid not in found]
         if self.extras:
             self._wanted_bytes = sum(entry.length for entry in found.values())
             found = reader.find(self.extras) | found
         else:
-            search = choose(reader, found)
+            search = choose(reader, found, beside=many or ())
         copied = {o: e for o, e in found.items() if o not in search.families} if search else found
-        return _Stored(found, missing, search, plan(reader, copied, search.families))
+        return _Stored(
+            found, missing, search, plan(reader, copied, Either(search.families, many or ())), many
+        )
 
     async def _can_follow(self, stored: _Stored, shares: list[FillShare]) -> bool:
         """Fills can be streamed as they arrive only if no object could be in the pack twice."""
         if not all(share.is_all for share in shares):
             return False
-        if shares and not stored.copied.entries.keys().isdisjoint(stored.missing):
+        if shares and stored.found and not stored.copied.entries.keys().isdisjoint(stored.missing):
             return False
-        sole = len(shares) == 1 and not stored.found
+        sole = len(shares) == 1 and not stored.found and not (stored.many and stored.many.count)
         for share in shares:
             fill = share.work
             await fill.begun.wait()
@@ -222,15 +263,20 @@ class LazyFetch:
     async def _stream(
         self,
         stack: AsyncExitStack,
+        desk: Desk,
         reader: ObjectReader,
         stored: _Stored,
         shares: list[FillShare],
         absent: int,
     ) -> AsyncGenerator[bytes]:
-        copied, searched = await self._start_search(stack, reader, stored)
+        copied, packed = await self._start_search(stack, desk, reader, stored)
+        if stored.many:
+            if stored.many.orphans:
+                self._history.note_search(self.wants, stored.many.orphans)
+            packed.append(await stored.many.start(stack))
         count = len(copied.entries) + sum(share.work.count or 0 for share in shares)
         writer = pack.Writer(
-            count + (searched.objects if searched else 0), reader.repository.object_format
+            count + sum(part.objects for part in packed), reader.repository.object_format
         )
         # The header waits for the first entries: until then, damage costs only another round.
         header = writer.header
@@ -239,8 +285,8 @@ class LazyFetch:
             self._count_stored(len(piece))
             yield header + piece
             header = b""
-        if searched:
-            async for piece in searched.entries:
+        for part in packed:
+            async for piece in part.entries:
                 self._count_stored(len(piece))
                 yield header + writer.add(piece)
                 header = b""
@@ -250,40 +296,52 @@ class LazyFetch:
                     self._tally.bytes[share.source] += len(piece)
                     yield header + writer.add(piece)
                     header = b""
+            self.sent_trees |= share.work.has_trees or share.work.count != share.wanted
             if share.work.state is State.NOT_KEPT and share.work.why:
                 self._tally.not_kept = share.work.why.uncached
-        misses, fetched = len(self._fetched.own), len(self._fetched.objects)
-        hits = len(self._request.wants) - fetched - absent
+        misses, fetched = self.fetched.misses, self.fetched.count
+        hits = len(self.wants) - fetched - absent
         self._tally.objects.update(hit=hits, miss=misses, coalesced=fetched - misses)
         yield header + writer.trailer()
 
     async def _start_search(
-        self, stack: AsyncExitStack, reader: ObjectReader, stored: _Stored
-    ) -> tuple[Plan, Packed | None]:
-        if not stored.search:
-            return stored.copied, None
-        self._history.note_search(self._request.wants)
-        entries = {oid: stored.found[oid] for oid in stored.search.families}
+        self, stack: AsyncExitStack, desk: Desk, reader: ObjectReader, stored: _Stored
+    ) -> tuple[Plan, list[Packed]]:
+        if not (search := stored.search):
+            return stored.copied, []
+        self._history.note_search(self.wants, len(search.families))
+        entries, listing = {oid: stored.found[oid] for oid in search.families}, Listing(desk)
         try:
             git = self._store.git(
                 await show_to_git(stack, self._store, reader, entries), Priority.REPLY
             )
-            search, object_format = stored.search, reader.repository.object_format
-            packing = start_packing(
-                stack, git, search.listing(), object_format, entries, hurried=search.is_old_snapshot
-            )
+            await listing.add(search.listing())
+            options = search_options(entries, thin=False, hurried=search.is_old_snapshot)
+            packing = start_packing(stack, git, listing, reader.repository.object_format, options)
             with self._store.runner.foreground:  # not while it streams, at the client's pace
-                return stored.copied, await packing
+                return stored.copied, [await packing]
         except (NotKept, Busy, GitFailed):  # a larger pack is better than none
-            return await in_thread_for(len(stored.found), plan, reader, stored.found), None
+            found, beside = stored.found, stored.many or ()
+            return await in_thread_for(len(found), plan, reader, found, beside), []
 
-    async def _stream_trees(self) -> AsyncGenerator[bytes]:
-        async with aclosing(self._history.trees(self._request.wants)) as pieces:
+    async def _trees_from_segments(self, reader: ObjectReader) -> AsyncGenerator[bytes]:
+        async with self._store.readable(reader) as work:
+            git = self._store.git(work, Priority.REPLY)
+            async with aclosing(pack_trees(git, self.wants)) as pieces:
+                async for piece in pieces:
+                    yield piece
+
+    async def _stream_trees(self, packing: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
+        self.sent_trees = True
+        async with aclosing(packing) as pieces:
             async for piece in pieces:
-                self._count_stored(len(piece))
+                extra = min(len(piece), self._more_bytes)
+                self._more_bytes -= extra
+                self._tally.bytes.update(read_ahead=extra)
+                self._count_stored(len(piece) - extra)
                 yield piece
-        misses = len(self._fetched.own)
-        self._tally.objects.update(hit=len(self._request.wants) - misses, miss=misses)
+        misses = len(self.fetched.own)
+        self._tally.objects.update(hit=len(self.wants) - misses, miss=misses)
 
     def _count_stored(self, size: int) -> None:
         """What was fetched for this very request is no hit, though it is read from the store."""
@@ -291,9 +349,9 @@ class LazyFetch:
             wanted = min(size, self._wanted_bytes)
             self._tally.bytes["read_ahead"] += size - wanted
             self._wanted_bytes, size = self._wanted_bytes - wanted, wanted
-        for source, fetched in self._fetched.sizes.items():
+        for source, fetched in self.fetched.sizes.items():
             part = min(size, fetched)
             self._tally.bytes[source] += part
-            self._fetched.sizes[source] -= part
+            self.fetched.sizes[source] -= part
             size -= part
         self._tally.bytes["cache"] += size

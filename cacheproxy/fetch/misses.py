@@ -5,17 +5,30 @@ or has only a part, costs the client nothing but time.
 """
 
 import math
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import AsyncExitStack, aclosing
 from dataclasses import replace
 
-from cacheproxy.errors import CacheproxyError, Loop, NotKept, OverBudget, Refusal, RemoteError
+from cacheproxy.errors import (
+    BadReply,
+    CacheproxyError,
+    Loop,
+    NotKept,
+    OverBudget,
+    Refusal,
+    RemoteError,
+    UpstreamDown,
+)
 from cacheproxy.git.runner import Priority
-from cacheproxy.protocol import pack
+from cacheproxy.protocol import ids, pack
+from cacheproxy.protocol.ids import are_many, less
 from cacheproxy.protocol.objects import COMMIT, TAG
 from cacheproxy.protocol.request import lazy_fetch
-from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.rows import Rows
 from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_thread_for
+from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Route
 from cacheproxy.upstream.remote import Remote
 
@@ -26,13 +39,14 @@ class Misses:
     """Wants that are struck off as packs are stored."""
 
     def __init__(
-        self, store: Store, repository: Repository, wants: list[bytes], budget: float = math.inf
+        self, store: Store, repository: Repository, wants: Sequence[bytes], budget: float = math.inf
     ) -> None:
         self.budget = budget
         self.missing = wants
         self.size = 0
         self.are_commits = False  # so this is a clone, and no segment may hold it
         self._store, self._repository = store, repository
+        self._doubted: set[Host] = set()  # failed on many wants, without saying why
 
     async def from_parents(self, route: Route) -> None:
         async for parent in route.parents():
@@ -46,19 +60,34 @@ class Misses:
             if self.are_commits or not self.missing:
                 return
 
-    async def fetch(self, remote: Remote, wants: list[bytes]) -> None:
+    async def fetch(self, remote: Remote, wants: Sequence[bytes]) -> None:
         """In batches that the host will take."""
         while wants and not self.are_commits:
-            batch = wants[: remote.host.batch]
+            batch = wants[
+                : batch_of_few(remote) if remote.host in self._doubted else remote.host.batch
+            ]
             try:
                 with remote.blaming_host():
                     request = lazy_fetch(batch, self._repository.object_format)
                     await self._receive(remote.pack(request))
-            except Refusal as refusal:
-                if not halve_batch(remote, refusal, len(batch)):
+            except CacheproxyError as error:
+                if not self.may_take_fewer(remote, error, len(batch)):
                     raise
             else:
                 wants = wants[len(batch) :]
+
+    def may_take_fewer(self, remote: Remote, error: CacheproxyError, wants: int) -> bool:
+        """True if the request may have been too large for the host. The next will be smaller."""
+        status = error.status if isinstance(error, Refusal) else None
+        if status == 413 and wants > 1:
+            remote.host.batch = min(batch_of_few(remote), (wants + 1) // 2)
+            return True
+        # Past its limit, `git http-backend` just ends its answer, and proxies vary.
+        is_unexplained = status == 400 or isinstance(error, UpstreamDown | RemoteError | BadReply)
+        if is_unexplained and are_many(wants) and "not our ref" not in str(error):
+            self._doubted.add(remote.host)
+            return True
+        return False
 
     async def _from_parent(self, parent: Remote) -> None:
         try:
@@ -68,9 +97,9 @@ class Misses:
             if parent.host.chain:
                 await self.fetch(replace(parent, hits_only=True), self.missing)
                 return
-            wants, step = self.missing, parent.host.batch
+            wants, step = self.missing, batch_of_few(parent)
             for start in range(0, len(wants), step):
-                batch = wants[start : start + step]
+                batch = list(wants[start : start + step])
                 await self.fetch(
                     parent, await parent.inventory(batch, self._repository.object_format)
                 )
@@ -98,9 +127,9 @@ class Misses:
             stored = await incoming.entries()
             self.are_commits = has_commits(stored)
             if not self.are_commits:
-                ids = await incoming.ids()
+                came = await incoming.ids()
                 await self._store.add(incoming.work, incoming.path, stored)
-                self.missing = [oid for oid in self.missing if oid not in ids]
+                self.missing = await in_thread_for(len(self.missing), less, self.missing, came)
                 self.size += unwrapper.size
 
 
@@ -108,13 +137,10 @@ def priority(objects: int | None) -> Priority:
     return Priority.LARGE_FILL if objects and objects > _LARGE_FILL else Priority.FILL
 
 
-def has_commits(entries: list[Entry]) -> bool:
-    return any(entry.type in (COMMIT, TAG) for entry in entries)
+def has_commits(rows: Rows) -> bool:
+    return bool(((rows["type"] == COMMIT) | (rows["type"] == TAG)).any())
 
 
-def halve_batch(remote: Remote, refusal: Refusal, wants: int) -> bool:
-    """True if the request was too large for the host, and a smaller one is worth a try."""
-    if refusal.status != 413 or wants < 2:
-        return False
-    remote.host.batch = min(remote.host.batch, (wants + 1) // 2)
-    return True
+def batch_of_few(remote: Remote) -> int:
+    """Wants for a request whose size every known host takes."""
+    return min(remote.host.batch, ids.MANY)

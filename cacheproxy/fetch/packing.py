@@ -1,16 +1,17 @@
 """The parts that a pack is put together from: entries that are copied, and those that git packs."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import AsyncExitStack, aclosing
 from typing import NamedTuple
 
 from cacheproxy.errors import GitFailed, ProtocolError
 from cacheproxy.fetch.search import is_small
-from cacheproxy.git.commands import ONE_THREAD, SEARCH_ANEW, SEARCH_WIDELY, pack_objects
+from cacheproxy.git.commands import HURRIED, ONE_THREAD, SEARCH_ANEW, SEARCH_WIDELY, pack_objects
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.items import Item
+from cacheproxy.store.listing import Listing
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import check_crcs
 from cacheproxy.store.store import Store
@@ -18,8 +19,6 @@ from cacheproxy.tasks import in_thread_for, side_by_side
 
 _SHORT_LISTING = 64 * 1024
 _TINY_FETCH, _SMALL_FETCH = 128 * 1024, 4 * 1024**2
-# A third quicker than git's defaults, for a pack that is about 3% larger.
-_HURRIED = ("--window=5", "--compression=4")
 
 
 class Packed(NamedTuple):
@@ -41,24 +40,22 @@ async def show_to_git(
     return shown
 
 
-async def start_packing(
-    stack: AsyncExitStack,
-    git: Git,
-    listing: bytes,
-    object_format: str,
-    blobs: dict[bytes, Entry],
-    *,
-    hurried: bool,
-) -> Packed:
-    """Returns once git has chosen its deltas. `blobs` are those that the listing names."""
-    options = [ONE_THREAD] * (len(listing) <= _SHORT_LISTING)
-    size, is_thin = sum(entry.size for entry in blobs.values()), listing.startswith(b"-")
+def search_options(blobs: dict[bytes, Entry], *, thin: bool, hurried: bool) -> Sequence[str]:
+    """For a listing that names these."""
+    size = sum(entry.size for entry in blobs.values())
     # Among few files, a new search is cheap.
-    if blobs and (is_small(blobs) or (is_thin and size <= _SMALL_FETCH)):
-        options += [SEARCH_ANEW, *[SEARCH_WIDELY] * (not is_thin or size <= _TINY_FETCH)]
-    elif hurried:
-        options += _HURRIED
-    pieces = await stack.enter_async_context(aclosing(pack_objects(git, listing, *options)))
+    if blobs and (is_small(blobs) or (thin and size <= _SMALL_FETCH)):
+        return [SEARCH_ANEW, *[SEARCH_WIDELY] * (not thin or size <= _TINY_FETCH)]
+    return HURRIED if hurried else ()
+
+
+async def start_packing(
+    stack: AsyncExitStack, git: Git, listing: Listing, object_format: str, options: Sequence[str]
+) -> Packed:
+    """Returns once git has chosen its deltas."""
+    options = [*options, *[ONE_THREAD] * (listing.size <= _SHORT_LISTING)]
+    packing = pack_objects(git.over(listing.count), listing.for_git(), *options)
+    pieces = await stack.enter_async_context(aclosing(packing))
     unwrapper, start = pack.Unwrapper(object_format), b""
     while unwrapper.count is None:
         if not (piece := await anext(pieces, b"")):

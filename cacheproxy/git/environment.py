@@ -17,7 +17,7 @@ _CONFIG = {
     "pack.deltaCacheSize": "32m",
     "pack.windowMemory": "64m",
     "pack.threads": "2",
-    "pack.writeReverseIndex": "false",
+    "pack.writeReverseIndex": "true",
 }
 
 

@@ -1,15 +1,25 @@
 """Object ids as git's commands read and print them. No I/O happens here."""
 
-import re
-from collections.abc import Collection, Container, Iterable, Iterator
+import binascii
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
-# A line of `rev-list --objects`: an id, and a path unless it is a commit. Edges begin with "-".
-_OBJECT = re.compile(rb"^(\w+).*\n", re.MULTILINE)
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from cacheproxy.protocol.ids import IdArray, Mask, to_array
+
+_NEWLINE = ord("\n")
 
 
 def hex_lines(oids: Iterable[bytes]) -> bytes:
     return "".join(f"{oid.hex()}\n" for oid in oids).encode()
+
+
+def named_lines(paths: Mapping[bytes, bytes]) -> bytes:
+    """As `rev-list --objects` prints trees and blobs."""
+    return b"".join(b"%b %b\n" % (oid.hex().encode(), path) for oid, path in paths.items())
 
 
 def revision_lines(tips: Iterable[bytes], excluded: Iterable[bytes]) -> bytes:
@@ -21,29 +31,34 @@ def parse_ids(text: bytes) -> list[bytes]:
     return [bytes.fromhex(word) for word in text.decode().split()]
 
 
-def listed_objects(listing: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Each object's id, and its line."""
-    return ((bytes.fromhex(line[1].decode()), line[0]) for line in _OBJECT.finditer(listing))
+def listed_ids(lines: bytes, oid_size: int, column: int = 0) -> IdArray:
+    """The id that each of these whole lines has at that column."""
+    text = np.frombuffer(lines, np.uint8)
+    if not len(text):
+        return to_array(b"", oid_size)
+    digits = sliding_window_view(text, 2 * oid_size)[_starts(text) + column]
+    return to_array(binascii.unhexlify(digits.tobytes()), oid_size)
 
 
-def listed_among(listing: bytes, oids: Collection[bytes]) -> set[bytes]:
-    """Those of `oids` that the listing names. Several times quicker than `listed_objects`."""
-    if not oids:
-        return set()
-    names = {oid.hex().encode(): oid for oid in oids}
-    size = len(next(iter(names)))
-    return {names[line[:size]] for line in listing.split(b"\n") if line[:size] in names}
+def kept_lines(lines: bytes, keep: Mask) -> bytes:
+    if keep.all() or not keep.any():
+        return lines if keep.all() else b""
+    text = np.frombuffer(lines, np.uint8)
+    lengths = np.diff(np.flatnonzero(text == _NEWLINE), prepend=-1)
+    return text[keep.repeat(lengths)].tobytes()
 
 
-def without(listing: bytes, oids: Container[bytes]) -> bytes:
-    """The listing less these objects. Its edges stay."""
-    return _OBJECT.sub(lambda m: b"" if bytes.fromhex(m[1].decode()) in oids else m[0], listing)
+def part_lines(lines: bytes, start: bytes) -> tuple[bytes, bytes]:
+    """Those that begin so, and the others. No line is shorter than `start`."""
+    if not (lines.startswith(start) or b"\n" + start in lines):
+        return b"", lines
+    text = np.frombuffer(lines, np.uint8)
+    marked = (sliding_window_view(text, len(start))[_starts(text)] == list(start)).all(axis=1)
+    return kept_lines(lines, marked), kept_lines(lines, ~marked)
 
 
-def edges(listing: bytes) -> list[bytes]:
-    """The excluded commits whose files git may use as the bases of deltas. They come first."""
-    first = re.match(rb"(?:-\w+\n)*", listing)
-    return parse_ids(first[0].replace(b"-", b"")) if first else []
+def _starts(text: NDArray[np.uint8]) -> NDArray[np.intp]:
+    return np.append(0, np.flatnonzero(text == _NEWLINE)[:-1] + 1)
 
 
 def tag_targets(batch: bytes) -> dict[bytes, bytes]:

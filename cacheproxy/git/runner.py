@@ -51,7 +51,11 @@ _STALLED = 1.0
 _TIMEOUT = 3600
 _QUEUE = 64
 _READ = 256 * 1024
-_BYTES_PER_LINE = 100
+# Output that may be longer is streamed.
+_MAX_OUTPUT = 128 * 1024**2
+# Git takes up to 200 bytes of memory for each object that it handles. Work on more objects than
+# this runs one at a time, and a client waits only so many seconds for its turn.
+HEAVY, _CLIENT_WAIT = 2_000_000, 2.0
 
 
 class Runner:
@@ -59,7 +63,6 @@ class Runner:
         program = shutil.which("git")
         if not program:
             raise UsageError("git is not on PATH: install it, the cache verifies objects with it")
-        self.max_output = settings.max_clone_objects * _BYTES_PER_LINE + 1024**2
         self._program, self._metrics, self._memory = program, metrics, settings.git_memory
         self._global_config = scratch / "global-config"
         self._env = environment(self._global_config, settings.max_inflated_size + 1)
@@ -72,7 +75,9 @@ class Runner:
             Priority.LARGE_INTAKE: Slots(1, 2, 600, "git", _QUEUE),
             Priority.BACKGROUND: Slots(1, 2, 600, "git", _QUEUE),
         }
-        metrics.git_queue.set_function(lambda: sum(s.waiting for s in self._slots.values()))
+        self._heavy = Slots(1, 1, _TIMEOUT, "git's work on a large repository", _QUEUE)
+        queues = [*self._slots.values(), self._heavy]
+        metrics.git_queue.set_function(lambda: sum(each.waiting for each in queues))
         self.prepare()
 
     def prepare(self) -> None:
@@ -86,14 +91,18 @@ class Runner:
         self, git: "Git", args: tuple[str, ...], stdin: Input, env: Mapping[str, str]
     ) -> AsyncGenerator[bytes]:
         slots, loop = self._slots.get(git.priority), asyncio.get_running_loop()
-        async with slots.take(git.owner) if slots else nullcontext(lambda: None) as step_aside:
+        patience = _CLIENT_WAIT if git.priority is Priority.REPLY else None
+        async with (
+            self._heavy.take(git.owner, patience) if git.is_heavy else nullcontext(),
+            slots.take(git.owner) if slots else nullcontext(lambda: None) as step_aside,
+        ):
             process = await self._start(git, args, env)
             assert process.stdin and process.stdout and process.stderr
             feeding = asyncio.create_task(_feed(process.stdin, stdin))
             words = asyncio.create_task(_tail(process.stderr))
             self._metrics.git_processes.inc()
             # A download lasts as long as its upstream takes, which has limits of its own.
-            deadline = loop.time() + _TIMEOUT if isinstance(stdin, bytes) else None
+            deadline = None if args[:2] == ("index-pack", "--stdin") else loop.time() + _TIMEOUT
             try:
                 while True:
                     async with asyncio.timeout_at(deadline):
@@ -154,6 +163,11 @@ class Git:
     owner: Hashable  # slots are shared out fairly among owners
     priority: Priority
     alternates: tuple[Path, ...] = ()
+    is_heavy: bool = False
+
+    def over(self, objects: int) -> "Git":
+        """For a command that may have about this many in memory."""
+        return replace(self, is_heavy=objects > HEAVY)
 
     def at(self, priority: Priority) -> "Git":
         return replace(self, priority=priority)
@@ -174,8 +188,8 @@ class Git:
         async with aclosing(self.stream(*args, stdin=stdin, env=env)) as pieces:
             async for piece in pieces:
                 output += piece
-                if len(output) > self.runner.max_output:
-                    raise TooManyObjects
+                if len(output) > _MAX_OUTPUT:
+                    raise TooManyObjects("git has too much to say about it")
         return bytes(output)
 
 

@@ -1,13 +1,14 @@
 """Packs and their indexes (gitformat-pack)."""
 
 import hashlib
-import itertools
 import struct
-from collections import Counter
-from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cacheproxy.errors import ProtocolError
+from cacheproxy.protocol.ids import IdArray
 from cacheproxy.protocol.objects import COMMIT, OID_SIZE, TAG
 
 HEADER_SIZE = 12
@@ -106,43 +107,42 @@ def parse_fan_out(index: bytes) -> tuple[int, ...]:
     return _unpack(">256I", index, len(_INDEX_SIGNATURE))
 
 
-def encode_index(rows: list[tuple[bytes, int, int]], trailer: bytes, object_format: str) -> bytes:
-    """From each entry's id, offset and CRC32, sorted by id, and the pack's trailer."""
-    counts = Counter(oid[0] for oid, _, _ in rows)
-    large = [offset for _, offset, _ in rows if offset >> 31]
-    places = {offset: 1 << 31 | n for n, offset in enumerate(large)}
-    index = b"".join(
-        [
-            _INDEX_SIGNATURE,
-            struct.pack(">256I", *itertools.accumulate(counts[n] for n in range(256))),
-            *(oid for oid, _, _ in rows),
-            struct.pack(f">{len(rows)}I", *(crc for _, _, crc in rows)),
-            struct.pack(f">{len(rows)}I", *(places.get(at, at) for _, at, _ in rows)),
-            struct.pack(f">{len(large)}Q", *large),
-            trailer,
-        ]
-    )
-    return index + hashlib.new(object_format, index, usedforsecurity=False).digest()
+class Index(NamedTuple):
+    """The columns of a version 2 `.idx` file, in the order of the ids."""
+
+    oids: IdArray
+    offsets: NDArray[np.uint64]
+    crcs: NDArray[np.uint32]
 
 
-def index_ids(index: bytes, oid_size: int) -> set[bytes]:
-    end = INDEX_IDS + int.from_bytes(index[INDEX_IDS - 4 : INDEX_IDS]) * oid_size
-    return {index[at : at + oid_size] for at in range(INDEX_IDS, end, oid_size)}
+def encode_index(index: Index, trailer: bytes, object_format: str) -> bytearray:
+    """`trailer` is the pack's."""
+    oids, offsets = index.oids.tobytes(), index.offsets.astype(">u8")
+    counts = np.bincount(np.frombuffer(oids, np.uint8)[:: index.oids.itemsize], minlength=256)
+    is_large = offsets >= 1 << 31
+    short = np.where(is_large, (1 << 31) - 1 + is_large.cumsum(), offsets)
+    data = bytearray(_INDEX_SIGNATURE) + counts.cumsum().astype(">u4").tobytes() + oids
+    for column in (index.crcs.astype(">u4"), short.astype(">u4"), offsets[is_large]):
+        data += column.tobytes()
+    data += trailer
+    data += hashlib.new(object_format, data, usedforsecurity=False).digest()
+    return data
 
 
-def parse_index(index: bytes, oid_size: int) -> Iterator[tuple[int, bytes, int]]:
-    """Offset, id and CRC32 of each entry in a version 2 `.idx` file."""
-    if index[:8] != _INDEX_SIGNATURE:
+def parse_index(data: bytes, oid_size: int) -> Index:
+    if data[:8] != _INDEX_SIGNATURE:
         raise ProtocolError("not a version 2 pack index")
-    oids = INDEX_IDS
-    count = int.from_bytes(index[oids - 4 : oids])
-    crcs = oids + count * oid_size
-    numbers = _unpack(f">{2 * count}I", index, crcs)
-    for n in range(count):
-        offset = numbers[count + n]
-        if offset >> 31:
-            (offset,) = _unpack(">Q", index, crcs + 8 * (count + offset - (1 << 31)))
-        yield offset, index[oids + n * oid_size : oids + (n + 1) * oid_size], numbers[n]
+    count = parse_fan_out(data)[-1]
+    try:
+        oids = np.frombuffer(data, f"S{oid_size}", count, INDEX_IDS)
+        numbers = np.frombuffer(data, ">u4", 2 * count, start := INDEX_IDS + count * oid_size)
+        offsets = numbers[count:].astype(np.uint64)
+        is_large = offsets >= 1 << 31
+        large = np.frombuffer(data, ">u8", int(is_large.sum()), start + 8 * count)
+        offsets[is_large] = large[offsets[is_large] - (1 << 31)]
+    except (ValueError, IndexError):
+        raise ProtocolError("truncated pack index") from None
+    return Index(oids, offsets, numbers[:count])
 
 
 def _unpack(layout: str, index: bytes, at: int) -> tuple[int, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol import pktline
+from cacheproxy.protocol.ids import Ids, are_many, to_array, to_list
 from cacheproxy.protocol.objects import OID_SIZE, parse_oid
 from cacheproxy.protocol.pktline import Marker
 
@@ -18,6 +19,7 @@ _WANT_RUN = {
     for name, size in OID_SIZE.items()
 }
 MAX_OTHER_LINES = 300_000
+_LEADING = 256
 
 
 @dataclass(slots=True)
@@ -25,7 +27,7 @@ class Request:
     command: str = ""
     object_format: str = "sha1"
     server_options: bool = False
-    wants: list[bytes] = field(default_factory=list)
+    wants: Sequence[bytes] = field(default_factory=list)
     haves: list[bytes] = field(default_factory=list)
     shallows: list[bytes] = field(default_factory=list)
     arguments: list[bytes] = field(default_factory=list)
@@ -36,6 +38,8 @@ class Request:
     agent: str = field(default="", compare=False)
     # In spite of `done`, an origin is first asked with only so many of the haves.
     first_round: int = 0
+    # Many wants are `Ids`, and so lose their order. These came first.
+    leading: Sequence[bytes] = field(default=(), compare=False)
 
     def looks_lazy(self, server_filters: bool) -> bool:
         """A blobless clone looks the same: only the type of the wants tells them apart.
@@ -76,40 +80,55 @@ class Request:
         if self.object_format != "sha1":
             head.append(b"object-format=" + self.object_format.encode())
         done = [b"done"] if b"done" in self.arguments else []
-        body = [
-            *(argument for argument in self.arguments if argument != b"done"),
-            *oid_lines(b"shallow", self.shallows),
-            *oid_lines(b"want", self.wants),
-            *oid_lines(b"have", self.haves),
-            *done,
-        ]
-        return pktline.lines(head) + pktline.DELIM + pktline.lines(body) + pktline.FLUSH
+        options = [argument for argument in self.arguments if argument != b"done"]
+        return b"".join(
+            [
+                pktline.lines(head) + pktline.DELIM,
+                pktline.lines([*options, *oid_lines(b"shallow", self.shallows)]),
+                *want_packets(self.wants),
+                pktline.lines([*oid_lines(b"have", self.haves), *done]) + pktline.FLUSH,
+            ]
+        )
+
+    def unpacked(self) -> "Request":
+        """With its wants in a list, as those of a clone are used."""
+        if not isinstance(self.wants, Ids):
+            return self
+        return replace(self, wants=list(dict.fromkeys([*self.leading, *self.wants])))
+
+
+def want_packets(wants: Sequence[bytes]) -> Iterable[bytes]:
+    if isinstance(wants, Ids):
+        return wants.lines(b"%04xwant " % (10 + 2 * wants.array.itemsize))
+    return [pktline.lines(oid_lines(b"want", wants))]
 
 
 def oid_lines(word: bytes, oids: Iterable[bytes]) -> list[bytes]:
     return [b"%b %b" % (word, oid.hex().encode()) for oid in oids]
 
 
-def lazy_fetch(wants: list[bytes], object_format: str) -> Request:
+def lazy_fetch(wants: Sequence[bytes], object_format: str) -> Request:
     """Never thin, so that the reply stands alone; no haves, which can empty a blob reply."""
     arguments = [b"ofs-delta", b"no-progress", BLOBLESS, b"done"]
     return Request("fetch", object_format, wants=wants, arguments=arguments)
 
 
 def parse(body: bytes) -> Request:
-    request = Request()
+    request, wants = Request(), bytearray()
     position, in_arguments = 0, False
     for _ in range(MAX_OTHER_LINES):
         if in_arguments:
-            position = read_wants(request, body, position)
+            position = read_wants(request, wants, body, position)
         found = pktline.read(body, position)
         if not found:
             raise ProtocolError("the request ends before its flush packet")
         packet, position = found
         if packet is Marker.FLUSH:
             break
-        if isinstance(packet, bytes):
-            (add_argument if in_arguments else _capability)(request, packet.removesuffix(b"\n"))
+        if isinstance(packet, bytes) and in_arguments:
+            add_argument(request, wants, packet.removesuffix(b"\n"))
+        elif isinstance(packet, bytes):
+            _capability(request, packet.removesuffix(b"\n"))
         elif packet is Marker.DELIM and not in_arguments:
             in_arguments = True
         else:
@@ -124,18 +143,25 @@ def parse(body: bytes) -> Request:
     is_dulwich = request.command == "fetch" and request.agent.startswith("dulwich/")
     if is_dulwich and b"ofs-delta" not in request.arguments:
         request.arguments.append(b"ofs-delta")
-    request.wants = list(dict.fromkeys(request.wants))
-    return request
+    return with_wants(request, wants)
 
 
-def read_wants(request: Request, body: bytes, position: int) -> int:
-    size = OID_SIZE[request.object_format]
+def read_wants(request: Request, wants: bytearray, body: bytes, position: int) -> int:
     while run := _WANT_RUN[request.object_format].match(body, position):
         text = run[0]
-        oids = bytes.fromhex(text.replace(text[:9], b"").decode())
-        request.wants += [oids[at : at + size] for at in range(0, len(oids), size)]
+        wants += bytes.fromhex(text.replace(text[:9], b"").decode())
         position = run.end()
     return position
+
+
+def with_wants(request: Request, packed: bytearray) -> Request:
+    size = OID_SIZE[request.object_format]
+    if are_many(len(packed) // size):
+        request.leading = to_list(to_array(packed[: _LEADING * size], size))
+        request.wants = Ids.unpack(packed, size)
+    else:
+        request.wants = list(dict.fromkeys(to_list(to_array(packed, size))))
+    return request
 
 
 def _capability(request: Request, line: bytes) -> None:
@@ -152,10 +178,12 @@ def _capability(request: Request, line: bytes) -> None:
         request.server_options = True
 
 
-def add_argument(request: Request, line: bytes) -> None:
+def add_argument(request: Request, wants: bytearray, line: bytes) -> None:
     word, _, value = line.partition(b" ")
-    oids = {b"want": request.wants, b"have": request.haves, b"shallow": request.shallows}.get(word)
-    if oids is None:
-        request.arguments.append(line)
-    else:
+    if word == b"want":
+        wants += parse_oid(value, request.object_format)
+    elif word in (b"have", b"shallow"):
+        oids = request.haves if word == b"have" else request.shallows
         oids.append(parse_oid(value, request.object_format))
+    else:
+        request.arguments.append(line)

@@ -11,6 +11,8 @@ from cacheproxy.protocol.request import (
     add_argument,
     oid_lines,
     read_wants,
+    want_packets,
+    with_wants,
 )
 from cacheproxy.protocol.response import PACKFILE
 
@@ -24,31 +26,31 @@ NAK = pktline.lines([b"NAK"])
 
 def parse_fetch(body: bytes) -> Request:
     request, position, flushes = Request("fetch", version=0, raw=body), 0, 0
+    wants = bytearray()
     for _ in range(MAX_OTHER_LINES):
-        if request.wants and not flushes:
-            position = read_wants(request, body, position)
+        if wants and not flushes:
+            position = read_wants(request, wants, body, position)
         if not (found := pktline.read(body, position)):
             break
         packet, position = found
         if isinstance(packet, Marker):
             flushes += 1
-        elif request.wants:
-            add_argument(request, packet.removesuffix(b"\n"))
+        elif wants:
+            add_argument(request, wants, packet.removesuffix(b"\n"))
         else:
-            _first_want(request, packet.split())
-    if position != len(body) or not flushes or not request.wants:
+            _first_want(request, wants, packet.split())
+    if position != len(body) or not flushes or not wants:
         raise ProtocolError("not a protocol v0 fetch; a v2 request needs its Git-Protocol header")
     request.dialect += (b"flushes=%d" % flushes,)
-    request.wants = list(dict.fromkeys(request.wants))
-    return request
+    return with_wants(request, wants)
 
 
-def _first_want(request: Request, words: list[bytes]) -> None:
+def _first_want(request: Request, wants: bytearray, words: list[bytes]) -> None:
     if len(words) < 2 or words[0] != b"want":
         raise ProtocolError("not a protocol v0 fetch; a v2 request needs its Git-Protocol header")
     if len(words[1]) == 2 * OID_SIZE["sha256"]:
         request.object_format = "sha256"
-    add_argument(request, b" ".join(words[:2]))
+    add_argument(request, wants, b" ".join(words[:2]))
     request.arguments += (word for word in words if word in FLAGS)
     request.dialect = tuple(word for word in words if word in _DIALECT)
     if b"side-band-64k" not in words:
@@ -74,11 +76,13 @@ def encode_fetch(request: Request, server: Advertisement) -> bytes:
     words.append(b"multi_ack_detailed" if b"multi_ack_detailed" in offered else b"multi_ack")
     words.append(b"side-band-64k" if b"side-band-64k" in offered else b"side-band")
     words.append(b"object-format=" + request.object_format.encode())
-    wants = oid_lines(b"want", request.wants)
-    wants[0] = b" ".join([wants[0], *(word for word in words if word in offered)])
+    first = b" ".join(
+        [*oid_lines(b"want", request.wants[:1]), *(word for word in words if word in offered)]
+    )
     options = [b"%b %b" % (word, value) for word in _WITH_VALUES for value in request.values(word)]
     return (
-        pktline.lines([*wants, *oid_lines(b"shallow", request.shallows), *options])
+        b"".join([pktline.lines([first]), *want_packets(request.wants[1:])])
+        + pktline.lines([*oid_lines(b"shallow", request.shallows), *options])
         + pktline.FLUSH
         + pktline.lines(oid_lines(b"have", request.haves))
         + (pktline.lines([b"done"]) if b"done" in request.arguments else pktline.FLUSH)

@@ -88,19 +88,28 @@ class Checks:
             packs = list(history.packs())
             for file in (
                 *packs,
-                *(pack.with_suffix(".idx") for pack in packs),
+                *(pack.with_suffix(suffix) for pack in packs for suffix in (".idx", ".rev")),
                 history.commit_graph,
             ):
                 if _is_damaged(file, history.repository):
                     return f"the checksum of {file.name} is wrong"
             return None
 
+        def check_snapshot() -> None:
+            files = history.snapshot.files(history.path) if history.snapshot else []
+            if damaged := [file for file in files if _is_damaged(file, history.repository)]:
+                history.snapshot = None  # the next rebuild makes another
+                self._store.disk.note_damage(damaged[0].name, "its checksum is wrong")
+
+        await in_bulk_thread(check_snapshot)
         if damage := await in_bulk_thread(wrong_checksum):
             return damage
         git, notes = self._store.git(history, priority), await asyncio.to_thread(history.notes)
         walk = ("rev-list", "--stdin", "--quiet")
         try:
-            await git.run(*walk, "--objects", "--filter=blob:none", stdin=hex_lines(notes.whole))
+            await git.over(history.objects).run(
+                *walk, "--objects", "--filter=blob:none", stdin=hex_lines(notes.whole)
+            )
             await git.run(*walk, stdin=hex_lines(notes.treeless))
         except GitFailed as error:
             if "ut of memory" not in str(error):
@@ -113,7 +122,7 @@ class Checks:
             for row in catalogue.segments_of(repository):
                 if _is_damaged(Path(catalogue.segments.path(row.id)), repository):
                     catalogue.report_damage(row.id, "its checksum is wrong")
-                elif _is_damaged(catalogue.pack_indexes.path(row.id), repository):
+                elif any(_is_damaged(f, repository) for f in catalogue.pack_indexes.files(row.id)):
                     catalogue.pack_indexes.remove(row.id)
 
 

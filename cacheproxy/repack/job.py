@@ -1,9 +1,11 @@
 """One repository's repack. A merge joins its small packs; a rebuild also makes its base anew."""
 
 import asyncio
-from contextlib import AsyncExitStack
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, ExitStack
+from typing import NamedTuple
 
-from cacheproxy.errors import CacheproxyError, NotKept, Uncached
+from cacheproxy.errors import CacheproxyError
 from cacheproxy.repack import replacement
 from cacheproxy.repack.history import HistoryRepack
 from cacheproxy.repack.new_base import NewBase, choose_commit
@@ -11,7 +13,9 @@ from cacheproxy.repack.segments import SegmentRepack, room_for, smallest_within,
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.history import History
 from cacheproxy.store.index import SegmentRow
+from cacheproxy.store.scratch import Desk
 from cacheproxy.store.store import Store
+from cacheproxy.tasks import in_bulk_thread
 
 MERGE_AT = 12  # packs in a history, or segments
 # What is repacked is on disk twice meanwhile, so it may be only this share of max_size.
@@ -19,10 +23,21 @@ _MAX_SHARE = 1 / 4
 _MAX_CHECKED = 256  # segments, the newest
 
 
+class Size(NamedTuple):
+    """In objects."""
+
+    history: int = 0
+    segments: int = 0
+
+
 class Job:
     def __init__(self, store: Store, repository: Repository) -> None:
         self._store, self._repository = store, repository
         self._limit = int(store.room.max_size * _MAX_SHARE)
+
+    async def size(self) -> Size:
+        history = self._store.histories.get(self._repository)
+        return Size(history.objects if history else 0, sum(r.objects for r in await self._rows()))
 
     async def merge(self, at: int) -> bool:
         """Merges if there are at least `at` packs, and says if it did. Bases stay as they are."""
@@ -31,16 +46,16 @@ class Job:
             if packs := (await self._open_history(stack))[1]:
                 small = worth_merging(smallest_within(packs.outside_the_base(), self._limit))
                 if len(small) >= at:
-                    await self._need_room(sum(each.size for each in small))
+                    await self._store.eviction.need(sum(each.size for each in small))
                     await packs.merge(small)
                     merged = True
-        rows = [row for row in await self._rows() if row.id != self._base_segment()]
+        rows = [row for row in await self._rows() if row.id not in self._base_segments()]
         if len(rows := worth_merging(smallest_within(rows, self._limit))) >= at:
             await self._merge_segments(rows)
             merged = True
         return merged
 
-    async def rebuild(self, head: bytes | None, checkout: list[bytes], *, grown: bool) -> bool:
+    async def rebuild(self, head: bytes | None, checkout: Sequence[bytes], *, grown: bool) -> bool:
         """`head` is the default branch's tip, and `checkout` stands in for its files.
 
         True if there was anything to do.
@@ -65,7 +80,7 @@ class Job:
 
     async def _rebuild(self, base: NewBase) -> None:
         rows = await self._rows()
-        has_blobs = any(row.id == self._base_segment() for row in rows)
+        has_blobs = any(row.id in self._base_segments() for row in rows)
         fits = bool(rows) and smallest_within(rows, self._limit) == rows
         if fits and await self._store.eviction.free_up(base.room + room_for(rows)):
             try:
@@ -75,32 +90,32 @@ class Job:
                     await base.write([])
                 raise
         # An older base with its blobs is worth more than a newer one without.
-        if not (has_blobs and base.reaches_the_old):
-            await self._need_room(base.room)
+        if not (has_blobs and await base.reaches_the_old()):
+            await self._store.eviction.need(base.room)
             await base.write([])
 
     async def _rows(self) -> list[SegmentRow]:
         return await self._store.segments_of(self._repository)
 
-    def _base_segment(self) -> int | None:
+    def _base_segments(self) -> set[int]:
+        """The base's and the snapshot's, which are mostly one."""
         history = self._store.histories.get(self._repository)
-        blobs = history and history.base and history.base.blobs
-        return int(blobs.name) if blobs else None
+        users = (history.base, history.snapshot) if history else ()
+        return {int(each.blobs.name) for each in users if each and each.blobs}
 
     async def _drop_redundant(self) -> bool:
         """Such as those that a crash left of a repack. This needs no room."""
         store, rows = self._store, await self._rows()
         left = {row.id for row in rows}
-        for segment in sorted(left - {self._base_segment() or 0}, reverse=True)[:_MAX_CHECKED]:
+        for segment in sorted(left - self._base_segments(), reverse=True)[:_MAX_CHECKED]:
             is_redundant = store.catalogue.index.is_redundant
             if await store.disk.run_aside(is_redundant, segment, left - {segment}):
                 await store.disk.run(store.catalogue.replace, [segment])
                 left.remove(segment)
         return len(left) < len(rows)
 
-    async def _need_room(self, size: int) -> None:
-        if not await self._store.eviction.free_up(size):
-            raise NotKept(Uncached.NO_ROOM, "what is in use leaves no room for a repack")
+    def _desk(self, stack: AsyncExitStack) -> Desk:
+        return self._store.desk(self._repository, stack.enter_context(ExitStack()), for_repack=True)
 
     async def _open_history(
         self, stack: AsyncExitStack
@@ -110,19 +125,20 @@ class Job:
             return None, None
         stack.enter_context(store.room.items.using(history, counts_as_use=False))
         work = await stack.enter_async_context(store.room.workspace(self._repository))
-        return history, HistoryRepack(store, history, work, await asyncio.to_thread(history.packs))
+        return history, HistoryRepack(
+            store, history, work, self._desk(stack), await asyncio.to_thread(history.packs)
+        )
 
-    async def _merge_segments(
-        self, rows: list[SegmentRow], snapshot: list[bytes] | None = None
-    ) -> None:
+    async def _merge_segments(self, rows: list[SegmentRow], checkout: Sequence[bytes] = ()) -> None:
         if not rows:
             return
-        await self._need_room(room_for(rows))
+        await self._store.eviction.need(room_for(rows))
         async with replacement.replacing(self._store, self._repository, rows) as new:
-            repack = SegmentRepack(self._store, new)
             async with AsyncExitStack() as stack:
+                repack = SegmentRepack(self._store, new, self._desk(stack))
                 await repack.open(stack, None)
-                apart = repack.blobs.intersection(snapshot or ())
-                await repack.write(apart)
-                await repack.write((repack.blobs - apart) | repack.trees)
+                await repack.write(apart := await in_bulk_thread(lambda: repack.blobs & checkout))
+                await repack.write(
+                    await in_bulk_thread(lambda: (repack.blobs - apart) | repack.trees)
+                )
             await new.finish()

@@ -1,22 +1,26 @@
 """Chooses the commit for a repository's base, and rewrites its packs around that commit."""
 
 import asyncio
-from contextlib import AsyncExitStack, suppress
+from collections.abc import AsyncGenerator
+from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 from cacheproxy.errors import GitFailed
 from cacheproxy.git.commands import object_types
-from cacheproxy.git.lines import hex_lines, listed_among, listed_objects, parse_ids
+from cacheproxy.git.lines import hex_lines, parse_ids, part_lines
 from cacheproxy.git.runner import Git, Priority
 from cacheproxy.repack.history import HistoryRepack
+from cacheproxy.repack.new_snapshot import NewSnapshot
 from cacheproxy.repack.replacement import replacing
-from cacheproxy.repack.segments import SegmentRepack
+from cacheproxy.repack.segments import FirstLayer, SegmentRepack
 from cacheproxy.store.base import Base, BasePack
 from cacheproxy.store.history import History
 from cacheproxy.store.index import SegmentRow
+from cacheproxy.store.listing import Listing, whole_lines
 from cacheproxy.store.notes import Notes
+from cacheproxy.store.scratch import Desk
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread
 
@@ -46,66 +50,115 @@ class NewBase:
     history: History
     packs: HistoryRepack
     commit: bytes
-    listing: bytes  # of its commits and trees; empty if some are absent, and there can be no base
+    commits: Listing | None  # that it reaches, unless some are absent and there can be no base
+    trees: Listing | None  # likewise
     old: Base | None
+    snapshot: NewSnapshot | None
 
     @classmethod
     async def of(cls, store: Store, history: History, packs: HistoryRepack, commit: bytes) -> Self:
-        git, listing = store.git(history, Priority.REPACK), b""
+        git, old = (
+            store.git(history, Priority.REPACK),
+            history.base if packs.has_its_base() else None,
+        )
+        commits = trees = None
         with suppress(GitFailed):  # it is shallow, or treeless
-            listing = await git.run("rev-list", "--objects", "--filter=blob:none", commit.hex())
-        old = history.base if listing and packs.has_its_base() else None
-        return cls(store, history, packs, commit, listing, old)
+            commits, trees = await _walk_history(git.over(history.objects), packs.desk, commit)
+        if not commits and not (old and old.trees):
+            with suppress(GitFailed):
+                commits = await Listing(packs.desk).add_all(git.stream("rev-list", commit.hex()))
+        snapshot = await NewSnapshot.of(store, history, commit)
+        return cls(
+            store, history, packs, commit, commits, trees, old if commits else None, snapshot
+        )
 
     @property
     def room(self) -> int:
         """For the history's new packs."""
-        return 0 if self.old and self.old.commit == self.commit else self.packs.room_for_a_base
+        return 0 if self._keeps_the_old else self.packs.room_for_a_base
 
-    @property
-    def reaches_the_old(self) -> bool:
-        return bool(self.old and hex_lines([self.old.commit]) in self.listing)
+    async def reaches_the_old(self) -> bool:
+        return bool(self.old and self.commits and await self.commits.among([self.old.commit]))
 
     async def write(self, segments: list[SegmentRow]) -> None:
         """`segments` are all of the repository's, or none if they are to stay as they are."""
-        packs, base = self.packs, self.old
+        packs, base, blobs, layer = self.packs, self.old, None, None
         async with replacing(self.store, self.history.repository, segments) as new:
-            blobs = await self._write_segments(SegmentRepack(self.store, new)) if segments else None
-            if self.listing:
-                if not base or base.commit != self.commit:
-                    base = await packs.write_base(self.commit, self.listing)
+            if segments:
+                blobs, layer = await self._write_segments(
+                    SegmentRepack(self.store, new, packs.desk)
+                )
+            await self._write_snapshot(layer, replaces_blobs=bool(segments))
+            del layer
+            if self.commits:
+                if not (base and self._keeps_the_old):
+                    base = await packs.write_base(self.commit, self.commits, self.trees)
                 await packs.switch_to(base._replace(blobs=blobs))
             await new.finish()
         if not base:
             return await packs.merge(packs.outside_the_base())
         await packs.merge_the_rest(base)
-        await self._forget_tips_in_the_base()
+        if self.commits and self.trees:
+            await self._forget_tips_in_the_base(self.commits)
 
-    async def _write_segments(self, repack: SegmentRepack) -> BasePack | None:
-        """Returns the base's blobs, if all are stored."""
-        history, commit, listing = self.history, self.commit, self.listing
+    @property
+    def _keeps_the_old(self) -> bool:
+        old = self.old
+        return bool(old and old.commit == self.commit and bool(old.trees) == bool(self.trees))
+
+    async def _write_snapshot(self, layer: FirstLayer | None, *, replaces_blobs: bool) -> None:
+        history, old = self.history, self.history.snapshot
+        if self.snapshot and (replaces_blobs or not (old and old.blobs)):
+            await self.snapshot.write(self.packs.desk, layer)
+        elif old and self.trees and not self.snapshot:  # it is wide no more
+            await self.store.histories.change(
+                history, partial(history.set_snapshot, None, history.path)
+            )
+
+    async def _write_segments(
+        self, repack: SegmentRepack
+    ) -> tuple[BasePack | None, FirstLayer | None]:
+        """Returns the base's blobs if all are stored, and those for the snapshot."""
+        commit, blobs, first = self.commit, None, None
         async with AsyncExitStack() as stack:
-            git = await repack.open(stack, history)
-            layers = [await _stored_blobs(git, repack.blobs, [commit])]
-            if listing:
-                layers.append(await _stored_blobs(git, repack.blobs, await _recent(git, commit)))
-            reached = await self._walk_with_blobs(git)
-            layers.append(await in_bulk_thread(_take, reached, repack.blobs))
-            blobs = await repack.write_layers(layers, commit) if any(layers) else None
-            in_history = await object_types(self.store.git(history, Priority.REPACK), repack.trees)
+            git = await repack.open(stack, self.history)
+            layers = [await self._files_of(git, repack, [commit])]
+            if self.trees:
+                layers.append(await self._files_of(git, repack, await _recent(git, commit)))
+            older, reached = await self._older_files(git, repack)
+            if any(layer.count for layer in (*layers, older)):
+                blobs, first = await repack.write_layers(
+                    [*layers, older], commit, for_snapshot=bool(self.snapshot)
+                )
             # A stored tree is of use only with all its subtrees.
-            trees = repack.trees if repack.trees - in_history.keys() else set()
-            await repack.write(repack.blobs | trees)
-        if blobs and listing and listing.count(b"\n") + blobs.objects == reached.count(b"\n"):
-            return blobs
-        return None
+            trees = [] if await self.packs.holds_all(repack.trees) else repack.trees
+            await repack.write(await in_bulk_thread(repack.blobs.__or__, trees))
+        in_history = self.commits.count + self.trees.count if self.commits and self.trees else 0
+        return (
+            blobs if blobs and in_history and in_history + blobs.objects == reached else None,
+            first,
+        )
 
-    async def _walk_with_blobs(self, git: Git) -> bytes:
-        """A blob that is absent has a line too, after a question mark."""
-        history, commit = self.history, self.commit
-        walk = ("rev-list", "--objects", "--missing=print", commit.hex())
-        if self.listing:
-            return await git.run(*walk)
+    async def _files_of(self, git: Git, repack: SegmentRepack, commits: list[bytes]) -> Listing:
+        walk = ("rev-list", "--stdin", "--no-walk", "--objects", "--missing=allow-any")
+        with suppress(GitFailed):  # a treeless clone brought the commit
+            return await repack.take(git.stream(*walk, stdin=hex_lines(commits)))
+        return Listing(self.packs.desk)
+
+    async def _older_files(self, git: Git, repack: SegmentRepack) -> tuple[Listing, int]:
+        """Also tells how many objects the commit reaches."""
+        history, commit, reached = self.history, self.commit, 0
+
+        async def present(git: Git) -> AsyncGenerator[bytes]:
+            nonlocal reached
+            walk = git.stream("rev-list", "--objects", "--missing=print", commit.hex())
+            async with aclosing(whole_lines(walk)) as text:
+                async for lines in text:
+                    reached += lines.count(b"\n")
+                    yield (await in_bulk_thread(part_lines, lines, b"?"))[1]
+
+        if self.trees:
+            return await repack.take(present(git.over(history.objects))), reached
         # Down to where its files are noted, as a CI job's deepest clone has them.
         noted = (await asyncio.to_thread(history.notes)).shallow_files
         if files := max((f for f in noted if f.tip == commit), key=lambda f: f.depth, default=None):
@@ -113,23 +166,37 @@ class NewBase:
                 await asyncio.to_thread(
                     (git.path / "shallow").write_bytes, hex_lines(files.boundary)
                 )
-                return await git.run(*walk)
-        return b""
+                return await repack.take(present(git)), 0
+        return Listing(self.packs.desk), 0
 
-    async def _forget_tips_in_the_base(self) -> None:
+    async def _forget_tips_in_the_base(self, commits: Listing) -> None:
         """Its commit stands for them, and they would only lengthen the haves of each pull."""
-        history, commit, listing = self.history, self.commit, self.listing
+        history, commit = self.history, self.commit
+        noted = await asyncio.to_thread(history.notes)
+        below = set(await commits.among({*noted.whole, *noted.treeless}))
 
         def edit(notes: Notes) -> Notes:
             def rest(tips: list[bytes]) -> list[bytes]:
                 return [tip for tip in tips if tip == commit or tip not in below]
 
-            below = listed_among(listing[: listing.index(b" ")], {*notes.whole, *notes.treeless})
             whole = rest(notes.whole) if commit in notes.whole else [commit, *rest(notes.whole)]
             files = rest(notes.with_files) if commit in notes.with_files else notes.with_files
             return replace(notes, whole=whole, treeless=rest(notes.treeless), with_files=files)
 
         await self.store.histories.change(history, partial(history.edit_notes, edit))
+
+
+async def _walk_history(git: Git, desk: Desk, commit: bytes) -> tuple[Listing, Listing]:
+    """The commits, and the trees."""
+    commits, trees = Listing(desk), Listing(desk)
+    walk = git.stream("rev-list", "--objects", "--filter=blob:none", commit.hex())
+    async with aclosing(whole_lines(walk)) as text:
+        async for lines in text:
+            # Commits come first. Their lines have no path, and so no space.
+            cut = lines.rfind(b"\n", 0, space) + 1 if (space := lines.find(b" ")) >= 0 else None
+            await commits.add(lines[:cut])
+            await trees.add(b"" if cut is None else lines[cut:])
+    return commits, trees
 
 
 async def _recent(git: Git, tip: bytes) -> list[bytes]:
@@ -141,17 +208,3 @@ async def _recent(git: Git, tip: bytes) -> list[bytes]:
         recent += level
         level = [parent for commit in level for parent in parents.pop(commit)]
     return recent
-
-
-async def _stored_blobs(git: Git, blobs: set[bytes], commits: list[bytes]) -> bytes:
-    walk = ("rev-list", "--stdin", "--no-walk", "--objects", "--missing=allow-any")
-    with suppress(GitFailed):  # a treeless clone brought the commit
-        return await in_bulk_thread(_take, await git.run(*walk, stdin=hex_lines(commits)), blobs)
-    return b""
-
-
-def _take(listing: bytes, blobs: set[bytes]) -> bytes:
-    """The lines of those in `blobs`, which it removes from there."""
-    taken = {oid: line for oid, line in listed_objects(listing) if oid in blobs}
-    blobs.difference_update(taken)
-    return b"".join(taken.values())

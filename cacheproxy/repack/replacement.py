@@ -1,21 +1,17 @@
-"""Puts new segments in the place of old ones, without holding up other writes to the index.
-
-Rows are written a batch at a time, from the start of the pack, so after a crash no delta that has a
-row lacks its base.
-"""
+"""Puts new segments in the place of old ones, without holding up other writes to the index."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
-from operator import attrgetter
 from pathlib import Path
 
 from cacheproxy.errors import CacheproxyError, Dropped
-from cacheproxy.store.catalogue import ROWS_AT_ONCE
-from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.protocol.ids import Ids, places_in
+from cacheproxy.store.entry import Repository
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
 from cacheproxy.store.pins import Use, length_alone
 from cacheproxy.store.reader import ObjectReader
+from cacheproxy.store.rows import Rows, ids_of, to_entries
 from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, to_the_end
 
@@ -27,27 +23,22 @@ class Replacement:
         self.new: list[int] = []
         self._store = store
 
-    async def add(self, work: Item, pack: Path, entries: list[Entry]) -> int:
+    async def add(self, work: Item, pack: Path, rows: Rows) -> int:
         """What was not used of the old segments does not count as used in the new one."""
         store, old = self._store, [row.id for row in self.old]
-        used, recent = await store.disk.run(store.eviction.uses_of, self.old)
+        used, recent = await store.disk.run(store.eviction.uses_of, self.old, self.reader.oid_size)
 
         def prepare() -> Use:
-            entries.sort(key=attrgetter("offset"))
-            lengths = {e.oid: length_alone(e) for e in entries if e.oid in recent.lengths}
+            places = places_in(
+                ids_of(rows).array, Ids.of(recent.lengths, self.reader.oid_size).array
+            )
+            lengths = {e.oid: length_alone(e) for e in to_entries(rows[places[places >= 0]])}
             return Use(recent.when, lengths, recent.whole)
 
-        async def adopt() -> None:
-            first = entries[:ROWS_AT_ONCE]
-            self.new.append(await store.adopt(work, pack, first, used, copy_of=old))
-
         use = await in_bulk_thread(prepare)
-        await to_the_end(adopt())
-        if not await in_bulk_thread(self.reader.pin, {segment := self.new[-1]}):
+        self.new.append(segment := await store.adopt(work, pack, rows, used, copy_of=old))
+        if not await in_bulk_thread(self.reader.pin, {segment}):
             raise Dropped
-        for start in range(ROWS_AT_ONCE, len(entries), ROWS_AT_ONCE):
-            batch = entries[start : start + ROWS_AT_ONCE]
-            await store.disk.run(store.catalogue.extend, segment, batch)
         if use.whole or use.lengths:
             store.catalogue.pins.note_earlier_use(segment, use)
         return segment

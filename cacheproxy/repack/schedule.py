@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from cachetools import LRUCache
 from cacheproxy import log
 from cacheproxy.errors import CacheproxyError, NotKept
 from cacheproxy.metrics import Metrics
+from cacheproxy.protocol.ids import are_many
 from cacheproxy.repack import job
 from cacheproxy.repack.checks import Checks
 from cacheproxy.store.entry import Repository
@@ -23,8 +24,11 @@ QUIET, _AT_THE_LATEST = 3.0, 60.0
 # After a rebuild, a repository's next waits this many times as long as that took.
 REST = 20
 _MAX_REPOSITORIES = 4096
-# Fewer wants than this are no checkout of a whole tree. More would be too many to hold meanwhile.
-_CHECKOUT = range(256, 100_000)
+# Fewer wants than this are no checkout of a whole tree.
+_CHECKOUT = 256
+# A rebuild costs as much as the whole repository. So one with more objects than this, or with a
+# snapshot, is rebuilt only once it has grown by this share, or a reply has handled many objects.
+LARGE, _GROWTH = 500_000, 0.1
 
 
 @dataclass(eq=False)
@@ -35,7 +39,8 @@ class _Wish:
     last: float = field(default_factory=time.monotonic)
     grown: bool = False
     searched: bool = False  # a lazy fetch found blobs that git has never compared
-    checkout: list[bytes] = field(default_factory=list)
+    costly: bool = False  # a reply has handled many objects one by one
+    checkout: Sequence[bytes] = ()
     looked_at: bool = False  # since it last changed, so only the rebuild is left
 
 
@@ -43,6 +48,7 @@ class _Rebuilt(NamedTuple):
     rests_until: float
     head: bytes | None
     is_tidy: bool  # false if the repository had grown, but nothing said how to order it
+    size: job.Size
 
 
 class Repacks:
@@ -67,18 +73,20 @@ class Repacks:
     def running(self) -> bool:
         return bool(self._running)
 
-    def consider(self, repository: Repository) -> None:
-        """A reply took more work than a repacked store would need."""
+    def consider(self, repository: Repository, objects: int = 0) -> None:
+        """A reply took more work than a repacked store would need, on so many objects."""
         rebuilt = self._rebuilt.get(repository)
         if not rebuilt or not rebuilt.is_tidy or rebuilt.head != self._head_of(repository.url):
             self._wish(repository)
+        if wish := self._wishes.get(repository):
+            wish.costly |= are_many(objects)
 
-    def searched(self, repository: Repository, wants: list[bytes]) -> None:
+    def searched(self, repository: Repository, wants: Sequence[bytes], objects: int) -> None:
         """The same for a lazy fetch, whose repository may have no history to go by."""
-        self.consider(repository)
+        self.consider(repository, objects)
         if wish := self._wishes.get(repository):
             wish.searched = True
-            wish.checkout = wants if len(wants) in _CHECKOUT else wish.checkout
+            wish.checkout = wants if len(wants) >= _CHECKOUT else wish.checkout
 
     async def hurry(self, repository: Repository, *, skip_rest: bool = False) -> None:
         """Returns once what is due for this repository is done.
@@ -88,6 +96,8 @@ class Repacks:
         if skip_rest:
             self._rebuilt.pop(repository, None)
             self._grown(repository)
+            if wish := self._wishes.get(repository):
+                wish.costly = True
         self.consider(repository)
         while repository in self._due():
             if wish := self._wishes.get(repository):
@@ -145,16 +155,34 @@ class Repacks:
         return due | {self._running[0]} if self._running else due
 
     async def _repack(self, repository: Repository) -> None:
-        wish, work = self._wishes[repository], job.Job(self._store, repository)
-        if self._rests_until(repository) > (began := time.monotonic()):
+        wish, work = self._wishes.get(repository) or _Wish(), job.Job(self._store, repository)
+        size, last = await work.size(), self._rebuilt.get(repository)
+        history, began = self._store.histories.get(repository), time.monotonic()
+        is_large = sum(size) > LARGE or bool(history and history.snapshot)
+        # After a restart, it is taken to be as its last rebuild left it.
+        before = (
+            last.size
+            if last
+            else size
+            if history and (history.base or history.snapshot)
+            else job.Size()
+        )
+        has_grown = is_large and any(map(_has_grown, before, size))
+        if self._rests_until(repository) > began and not has_grown:
             wish.looked_at, wish.first = True, began
+        elif is_large and not (has_grown or wish.costly):
+            self._wishes.pop(repository, None)
+            self._rebuilt[repository] = _Rebuilt(0.0, None, False, before)
         else:
-            del self._wishes[repository]
+            self._wishes.pop(repository, None)
             head = self._head_of(repository.url)
-            rebuilding = work.rebuild(head, wish.checkout, grown=wish.grown)
+            grown = wish.grown or (is_large and not (last and last.is_tidy))
+            rebuilding = work.rebuild(head, wish.checkout, grown=grown)
             rebuilt = await self._counted("rebuild", repository, rebuilding)
             until = began + (time.monotonic() - began) * (REST + 1)
-            self._rebuilt[repository] = _Rebuilt(until, head, rebuilt or not wish.grown)
+            # What came meanwhile is not in it, and copies have been dropped.
+            size = job.Size(*map(min, size, await work.size()))
+            self._rebuilt[repository] = _Rebuilt(until, head, rebuilt or not grown, size)
             wish.searched &= not rebuilt  # or the merge would undo what the rebuild set apart
         at, wish.searched = 2 if wish.searched else job.MERGE_AT, False
         await self._counted("merge", repository, work.merge(at))
@@ -173,3 +201,7 @@ class Repacks:
         self._metrics.repacks.labels(kind, result).inc()
         log.event("repacked", repository=repository.url, kind=kind, result=result, ms=ms, **problem)
         return True
+
+
+def _has_grown(before: int, now: int) -> bool:
+    return are_many(now - before) and now - before > before * _GROWTH

@@ -1,5 +1,6 @@
 """One Git request and its answer: reading the body, writing the reply, and the log line."""
 
+import io
 import asyncio
 import time
 import zlib
@@ -52,21 +53,20 @@ class Exchange:
         except web.RequestPayloadError:
             raise ProtocolError("the request's body is malformed") from None
 
-    async def read(self, take: Callable[[int], None]) -> tuple[bytes, bytes]:
+    async def read(self, take: Callable[[int], Awaitable[None]]) -> tuple[bytes, bytes]:
         """The body as sent, and inflated. `take` is told of the memory that they need."""
         limit = self._settings.max_request_size
-        parts, size = [], 0
+        body = io.BytesIO()  # which, unlike a join, makes no second copy
         if (self.request.content_length or 0) > limit:
             raise _too_large(limit)
         async for chunk in self.chunks():
-            parts.append(chunk)
-            size += len(chunk)
-            if size > limit:
+            body.write(chunk)
+            if body.tell() > limit:
                 raise _too_large(limit)
             if time.monotonic() - self._started > 2 * self.patience:
                 raise ProtocolError("the request's body arrives too slowly")
-            take(len(chunk))
-        raw = b"".join(parts)
+            await take(len(chunk))
+        raw = body.getvalue()
         encoding = self.request.headers.get("Content-Encoding", "identity").lower()
         if encoding == "identity":
             return raw, raw
@@ -74,7 +74,7 @@ class Exchange:
             raise ProtocolError(f"unsupported Content-Encoding {encoding[:20]!r}")
         # Gzip ends with the inflated size; no more than that is kept in memory.
         if (stated := int.from_bytes(raw[-4:], "little")) <= limit:
-            take(stated)
+            await take(stated)
         return raw, await asyncio.to_thread(_inflate, raw, stated, limit)
 
     def answer(self, status: int, headers: Iterable[tuple[str, str]], body: bytes) -> None:
@@ -166,16 +166,16 @@ def _too_large(limit: int) -> TooLarge:
 
 
 def _inflate(raw: bytes, stated: int, limit: int) -> bytes:
-    inflater, parts, size = zlib.decompressobj(zlib.MAX_WBITS | 16), [], 0
+    inflater, body, size = zlib.decompressobj(zlib.MAX_WBITS | 16), io.BytesIO(), 0
     try:
         while not inflater.eof and (part := inflater.decompress(raw, _PIECE)):
             raw, size = inflater.unconsumed_tail, size + len(part)
             if size > limit:
                 raise _too_large(limit)
             if size <= stated <= limit:
-                parts.append(part)
+                body.write(part)
     except zlib.error:
         raise ProtocolError("the request's body is not valid gzip") from None
     if not inflater.eof or inflater.unused_data:
         raise ProtocolError("the request's gzip body is truncated or has trailing bytes")
-    return b"".join(parts)
+    return body.getvalue()

@@ -5,27 +5,32 @@ import mmap
 import os
 import select
 import socket
+from collections.abc import Iterator
 
 import aiofiles
 
 from cacheproxy.errors import Damaged
 from cacheproxy.protocol import pktline
+from cacheproxy.protocol.pack import Buffer
 from cacheproxy.server.exchange import Exchange
-from cacheproxy.store.files import FileRange
+from cacheproxy.store.files import FileParts
 
 _FRAME = pktline.MAX_PAYLOAD - 1
 _MAP = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
 _CALL = 16 * _FRAME
 _READ = 8 * _FRAME
+_MAX_FRAMES = 256  # in one call, which takes 1,024 buffers at most
 # One burst in a thread ends after this many bytes, or when the client has kept it waiting.
 _BURST, _BURST_WAIT_MS = 32 * 1024**2, 5
 _TRUNCATED = "a stored pack is truncated; try again"
 
 
-async def send_range(exchange: Exchange, part: FileRange) -> None:
+async def send_range(exchange: Exchange, part: FileParts) -> None:
     """Within a response that has begun."""
     transport, response = exchange.request.transport, exchange.response
     assert response is not None
+    if not part.spans:  # an empty chunk would end the response
+        return
     if not transport or transport.get_extra_info("sslcontext"):
         return await _send_through_the_loop(exchange, part)
     is_chunked = response.headers.get("Transfer-Encoding") == "chunked"
@@ -62,24 +67,46 @@ async def send_range(exchange: Exchange, part: FileRange) -> None:
             sender.close(None)
 
 
-async def _send_through_the_loop(exchange: Exchange, part: FileRange) -> None:
+async def _send_through_the_loop(exchange: Exchange, part: FileParts) -> None:
     async with aiofiles.open(os.dup(part.fd), "rb", buffering=0) as file:
-        at = await file.seek(part.start)
-        while at < part.end:
-            if not (piece := await file.read(min(_READ, part.end - at))):
+        for frames in _groups(part, _READ):
+            start = await file.seek(frames[0][0])
+            if len(data := await file.read(size := frames[-1][1] - start)) < size:
                 raise Damaged(_TRUNCATED)
-            await exchange.write(pktline.sideband(piece))
-            at += len(piece)
+            await exchange.write(b"".join(_framed(memoryview(data), start, frames)))
+
+
+def _groups(part: FileParts, extent: int) -> Iterator[list[tuple[int, int]]]:
+    """The start and end of each frame, in groups that lie within so many bytes of the file."""
+    group: list[tuple[int, int]] = []
+    for start, end in part.spans:
+        for at in range(start, end, _FRAME):
+            frame = at, min(end, at + _FRAME)
+            if group and (frame[1] - group[0][0] > extent or len(group) == _MAX_FRAMES):
+                yield group
+                group = []
+            group.append(frame)
+    if group:
+        yield group
+
+
+def _framed(data: memoryview, offset: int, frames: list[tuple[int, int]]) -> list[Buffer]:
+    """`data` begins at that offset of the file."""
+    parts: list[Buffer] = []
+    for start, end in frames:
+        parts += (b"%04x\x01" % (end - start + 5), data[start - offset : end - offset])
+    return parts
 
 
 class _Sender:
     """Hands the kernel many frames a call, from a mapping. `sendfile` needs two calls for each."""
 
-    def __init__(self, peer: socket.socket, part: FileRange) -> None:
-        size = part.end - part.start
-        self.sent, self.total = 0, size + 5 * -(-size // _FRAME)
+    def __init__(self, peer: socket.socket, part: FileParts) -> None:
+        frames = sum(-(-(end - start) // _FRAME) for start, end in part.spans)
+        self.sent, self.total = 0, part.size + 5 * frames
         # Its own descriptor, since a burst can outlast a cancelled request.
-        self._peer, self._fd, self._start, self._end = peer, os.dup(part.fd), part.start, part.end
+        self._peer, self._fd = peer, os.dup(part.fd)
+        self._groups, self._unsent = _groups(part, _CALL), list[Buffer]()
 
     def burst(self) -> None:
         poll = select.poll()
@@ -87,32 +114,32 @@ class _Sender:
         stop = min(self.total, self.sent + _BURST)
         while self.sent < stop:
             try:
-                self.sent += self._peer.sendmsg(self._next_frames())
+                self._send()
             except BlockingIOError:
                 if not poll.poll(_BURST_WAIT_MS):
                     return
 
-    def _next_frames(self) -> list[bytes | memoryview]:
+    def _send(self) -> None:
+        parts = self._unsent = self._unsent or self._map(next(self._groups))
+        self.sent += (left := self._peer.sendmsg(parts))
+        whole = 0
+        while whole < len(parts) and left >= len(parts[whole]):
+            left, whole = left - len(parts[whole]), whole + 1
+        parts[: whole + 1] = [part[left:] for part in parts[whole : whole + 1]]
+
+    def _map(self, frames: list[tuple[int, int]]) -> list[Buffer]:
         """Only the kernel reads the mapping, so a truncated file is an error and not a signal."""
-        frame, done = divmod(self.sent, _FRAME + 5)
-        start = self._start + frame * _FRAME
-        end, lead = min(self._end, start + _CALL), start % mmap.ALLOCATIONGRANULARITY
+        start = frames[0][0] - frames[0][0] % mmap.ALLOCATIONGRANULARITY
         try:
-            mapped = mmap.mmap(
-                self._fd, end - start + lead, _MAP, mmap.PROT_READ, offset=start - lead
-            )
+            mapped = mmap.mmap(self._fd, frames[-1][1] - start, _MAP, mmap.PROT_READ, offset=start)
         except ValueError as error:
             raise Damaged(_TRUNCATED) from error
-        data, parts = memoryview(mapped)[lead:], list[bytes | memoryview]()
-        for at in range(0, len(data), _FRAME):
-            piece = data[at : at + _FRAME]
-            parts += (b"%04x\x01" % (len(piece) + 5), piece)
-        parts[:2] = parts[0][done:], parts[1][max(0, done - 5) :]
-        return parts
+        return _framed(memoryview(mapped), start, frames)
 
     def close(self, burst: "asyncio.Future[None] | None") -> None:
         if burst and not burst.cancelled():
             burst.exception()  # the client is gone, so there is nobody to tell
+        self._unsent = []  # its mapping holds the file open too
         self._peer.close()
         os.close(self._fd)
 

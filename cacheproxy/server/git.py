@@ -21,6 +21,7 @@ from cacheproxy.errors import (
 )
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pktline, refs
+from cacheproxy.protocol.ids import Ids
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
 from cacheproxy.protocol.request import Request
 from cacheproxy.server import packfile
@@ -140,6 +141,8 @@ class GitRoutes:
             raw, body = await exchange.read(take)
             request = await parse(body, v2, self._settings.max_wants)
         del body
+        if request and v2 and isinstance(request.wants, Ids) and request.looks_lazy(True):
+            raw = b""  # over twice the size of its wants, from which it can be written again
         if request is None:
             exchange.kind = "probe"
             return exchange.answer(200, packfile.RESULT, b"")

@@ -1,5 +1,7 @@
 """Bounds on what all clients together can tie up: connections, and memory for request bodies."""
 
+from collections.abc import Awaitable
+from cacheproxy.tasks import Signal
 import asyncio
 import resource
 import socket
@@ -14,7 +16,9 @@ from cacheproxy.errors import Busy
 
 # Time for a connection beyond the limit to send its request, and so to get a readable refusal.
 _EXCESS_PATIENCE = 2.0
-_BODIES = 4
+# Large bodies that are arriving share this much memory. One at a time may go beyond it, so that it
+# can end and make room. The others wait so many seconds for that.
+BODY_ROOM, BODY_PATIENCE = 96 * 1024**2, 30.0
 # Bodies this small are bounded well enough by the number of connections.
 _FREE_BODY = 16 * 1024
 
@@ -25,6 +29,8 @@ class Limits:
         self._settings = settings
         self._excess: set[int] = set()
         self._body_bytes = 0
+        self._beyond: object = None
+        self._body_ended = Signal()
 
     def watch(self, server: web.Server) -> None:
         """aiohttp has no public hook for connections. tests/server/test_limits.py pins these."""
@@ -48,23 +54,36 @@ class Limits:
             raise Busy("the cache has max_connections open; try again")
 
     @contextmanager
-    def body(self) -> Iterator[Callable[[int], None]]:
+    def body(self) -> Iterator[Callable[[int], Awaitable[None]]]:
         """Gives a function that takes room for this many more bytes, until the block ends."""
         size = taken = 0
 
-        def take(more: int) -> None:
+        async def take(more: int) -> None:
             nonlocal size, taken
             size += more
             if size > _FREE_BODY:
-                if self._body_bytes + size - taken > _BODIES * self._settings.max_request_size:
-                    raise Busy("too many large requests are arriving at once; try again")
+                await self._wait_for_room(size - taken, take)
                 self._body_bytes += size - taken
                 taken = size
 
         try:
             yield take
         finally:
-            self._body_bytes -= taken
+            if taken:
+                self._body_bytes -= taken
+                self._beyond = None if self._beyond is take else self._beyond
+                self._body_ended.notify()
+
+    async def _wait_for_room(self, size: int, body: object) -> None:
+        try:
+            async with asyncio.timeout(BODY_PATIENCE):
+                while self._body_bytes + size > BODY_ROOM and self._beyond is not body:
+                    if self._beyond:
+                        await self._body_ended.wait()
+                    else:
+                        self._beyond = body
+        except TimeoutError:
+            raise Busy("too many large requests are arriving at once; try again") from None
 
     def _admit(self, handler: Any, transport: asyncio.Transport) -> None:
         limit = self._settings.max_connections

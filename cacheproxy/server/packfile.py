@@ -10,7 +10,7 @@ from cacheproxy.protocol import pktline
 from cacheproxy.protocol.response import preamble_lines
 from cacheproxy.server.exchange import Exchange
 from cacheproxy.server.file_sender import send_range
-from cacheproxy.store.files import FileRange
+from cacheproxy.store.files import FileParts
 
 RESULT = (
     ("Content-Type", "application/x-git-upload-pack-result"),
@@ -26,7 +26,7 @@ _KEEPALIVE = 1.0
 
 async def send(
     exchange: Exchange,
-    pack: AsyncGenerator[bytes | FileRange],
+    pack: AsyncGenerator[bytes | FileParts],
     preamble: Callable[[], bytes],
     sign_of_life: Callable[[], bytes] = lambda: pktline.KEEPALIVE,
     progress: Callable[[], bytes] = bytes,
@@ -38,7 +38,7 @@ async def send(
     lock = asyncio.Lock()
     last = time.monotonic()
 
-    async def write(data: bytes, part: FileRange | None = None) -> None:
+    async def write(data: bytes, part: FileParts | None = None) -> None:
         nonlocal last
         async with lock:
             if text := progress():

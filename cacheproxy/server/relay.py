@@ -22,9 +22,12 @@ async def relay(
     rest: str,
     parsed: tuple[Request, bytes] | None = None,
 ) -> None:
-    """`parsed` is for a request to upload-pack, with its body, which has been read already."""
+    """`parsed` is for a request to upload-pack, with its body, which has been read already.
+
+    That is empty if it was too large to keep.
+    """
     request, host = exchange.request, remote.host
-    if parsed and parsed[0].version > remote.server.version:  # the origin could not take it as is
+    if parsed and (parsed[0].version > remote.server.version or not parsed[1]):
         async with aclosing(remote.command(parsed[0])) as chunks:
             await _copy(chunks, exchange)
         if exchange.response is None:

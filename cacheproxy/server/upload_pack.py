@@ -19,6 +19,7 @@ from cacheproxy.errors import ProtocolError, RemoteError, SharedWorkFailed, TooL
 from cacheproxy.fetch.lazy import LazyFetch
 from cacheproxy.protocol import pktline, v0
 from cacheproxy.protocol import request as requests
+from cacheproxy.protocol.ids import Ids
 from cacheproxy.protocol.paths import UPLOAD_PACK
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PACKFILE
@@ -37,6 +38,8 @@ from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
 
 _INLINE_PARSE = 64 * 1024
+# A clone's wants are refs, and each takes Python objects of its own.
+MAX_REFS = 500_000
 
 
 async def parse(body: bytes, v2: bool, max_wants: int) -> Request | None:
@@ -116,7 +119,9 @@ class UploadPack:
 
     def _wants_a_tip(self, request: Request) -> bool:
         tips, url = self._services.listings.tips, self._grant.repository.url
-        return peers.HISTORY[0] in self._headers or tips.any_in(url, request.wants)
+        return peers.HISTORY[0] in self._headers or tips.any_in(
+            url, request.leading or request.wants
+        )
 
     def _classify(self, request: Request, wants_commits: bool) -> Handling:
         # Once keepalives have begun the response, only a reply can go on with it.
@@ -161,16 +166,16 @@ class UploadPack:
             cloning.store, cloning.fills, route, repository, request, exchange.tally, history
         )
         preamble = _lazy_preamble(request)
+        read_ahead, caller = services.read_ahead, (route, repository, exchange.request.remote)
         # A cache below reads ahead for its own clients.
-        guessing = partial(services.read_ahead.guess, route, repository, exchange.request.remote)
-        if not self._via and (guess := await guessing(request.wants)):
-            pieces = services.read_ahead.pack(fetch, route, repository, guess)
-        elif pack := fetch.small_hit():
+        step = None if self._via else await read_ahead.answer(fetch, history, *caller)
+        if not step and (pack := fetch.small_hit()):
             exchange.answer(200, packfile.RESULT, preamble + pktline.sideband(pack) + pktline.FLUSH)
             return ANSWERED
-        else:
-            pieces = fetch.pack(hits_only=self._hits_only)
+        pieces = step or fetch.pack(hits_only=self._hits_only)
         if await packfile.send(exchange, pieces, lambda: preamble, self._sign_of_life):
+            if fetch.sent_trees and not (step or self._via):
+                read_ahead.note_trees(fetch, *caller)
             return ANSWERED
         if fetch.passed_on:
             return Handling(Way.CLONE, fetch.passed_on)
@@ -180,6 +185,13 @@ class UploadPack:
         """Likewise. With `passed_on` it is a lazy fetch, which takes a clone's way upstream."""
         if self._hits_only:
             raise RemoteError("cacheproxy: this cache is asked in a circle")
+        if not passed_on:
+            if len(request.wants) > MAX_REFS and self._exchange.response is None:
+                return Handling(Way.RELAY, Uncached.TOO_MANY_OBJECTS)
+            if len(request.wants) > MAX_REFS:  # keepalives have begun the response
+                passed_on = Uncached.TOO_MANY_OBJECTS
+            elif isinstance(request.wants, Ids):
+                request = await in_bulk_thread(request.unpacked)
         scope, replies = Scope.of(request) or BLOBLESS, self._services.replies
         tags, listed = await self._tags(request), self._listed_haves(request)
         order = Order(route, self._repository, request, scope, tags, passed_on, listed)

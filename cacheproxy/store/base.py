@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from isal import isal_zlib
 
@@ -15,6 +15,15 @@ class BasePack(NamedTuple):
     objects: int
     end: int  # of its entries, where the trailer begins
     crc: int  # of its entries
+
+    @classmethod
+    def decode(cls, fields: list[Any]) -> "BasePack":
+        name, *numbers = fields
+        return cls(Path(name).name, *map(int, numbers))
+
+    @classmethod
+    def decode_segment(cls, fields: list[Any] | None) -> "BasePack | None":
+        return cls.decode([str(int(fields[0])), *fields[1:]]) if fields else None
 
     @classmethod
     def measure(cls, name: str, file: Path, oid_size: int) -> "BasePack":
@@ -30,8 +39,12 @@ class BasePack(NamedTuple):
 class Base(NamedTuple):
     commit: bytes
     commits: BasePack
-    trees: BasePack
-    blobs: BasePack | None  # if every one is stored
+    trees: BasePack | None  # if every one is stored
+    blobs: BasePack | None  # likewise
+
+    @property
+    def in_history(self) -> list[BasePack]:
+        return [self.commits, self.trees] if self.trees else [self.commits]
 
     def encode(self) -> str:
         return json.dumps([self.commit.hex(), *self[1:]])
@@ -39,13 +52,9 @@ class Base(NamedTuple):
     @classmethod
     def decode(cls, text: bytes) -> "Base | None":
         """None if the text is damaged."""
-
-        def part(name: str, *numbers: int) -> BasePack:
-            return BasePack(Path(name).name, *map(int, numbers))
-
         try:
             commit, commits, trees, blobs = json.loads(text)
-            blobs = blobs and part(str(int(blobs[0])), *blobs[1:])
-            return cls(bytes.fromhex(commit), part(*commits), part(*trees), blobs or None)
+            packs = BasePack.decode(commits), BasePack.decode(trees) if trees else None
+            return cls(bytes.fromhex(commit), *packs, BasePack.decode_segment(blobs))
         except (ValueError, TypeError, LookupError):
             return None

@@ -1,32 +1,37 @@
 """Keeps the segments and their index in step, through crashes and damage.
 
 Invariant: a segment enters diskcache before the index, so a crash leaves at worst a segment to
-index again, or rows to remove. Only `reader`, `segments_of` and `files_of` are for other threads
-than the disk's.
+index again, or rows to remove. A segment is hidden until it has all its rows.
+
+Only `reader`, `segments_of` and `files_of` are for other threads than the disk's.
 """
 
 import copy
 import gc
+import os
 import shutil
 import sqlite3
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from cacheproxy.errors import Damaged
+from cacheproxy.errors import Damaged, Dropped
 from cacheproxy.metrics import Metrics
+from cacheproxy.protocol.ids import are_many
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.disk import Disk
-from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.files import has_reverse_index
 from cacheproxy.store.index import Index, SegmentRow
 from cacheproxy.store.pack_indexes import PackIndexes
 from cacheproxy.store.pins import Pins
 from cacheproxy.store.reader import ObjectReader, Rebuilt
+from cacheproxy.store.rows import Rows
 from cacheproxy.store.segments import Segments
 
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
-# A repack writes and removes this many rows at a time, so that no fill waits long behind it.
+# Many rows are written and removed this many at a time, so that no fill waits long behind them.
 ROWS_AT_ONCE = 2000
 
 
@@ -34,6 +39,7 @@ class Catalogue:
     def __init__(self, directory: Directory, disk: Disk, metrics: Metrics) -> None:
         self.pins, self.pack_indexes = Pins(), PackIndexes(directory.index / "packs")
         self.when_unindexed: Callable[[], object] = lambda: None
+        self.when_lost: Callable[[Repository], object] = lambda _: None  # from any thread
         self._directory, self._disk, self._metrics = directory, disk, metrics
         self._rebuilt = Rebuilt()
         self._size = 0
@@ -70,7 +76,8 @@ class Catalogue:
         """The largest first."""
         replaced = set(self._replaced)
         rows = self.index.segments_of(repository, limit)
-        return [row for row in rows if row.id not in replaced and row.id not in self._replaced]
+        replaced |= self._replaced
+        return [row for row in rows if row.size and row.id not in replaced]
 
     def files_of(self, segment: int, repository: Repository, scratch: Path) -> tuple[Path, Path]:
         """A pinned segment's pack and .idx."""
@@ -94,25 +101,56 @@ class Catalogue:
         self.remove(doomed)
         return purged
 
-    def adopt(self, repository: Repository, pack: Path, entries: list[Entry], used: float) -> int:
-        """Returns the new segment's number."""
+    def adopt(
+        self, repository: Repository, pack: Path, rows: Rows, used: float, finished: bool
+    ) -> int:
+        """Returns the new segment's number. Unless it is `finished`, `finish` is to follow."""
         self._last_id += 1
         row = SegmentRow(self._last_id, pack.stat().st_size, used)
         try:
+            self._adopt_guides(row.id, pack)
             self.segments.adopt(row.id, pack, repository)
-            self.pack_indexes.adopt(row.id, pack.with_suffix(".idx"))
-            self.index.add(repository, row, entries)
+            self._add(repository, row, rows, finished)
         except BaseException:
             self._delete(row.id)
             raise
         self._disk.succeeded()
-        self.measure()
         return row.id
 
-    def extend(self, segment: int, entries: list[Entry]) -> None:
-        """For one that was adopted with only the first of its entries."""
-        self.index.extend(segment, entries)
+    def extend(self, segment: int, rows: Rows) -> None:
+        self.index.extend(segment, rows)
         self.measure()
+
+    def finish(self, segment: int) -> None:
+        if not self.index.segment(segment) or segment in self._replaced:
+            raise Dropped
+        self.index.finish(segment, os.path.getsize(self.segments.path(segment)))
+        self.pins.forget([segment])
+
+    def abandon(self, segments: Sequence[int]) -> None:
+        """For those that will not be finished. They are indexed again."""
+        self._unfinished.update(segments)
+        self._reconciled = False
+
+    def _adopt_guides(self, segment: int, pack: Path) -> None:
+        for suffix in (".idx", *[".rev"] * has_reverse_index(pack)):
+            self.pack_indexes.adopt(segment, pack.with_suffix(suffix))
+
+    def _add(self, repository: Repository, row: SegmentRow, rows: Rows, finished: bool) -> None:
+        if not finished:
+            self.pins.retire(row.id)
+        self.index.add(repository, row, rows, finished=finished)
+        self.measure()
+
+    def evict(self, retired: list[SegmentRow]) -> None:
+        self._note_losses(row.id for row in retired)
+        self.remove([row.id for row in retired if not are_many(row.objects)])
+        if large := [row.id for row in retired if are_many(row.objects)]:
+            self.replace(large)  # by nothing, but a few rows at a time
+
+    def _note_losses(self, segments: Iterable[int]) -> None:
+        for repository in set(filter(None, map(self.index.repository_of, segments))):
+            self.when_lost(repository)
 
     def remove(self, retired: Sequence[int]) -> None:
         try:
@@ -167,15 +205,16 @@ class Catalogue:
     def next_unindexed(self) -> int | None:
         return max(self._unindexed, default=None)
 
-    def add_unindexed(self, segment: int, link: Path, entries: list[Entry]) -> None:
-        """`link` is to the segment's file, with a new .idx beside it."""
-        if segment in self._unindexed:  # else it was purged meanwhile
-            stat = link.stat()
-            row = SegmentRow(segment, stat.st_size, stat.st_mtime)
-            self.pack_indexes.adopt(segment, link.with_suffix(".idx"))
-            self.index.add(self.segments.repository(segment), row, entries)
-            self._unindexed.discard(segment)
-            self.measure()
+    def add_unindexed(self, segment: int, link: Path, rows: Rows, finished: bool) -> int:
+        """Like `adopt`. `link` is to the segment's file, with a new .idx beside it."""
+        if segment not in self._unindexed:  # purged meanwhile
+            raise Dropped
+        stat = link.stat()
+        self._adopt_guides(segment, link)
+        row = SegmentRow(segment, stat.st_size, stat.st_mtime)
+        self._add(self.segments.repository(segment), row, rows, finished)
+        self._unindexed.discard(segment)
+        return segment
 
     def drop_unindexed(self, segment: int, why: str) -> None:
         if segment in self._unindexed:
@@ -207,6 +246,7 @@ class Catalogue:
     def _drop(self, segment: int, why: str) -> None:
         before = self.index.objects
         try:
+            self._note_losses([segment])
             self.remove([segment])
         except (OSError, sqlite3.OperationalError):
             # A full disk refuses removals too. Until `mend`, readers must pass over it.
@@ -225,6 +265,10 @@ class Catalogue:
         except sqlite3.DatabaseError as error:
             self._new_index(str(error))
         self._last_id = max(self.segments.last_id(), self.index.last_id())
+        self._unfinished = self.index.unfinished()
+        for segment in self._unfinished:
+            self.pins.retire(segment)
+            self._directory.was_closed = False
         self.measure()
 
     def _open_segments(self) -> None:
@@ -270,6 +314,9 @@ class Catalogue:
     def _reconcile(self, needed: bool) -> None:
         self._reconciled, held = False, None
         if needed:
+            self.index.remove(self._unfinished)
+            self.pins.forget(self._unfinished)
+            self._unfinished = set()
             try:
                 self.segments.repair()
                 held = self.segments.ids()

@@ -5,9 +5,9 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
-from cacheproxy.errors import CacheproxyError
+from cacheproxy.errors import CacheproxyError, NotKept, Uncached
 from cacheproxy.metrics import Metrics
-from cacheproxy.protocol.objects import BLOB, TREE
+from cacheproxy.protocol.ids import to_list
 from cacheproxy.store.catalogue import Catalogue
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Repository
@@ -56,6 +56,10 @@ class Eviction:
         before = max(time.time() - _LONG_UNUSED, self._soon_evicted)
         return await self._down_to(self._room.max_size - size, before)
 
+    async def need(self, size: int) -> None:
+        if not await self.free_up(size):
+            raise NotKept(Uncached.NO_ROOM, "what is in use leaves no room for a repack")
+
     async def _down_to(self, limit: int, used_before: float) -> bool:
         while self._room.taken > limit:
             evicted, split = await self._disk.run(self._round, limit, used_before)
@@ -64,6 +68,7 @@ class Eviction:
                 with suppress(CacheproxyError):  # it can be fetched again
                     await self._copy(repository, row.id, part)
                 await self._disk.run(self._catalogue.replace, [row.id])
+                self._catalogue.when_lost(repository)
                 self._count(1, max(0, row.size - sum(part.lengths.values())))
             elif not evicted:
                 return self._room.taken <= limit
@@ -71,11 +76,11 @@ class Eviction:
 
     # The rest is for the disk's thread.
 
-    def uses_of(self, rows: list[SegmentRow]) -> tuple[float, Use]:
+    def uses_of(self, old: list[SegmentRow], oid_size: int) -> tuple[float, Use]:
         """When all of the largest was last used, and what was used of any of them since."""
         self.record_uses()
         index, recent = self._catalogue.index, Use()
-        current = list(filter(None, (index.segment(row.id) for row in rows)))
+        current = list(filter(None, (index.segment(row.id) for row in old)))
         used = max(current, key=lambda row: row.size).used if current else time.time()
         for row in current:
             if part := self._parts.get(row.id):
@@ -84,8 +89,8 @@ class Eviction:
             if row.used > used:
                 recent.when = max(recent.when, row.used)
                 recent.whole |= len(recent.lengths) + row.objects > _MAX_INHERITED
-                for type_ in () if recent.whole else (BLOB, TREE):
-                    recent.lengths |= dict.fromkeys(index.oids_in(row.id, type_), 0)
+                for rows in () if recent.whole else index.rows_in(row.id, oid_size):
+                    recent.lengths |= dict.fromkeys(to_list(rows["oid"]), 0)
         return used, recent
 
     def record_uses(self, *, closing: bool = False) -> None:
@@ -151,14 +156,14 @@ class Eviction:
                 split = each, catalogue.segments.repository(each.id), part
                 break
             elif catalogue.pins.retire(each.id):
-                doomed.append(each.id)
+                doomed.append(each)
             else:
                 continue
             count, size = count + 1, size + each.size
             if used_before == math.inf and not is_a_copy:
                 self._soon_evicted = (each.used + time.time()) / 2
         if doomed:
-            catalogue.remove(doomed)
+            catalogue.evict(doomed)
         self._count(count, size)
         return count, split
 

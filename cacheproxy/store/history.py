@@ -16,22 +16,27 @@ from typing import TypeVar
 from cacheproxy.errors import Dropped
 from cacheproxy.git.environment import init_bare
 from cacheproxy.protocol.objects import OID_SIZE
+from cacheproxy.protocol.pack import INDEX_IDS
 from cacheproxy.store.base import Base
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.files import BLOCK, file_sizes
+from cacheproxy.store.files import BLOCK, file_sizes, has_reverse_index
 from cacheproxy.store.items import Item
 from cacheproxy.store.notes import Notes
 from cacheproxy.store.room import Room
+from cacheproxy.store.snapshot import PREFIX, Snapshot
 
 T = TypeVar("T")
 _NAME, _NOTES, _BASE = "cacheproxy-repository", "cacheproxy-notes.json", "cacheproxy-base.json"
+_SNAPSHOT = "cacheproxy-snapshot.json"
 
 
 class History(Item):
     """Its methods touch the disk. Those that write are for `Histories.change`."""
 
     base: Base | None = None
+    snapshot: Snapshot | None = None  # only a wide repository has one
+    objects = 0  # about how many its packs hold
     arrivals = 0  # packs adopted since it was loaded
     unindexable = False  # its path index would be too large
 
@@ -52,6 +57,8 @@ class History(Item):
             name = (path / _NAME).read_text()
             history = cls(Repository.from_name(name.removesuffix("\n")), path)
             history.used = (path / _NAME).stat().st_mtime
+            with suppress(OSError):
+                history.snapshot = Snapshot.decode((path / _SNAPSHOT).read_bytes())
             history._clear_after_crash()
             with suppress(OSError):
                 history.base = Base.decode((path / _BASE).read_bytes())
@@ -77,6 +84,7 @@ class History(Item):
 
     def _clear_after_crash(self) -> None:
         (self.path / "new").unlink(missing_ok=True)
+        self._clear_other_snapshots()
         names = set(os.listdir(self.pack_directory))
         for name in names:
             stem = name.partition(".")[0]
@@ -88,7 +96,8 @@ class History(Item):
         target = self.pack_directory / f"pack-{secrets.token_hex(20)}.pack"
         if self.gone or not self.pack_directory.is_dir():
             raise Dropped
-        for suffix in (".pack", ".idx"):  # git sees a pack once its index is there
+        # Git sees a pack once its index is there.
+        for suffix in (*[".rev"] * has_reverse_index(pack), ".pack", ".idx"):
             os.replace(pack.with_suffix(suffix), target.with_suffix(suffix))
         self.arrivals += 1
         return target
@@ -100,10 +109,15 @@ class History(Item):
     def remove(self, packs: list[Path]) -> None:
         """For those whose objects are in newer ones. A running git then looks again."""
         for pack in packs:
-            for suffix in (".idx", ".pack"):
+            for suffix in (".idx", ".pack", ".rev"):
                 pack.with_suffix(suffix).unlink(missing_ok=True)
 
-    def disk_usage(self) -> int:
+    def measure(self) -> int:
+        """Counts its objects anew, and returns the room that it takes."""
+        # An .idx has an id, a CRC and an offset for each.
+        each = OID_SIZE[self.repository.object_format] + 8
+        sizes = file_sizes(self.pack_directory).items()
+        self.objects = sum((size - INDEX_IDS) // each for n, size in sizes if n.endswith(".idx"))
         folders = (self.path, self.pack_directory, self.commit_graph.parent)
         return sum(size + BLOCK for f in folders for size in file_sizes(f).values()) + 2 * BLOCK
 
@@ -125,6 +139,22 @@ class History(Item):
     def set_base(self, base: Base) -> None:
         self._replace(_BASE, base.encode())
         self.base = base
+
+    def set_snapshot(self, snapshot: Snapshot | None, directory: Path) -> None:
+        """Moves in its files from that directory."""
+        for file in snapshot.files(directory) if snapshot else ():
+            os.replace(file, self.path / file.name)
+        if snapshot:
+            self._replace(_SNAPSHOT, snapshot.encode())
+        else:
+            (self.path / _SNAPSHOT).unlink(missing_ok=True)
+        self.snapshot = snapshot
+        self._clear_other_snapshots()
+
+    def _clear_other_snapshots(self) -> None:
+        own = self.snapshot.files(self.path) if self.snapshot else []
+        for file in set(self.path.glob(f"{PREFIX}*")).difference(own):
+            file.unlink()
 
     def _replace(self, name: str, text: str) -> None:
         if self.gone:
@@ -169,7 +199,7 @@ class Histories:
             try:
                 return job()
             finally:
-                self._room.items.resize(history, history.disk_usage())
+                self._room.items.resize(history, history.measure())
 
         result = await self._disk.run_on_files(run, of=[history, *others])
         await self._room.make_room()
@@ -198,7 +228,7 @@ class Histories:
 
     def _add(self, history: History) -> History:
         self._by_repository[history.repository] = history
-        self._room.items.resize(history, history.disk_usage())
+        self._room.items.resize(history, history.measure())
         return history
 
     def _load(self) -> None:

@@ -7,6 +7,7 @@ import asyncio
 import os
 from collections.abc import AsyncGenerator, Callable, Coroutine
 from contextlib import aclosing
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,12 +15,14 @@ from cacheproxy.errors import Dropped, GitFailed, MissingBases, Oversized, Proto
 from cacheproxy.git.commands import index_pack
 from cacheproxy.git.runner import Git
 from cacheproxy.protocol import pack
+from cacheproxy.protocol.ids import Ids, first_of_each
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.disk import Disk
-from cacheproxy.store.entry import Entry
+from cacheproxy.store.files import objects_in
 from cacheproxy.store.items import Item
 from cacheproxy.store.room import Room
-from cacheproxy.store.scan import check_depth, scan
+from cacheproxy.store.rows import Rows
+from cacheproxy.store.scan import scan
 from cacheproxy.tasks import in_bulk_thread
 
 T = TypeVar("T")
@@ -74,26 +77,26 @@ class Incoming:
             await asyncio.to_thread(os.link, file, self.path)
         except FileNotFoundError:
             raise Dropped from None
-        await self._explained(index_pack(self.git, self.path))
+        self.count = await self.read(partial(objects_in, self.path))
+        await self._explained(index_pack(self.git.over(self.count), self.path))
 
-    async def ids(self) -> set[bytes]:
+    async def ids(self) -> Ids:
         size, index = OID_SIZE[self.work.repository.object_format], self.path.with_suffix(".idx")
-        return await self.read(lambda: pack.index_ids(index.read_bytes(), size))
 
-    async def entries(self, part: Path | None = None, *, checked: bool = True) -> list[Entry]:
+        def read() -> Ids:
+            oids = pack.parse_index(index.read_bytes(), size).oids
+            return Ids(oids[first_of_each(oids)])
+
+        return await self.read(read)
+
+    async def entries(self, part: Path | None = None, *, checked: bool = True) -> Rows:
         """Of this pack, or of one that git has made of a part of it.
 
         What was stored before is not `checked` against max_delta_depth again.
         """
-        file = part or self.path
-
-        def read() -> list[Entry]:
-            entries = scan(file, file.with_suffix(".idx"), self.work.repository.object_format)
-            if checked:
-                check_depth(entries, self._max_delta_depth)
-            return entries
-
-        return await self.read(read)
+        object_format = self.work.repository.object_format
+        max_depth = self._max_delta_depth if checked else None
+        return await self.read(partial(scan, part or self.path, object_format, max_depth))
 
     async def read(self, job: Callable[[], T]) -> T:
         """For work on the files in `work`."""

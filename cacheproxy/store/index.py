@@ -1,14 +1,17 @@
 """Where each object lies: an SQLite table, written by one thread and read by any."""
 
+import itertools
 import sqlite3
 import threading
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
+from cacheproxy.protocol.ids import STEP, Ids, to_list
+from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry, Repository
+from cacheproxy.store.rows import Rows, as_text, from_text, to_entries
 
 _SCHEMA = """
 PRAGMA auto_vacuum = FULL;
@@ -31,13 +34,14 @@ _COLUMNS = ", ".join(Entry._fields)
 _ID_OF = "(SELECT id FROM repositories WHERE name = ?)"
 _FIND = f"SELECT {_COLUMNS} FROM entries WHERE repository = {_ID_OF} AND oid"
 _RECOUNT = "UPDATE segments SET objects = objects + ? WHERE id = ?"
-_BATCH = 500
+_BATCH, _INSERTED_AT_ONCE = 500, 96
+# In place of a segment's size, until the last of its rows is written.
+_UNFINISHED = 0
 # Rows kept in memory, about 350 bytes each. Making them is half the cost of a large hit.
 _REMEMBERED = 60_000
 _REMEMBERED_AT_ONCE = _REMEMBERED // 2  # more would only push out all others
 _Memory = dict[Repository, dict[bytes, Entry]]
 _MAX_WAL = 64 * 1024
-T = TypeVar("T")
 
 
 class SegmentRow(NamedTuple):
@@ -136,7 +140,7 @@ class Index:
         if len(oids) > _BATCH:
             if not self.holds(repository):
                 return found
-            oids = list(_by_id(oids, bytes))  # visits each page of the table once
+            oids = sorted(oids)  # visits each page of the table once
         for start in range(0, len(oids), _BATCH):
             batch = oids[start : start + _BATCH]
             query = f"{_FIND} IN (?{',?' * (len(batch) - 1)}) ORDER BY oid DESC, segment DESC"
@@ -171,36 +175,55 @@ class Index:
         )
         return not self._db.execute(f"{query} LIMIT 1", (segment,)).fetchall()
 
-    def places_in(self, segment: int) -> list[tuple[bytes, int, int]]:
-        """Each entry's id, offset and CRC32, by id."""
-        query = "SELECT oid, offset, crc FROM entries WHERE segment = ? ORDER BY repository, oid"
-        return self._db.execute(query, (segment,)).fetchall()
+    def rows(self, repository: Repository, oids: Ids) -> Iterator[Rows]:
+        """Every copy of each, a batch at a time."""
+        size = OID_SIZE[repository.object_format]
+        select = f"SELECT {as_text(size)} FROM entries WHERE repository = {_ID_OF} AND oid"
+        for start in range(0, len(oids) if self.holds(repository) else 0, _BATCH):
+            batch = to_list(oids.array[start : start + _BATCH])
+            query = f"{select} IN (?{',?' * (len(batch) - 1)})"
+            yield from_text(self._db.execute(query, (repository.name, *batch)).fetchone()[0], size)
 
-    def oids_in(self, segment: int, type_: int) -> list[bytes]:
-        query = "SELECT oid FROM entries WHERE segment = ? AND type = ?"
-        return [oid for (oid,) in self._db.execute(query, (segment, type_))]
+    def rows_in(self, segment: int, oid_size: int) -> Iterator[Rows]:
+        """In the order of their ids, a batch at a time."""
+        query = (
+            f"SELECT {as_text(oid_size)} FROM (SELECT * FROM entries INDEXED BY entries_by_segment"
+            f" WHERE segment = ? AND repository = ? AND oid > ? ORDER BY oid LIMIT {STEP:d})"
+        )
+        owner, last = self._owner(segment), b""
+        while text := self._db.execute(query, (segment, owner, last)).fetchone()[0]:
+            rows = from_text(text, oid_size)
+            yield (rows := rows[rows["oid"].argsort(kind="stable")])
+            last = rows["oid"][-1:].tobytes()
 
-    def add(self, repository: Repository, row: SegmentRow, entries: Sequence[Entry]) -> None:
+    def add(self, repository: Repository, row: SegmentRow, rows: Rows, *, finished: bool) -> None:
+        """Unless it is `finished`, `extend` and `finish` are to follow."""
         with self._writing() as db:
             insert = "INSERT OR IGNORE INTO repositories (name) VALUES (?)"
             is_first = db.execute(insert, (repository.name,)).rowcount
             owner = self._one(f"SELECT {_ID_OF}", repository.name)
-            db.execute(
-                "INSERT INTO segments VALUES (?, ?, ?, 0, ?)", (row.id, owner, row.size, row.used)
-            )
-            self._insert(owner, row.id, entries)
-        if is_first and len(entries) <= _REMEMBERED_AT_ONCE:  # so these are the oldest copies
-            rows = {entry.oid: Entry(row.id, *entry[1:]) for entry in entries}
-            self._remember(self._remembered, repository, rows)
-        self.objects += len(entries)
+            values = row.id, owner, row.size if finished else _UNFINISHED, row.used
+            db.execute("INSERT INTO segments VALUES (?, ?, ?, 0, ?)", values)
+            self._insert(owner, row.id, rows)
+        if is_first and finished and len(rows) <= _REMEMBERED_AT_ONCE:  # the oldest copies
+            entries = {entry.oid: Entry(row.id, *entry[1:]) for entry in to_entries(rows)}
+            self._remember(self._remembered, repository, entries)
+        self.objects += len(rows)
 
-    def extend(self, segment: int, entries: Sequence[Entry]) -> None:
+    def extend(self, segment: int, rows: Rows) -> None:
         """More rows for a segment, unless it is gone."""
         with self._writing():
             if not (owner := self._owner(segment)):
                 return
-            self._insert(owner, segment, entries)
-        self.objects += len(entries)
+            self._insert(owner, segment, rows)
+        self.objects += len(rows)
+
+    def finish(self, segment: int, size: int) -> None:
+        with self._writing() as db:
+            db.execute("UPDATE segments SET bytes = ? WHERE id = ?", (size, segment))
+
+    def unfinished(self) -> set[int]:
+        return {row.id for row in self._segments("WHERE bytes = ?", _UNFINISHED)}
 
     def shorten(self, segment: int, rows: int) -> bool:
         """Removes at most this many of a segment's rows. True if that may have left some."""
@@ -212,16 +235,23 @@ class Index:
         self.objects -= removed
         return removed == rows
 
+    def repository_of(self, segment: int) -> Repository | None:
+        query = "SELECT name FROM repositories WHERE id = ?"
+        name = self._db.execute(query, (self._owner(segment),)).fetchone()
+        return Repository.from_name(name[0]) if name else None
+
     def _owner(self, segment: int) -> int:
         """0 if it is gone."""
         return self._one("SELECT coalesce(max(repository), 0) FROM segments WHERE id = ?", segment)
 
-    def _insert(self, owner: int, segment: int, entries: Sequence[Entry]) -> None:
-        self._db.executemany(
-            f"INSERT INTO entries (repository, {_COLUMNS}) VALUES (?{',?' * 9})",
-            ((owner, segment, *e[1:]) for e in _by_id(entries, attrgetter("oid"))),
-        )
-        self._db.execute(_RECOUNT, (len(entries), segment))
+    def _insert(self, owner: int, segment: int, rows: Rows) -> None:
+        """Many in each statement, for the reason that `as_text` gives."""
+        entries = to_entries(rows)
+        while batch := list(itertools.islice(entries, _INSERTED_AT_ONCE)):
+            marks = ",".join([f"(?{',?' * 9})"] * len(batch))
+            values = [value for entry in batch for value in (owner, segment, *entry[1:])]
+            self._db.execute(f"INSERT INTO entries (repository, {_COLUMNS}) VALUES {marks}", values)
+        self._db.execute(_RECOUNT, (len(rows), segment))
 
     def remove(self, segments: Iterable[int]) -> None:
         removed = 0
@@ -286,15 +316,6 @@ class Index:
 
 def _list(numbers: Iterable[int]) -> str:
     return f"({','.join(f'{number:d}' for number in numbers)})"
-
-
-def _by_id(items: Sequence[T], oid: Callable[[T], bytes]) -> Iterator[T]:
-    """Sorted a part at a time: one long sort would hold the interpreter, and every hit with it."""
-    parts: list[list[T]] = [[] for _ in range(256)]
-    for item in items:
-        parts[oid(item)[0]].append(item)
-    for part in parts:
-        yield from sorted(part, key=oid)
 
 
 def _size(path: Path) -> int:

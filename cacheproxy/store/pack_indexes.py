@@ -1,4 +1,4 @@
-"""Each segment's .idx file, with which git can read the segment where it lies."""
+"""Each segment's .idx file, and a large one's .rev, with which git reads it where it lies."""
 
 import os
 import threading
@@ -9,6 +9,7 @@ from cacheproxy.protocol import pack
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.files import BLOCK, file_sizes
 from cacheproxy.store.index import Index
+from cacheproxy.store.rows import joined
 
 
 class PackIndexes:
@@ -23,17 +24,22 @@ class PackIndexes:
     def path(self, segment: int) -> Path:
         return self._directory / f"{segment}.idx"
 
+    def files(self, segment: int) -> list[Path]:
+        """That it may have."""
+        return [self.path(segment), self.path(segment).with_suffix(".rev")]
+
     def load(self, segments: set[int] | None) -> None:
         """Counts them. Those of other than these `segments` are left from a crash."""
         with self._lock:
             self._sizes = {n: size + BLOCK for n, size in file_sizes(self._directory).items()}
             self.size = sum(self._sizes.values())
         if segments is not None:
-            for name in self._sizes.keys() - {self.path(segment).name for segment in segments}:
+            numbers = set(map(str, segments))
+            for name in [each for each in self._sizes if each.partition(".")[0] not in numbers]:
                 self._remove(name)
 
     def adopt(self, segment: int, file: Path) -> None:
-        size, target = file.stat().st_size + BLOCK, self.path(segment)
+        size, target = file.stat().st_size + BLOCK, self.path(segment).with_suffix(file.suffix)
         with self._lock:
             self._directory.mkdir(exist_ok=True)
             os.replace(file, target)
@@ -41,7 +47,8 @@ class PackIndexes:
             self._sizes[target.name] = size
 
     def remove(self, segment: int) -> None:
-        self._remove(self.path(segment).name)
+        for file in self.files(segment):
+            self._remove(file.name)
 
     def ensure(
         self, segment: int, pack_file: str, object_format: str, index: Index, scratch: Path
@@ -52,7 +59,12 @@ class PackIndexes:
         with suppress(OSError):
             if _tail(self.path(segment), 2 * size).startswith(trailer):
                 return self.path(segment)
-        scratch.write_bytes(pack.encode_index(index.places_in(segment), trailer, object_format))
+        rows = joined(index.rows_in(segment, size), size)
+        columns = pack.Index(rows["oid"], rows["offset"], rows["crc"])
+        self.remove(segment)  # its .rev may be another pack's too
+        (scratch := scratch.with_suffix(".idx")).write_bytes(
+            pack.encode_index(columns, trailer, object_format)
+        )
         self.adopt(segment, scratch)
         return self.path(segment)
 

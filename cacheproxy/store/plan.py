@@ -8,6 +8,8 @@ cycle, so neither has the pack.
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
+from cacheproxy.errors import ManyTrees
+from cacheproxy.protocol.ids import are_many
 from cacheproxy.protocol.objects import TREE, tree_entries
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.reader import ObjectReader
@@ -21,6 +23,14 @@ class Plan:
     entries: dict[bytes, Entry]
     rebuilt: set[bytes]
     work: int  # about how many bytes rendering will handle
+
+
+class Either:
+    def __init__(self, *containers: Container[bytes]) -> None:
+        self._containers = containers
+
+    def __contains__(self, oid: object) -> bool:
+        return any(oid in each for each in self._containers)
 
 
 def find_wants(reader: ObjectReader, wants: Sequence[bytes]) -> dict[bytes, Entry]:
@@ -37,6 +47,8 @@ def find_wants(reader: ObjectReader, wants: Sequence[bytes]) -> dict[bytes, Entr
                     if oid not in known and oid not in parents:
                         new.append(oid)
                     parents.setdefault(oid, []).append(tree.oid)
+        if are_many(len(parents)):
+            raise ManyTrees
         below = reader.find(new)
         absent += (oid for oid in new if oid not in below)
         known |= below

@@ -4,18 +4,21 @@ import os
 import sqlite3
 import threading
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
+import numpy as np
 from cachetools import LRUCache
 from dulwich.pack import apply_delta
 from isal import isal_zlib
 
 from cacheproxy.errors import Damaged
 from cacheproxy.protocol import objects, pack
+from cacheproxy.protocol.ids import Ids, first_of_each
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.index import Index
 from cacheproxy.store.pins import Pins
+from cacheproxy.store.rows import Rows
 from cacheproxy.store.segments import Segments
 
 _RESOLVED_BYTES = 8 * 1024**2
@@ -85,6 +88,26 @@ class ObjectReader:
         if self._counts_as_use:
             self._pins.note_use(found.values())
         return found
+
+    def rows(self, oids: Ids) -> Iterator[Rows]:
+        """Like `find`, for many: in the order of their ids, a batch at a time."""
+        try:
+            for rows in self._index.rows(self.repository, oids):
+                pinned = self.pin(set(rows["segment"].tolist()))
+                rows = rows[np.isin(rows["segment"], list(pinned))]
+                rows = rows[np.lexsort((rows["segment"], rows["oid"]))]
+                rows = rows[first_of_each(rows["oid"])]
+                if self._counts_as_use:
+                    self._pins.note_whole_use(set(rows["segment"].tolist()))
+                yield rows
+        except sqlite3.Error as error:
+            self._report(self._index, str(error))
+
+    def missing(self, oids: Ids) -> Ids:
+        absent = np.ones(len(oids), bool)
+        for rows in self.rows(oids):
+            absent[oids.array.searchsorted(rows["oid"])] = False
+        return oids.where(absent)
 
     def pin(self, segments: set[int]) -> set[int]:
         """Returns those that are still there."""

@@ -8,39 +8,77 @@ from collections.abc import Iterator
 from itertools import takewhile
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import NDArray
+
 from cacheproxy.errors import OverLimit, ProtocolError
 from cacheproxy.protocol import pack
+from cacheproxy.protocol.ids import Mask, first_of_each, places_in, steps
 from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TREE
-from cacheproxy.store.entry import Entry
+from cacheproxy.store.rows import Rows, row_type
 
 # Enough for an entry's header, a deflate block's tables and a delta's two sizes.
 _HEAD = 512
 
 
-def scan(pack_path: Path, index_path: Path, object_format: str) -> list[Entry]:
-    """The entries carry segment 0 until the store gives them a number."""
+def scan(pack_path: Path, object_format: str, max_depth: int | None = None) -> Rows:
+    """From a pack and its .idx, in the order of the ids, and with segment 0 for the time being.
+
+    Rebuilding an object costs a step for each delta in its chain, which `max_depth` bounds.
+    """
     oid_size = OID_SIZE[object_format]
-    # Sorting holds the GIL throughout, and bare numbers sort several times faster than rows.
-    by_offset = {row[0]: row for row in pack.parse_index(index_path.read_bytes(), oid_size)}
-    rows = [by_offset[offset] for offset in sorted(by_offset)]
-    entries: dict[bytes, Entry] = {}
-    with open(pack_path, "rb", buffering=0) as file:
-        fd = file.fileno()
-        ends = [row[0] for row in rows[1:]] + [os.fstat(fd).st_size - oid_size]
-        window, start = b"", 0
-        for (offset, oid, crc), end in zip(rows, ends, strict=False):
-            if min(offset + _HEAD, end) > start + len(window):
-                window, start = os.pread(fd, 128 * _HEAD, offset), offset
-            head = window[offset - start : offset - start + _HEAD]
-            type_, size, length, distance, base = pack.parse_entry_header(head, oid_size)
-            if type_ >= pack.OFS_DELTA:
-                base = base or by_offset[offset - distance][1]
-                size = _result_size(head[length:], fd, offset + length)
-                type_ = entries[base].type if base in entries else 0
-            entries[oid] = Entry(0, offset, end - offset, oid, type_, size, base, distance, crc)
-    if len(entries) != len(rows):
+    index = pack.parse_index(pack_path.with_suffix(".idx").read_bytes(), oid_size)
+    if not first_of_each(index.oids).all():
         raise ProtocolError("the pack holds an object twice")
-    return [entry if entry.type else _typed(entry, entries) for entry in entries.values()]
+    rows = np.zeros(len(index.oids), row_type(oid_size))
+    rows["oid"], rows["offset"], rows["crc"] = index
+    order = index.offsets.argsort()
+    offsets, bases = index.offsets[order], np.arange(len(rows))
+    with open(pack_path, "rb", buffering=0) as file:
+        end = np.uint64(os.fstat(file.fileno()).st_size - oid_size)
+        rows["length"][order] = np.diff(offsets, append=end)
+        for step in steps(len(rows)):
+            places = order[step]
+            rows[places] = part = _read_headers(file.fileno(), rows[places], oid_size)
+            by_offset, by_id = part["distance"] > 0, part["type"] == pack.REF_DELTA
+            starts = (part["offset"] - part["distance"])[by_offset]
+            bases[places[by_offset]] = order[offsets.searchsorted(starts)]
+            bases[places[by_id]] = places_in(index.oids, part["base"][by_id])
+    deltas = rows["type"] >= pack.OFS_DELTA
+    rows["base"][deltas] = index.oids[bases[deltas]]
+    roots, depth = _follow_chains(bases, deltas)
+    if max_depth is not None and depth > max_depth:
+        raise OverLimit("the upstream's pack has a delta chain above max_delta_depth")
+    rows["type"] = rows["type"][roots]
+    return rows
+
+
+def _read_headers(fd: int, rows: Rows, oid_size: int) -> Rows:
+    """Fills in what the entries say of themselves. `rows` are in the pack's order."""
+    headers, window, start = [], b"", 0
+    for offset, length in zip(rows["offset"].tolist(), rows["length"].tolist(), strict=True):
+        if offset + min(_HEAD, length) > start + len(window):
+            window, start = os.pread(fd, 128 * _HEAD, offset), offset
+        head = window[offset - start : offset - start + _HEAD]
+        type_, size, skipped, distance, base = pack.parse_entry_header(head, oid_size)
+        if type_ >= pack.OFS_DELTA:
+            size = _result_size(head[skipped:], fd, offset + skipped)
+        headers.append((type_, size, base or b"", distance))
+    rows[["type", "size", "base", "distance"]] = headers
+    return rows
+
+
+def _follow_chains(bases: NDArray[np.intp], deltas: Mask) -> tuple[NDArray[np.intp], int]:
+    """The whole object that each one's chain ends in, and the longest chain's length."""
+    depths = deltas.astype(np.uint32)
+    if (bases < 0).any():
+        raise ProtocolError("the pack lacks a delta's base")
+    for _ in range(32):  # each round doubles how far they are followed
+        if not deltas[bases].any():
+            return bases, int(depths.max(initial=0))
+        depths += depths[bases]
+        bases = bases[bases]
+    raise ProtocolError("the pack's deltas rest on each other in a circle")
 
 
 def check_inflation(pack_path: Path, object_format: str) -> None:
@@ -78,34 +116,9 @@ def _inflated(pack_path: Path, object_format: str) -> Iterator[tuple[int, bytes]
             yield header.type, digest.digest()
 
 
-def check_depth(entries: list[Entry], limit: int) -> None:
-    """Rebuilding an object costs a step for each delta in its chain."""
-    bases = {entry.oid: entry.base for entry in entries if entry.base}
-    depths: dict[bytes, int] = {}
-    for oid in bases if len(bases) > limit else ():
-        chain = []
-        while oid in bases and oid not in depths:
-            chain.append(oid)
-            oid = bases[oid]
-        for depth, link in enumerate(reversed(chain), depths.get(oid, 0) + 1):
-            depths[link] = depth
-            if depth > limit:
-                raise OverLimit("the upstream's pack has a delta chain above max_delta_depth")
-
-
 def _result_size(head: bytes, fd: int, offset: int) -> int:
     try:
         return pack.delta_result_size(zlib.decompressobj().decompress(head, 20))
     except ProtocolError:
         more = os.pread(fd, 128 * _HEAD, offset)
         return pack.delta_result_size(zlib.decompressobj().decompress(more, 20))
-
-
-def _typed(delta: Entry, entries: dict[bytes, Entry]) -> Entry:
-    """For a ref delta that lies ahead of its base."""
-    chain = [delta]
-    while not chain[-1].type and chain[-1].base:
-        chain.append(entries[chain[-1].base])
-    for entry in chain:
-        entries[entry.oid] = entry._replace(type=chain[-1].type)
-    return entries[delta.oid]

@@ -4,8 +4,8 @@ import asyncio
 import os
 import sqlite3
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from contextlib import ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 from cacheproxy import log
@@ -13,7 +13,8 @@ from cacheproxy.config import Settings
 from cacheproxy.errors import CacheproxyError, Dropped
 from cacheproxy.git.runner import Git, Priority, Runner
 from cacheproxy.metrics import Metrics
-from cacheproxy.store.catalogue import Catalogue
+from cacheproxy.protocol.ids import Ids, are_many, compact
+from cacheproxy.store.catalogue import ROWS_AT_ONCE, Catalogue
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Entry, Repository
@@ -26,10 +27,14 @@ from cacheproxy.store.pins import Use
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import stored_pack
 from cacheproxy.store.room import Room
-from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
+from cacheproxy.store.rows import Rows
+from cacheproxy.store.scratch import Desk
+from cacheproxy.tasks import Slots, in_bulk_thread, in_thread_for, to_the_end
 
 # This many of a repository's segments are shown to git, besides those that it is known to need.
 _SHOWN = 256
+# Up to this many rows of new objects are written in one go, for a client that waits.
+_ROWS_IN_ONE_GO = 30_000
 
 
 class Store:
@@ -41,6 +46,8 @@ class Store:
         self.room = Room(settings.max_size, directory, catalogue, disk, lambda: self.eviction.run())
         self.histories = Histories(directory.history, self.room, disk)
         self.eviction = Eviction(self.room, catalogue, self.histories, disk, metrics, self._copy)
+        # For look-ups of many objects, each of which takes 150 bytes of memory meanwhile.
+        self.bulk = Slots(2, 2, 300, "a look-up of many objects", 64)
         self.on_growth: Callable[[Repository], None] = lambda _: None
         self._metrics, self._max_delta_depth = metrics, settings.max_delta_depth
         catalogue.start()
@@ -55,10 +62,26 @@ class Store:
     def reader(self, repository: Repository, *, counts_as_use: bool = True) -> ObjectReader:
         return self.catalogue.reader(repository, counts_as_use)
 
-    async def find(self, repository: Repository, oids: list[bytes]) -> dict[bytes, Entry]:
+    def desk(self, repository: Repository, stack: ExitStack, *, for_repack: bool = False) -> Desk:
+        async def sparingly(item: Item, size: int) -> None:
+            await self.eviction.need(size)
+            await self.room.grow(item, size)
+
+        grow = sparingly if for_repack else self.room.grow
+        return Desk(repository, stack, self.room, self.disk, grow)
+
+    async def find(self, repository: Repository, oids: Sequence[bytes]) -> dict[bytes, Entry]:
         """Those that are stored now. Only a `reader` keeps them from being evicted."""
         with self.reader(repository) as reader:
             return await in_thread_for(len(oids), reader.find, oids)
+
+    async def missing(self, repository: Repository, oids: Sequence[bytes]) -> Sequence[bytes]:
+        """Of any number. Those that are stored count as used."""
+        if not are_many(len(oids)):
+            found = await self.find(repository, oids := list(oids))
+            return [oid for oid in oids if oid not in found]
+        with self.reader(repository) as reader:
+            return compact(await in_bulk_thread(reader.missing, Ids.of(oids, reader.oid_size)))
 
     async def segments_of(self, repository: Repository, limit: int = -1) -> list[SegmentRow]:
         """The largest first."""
@@ -81,6 +104,8 @@ class Store:
                     continue
                 os.symlink(pack, packs / f"pack-{segment}.pack")
                 os.symlink(index, packs / f"pack-{segment}.idx")
+                if (reverse := index.with_suffix(".rev")).exists():
+                    os.symlink(reverse, packs / f"pack-{segment}.rev")
 
         async with self.room.workspace(reader.repository) as work:
             with self.disk.blaming_disk(work):
@@ -100,29 +125,56 @@ class Store:
             finally:
                 await incoming.stop()
 
-    async def add(self, work: Item, pack: Path, entries: list[Entry]) -> None:
+    async def add(self, work: Item, pack: Path, rows: Rows) -> None:
         """Makes a segment of new objects. See `adopt`."""
-        await self.adopt(work, pack, entries, time.time())
+        await self.adopt(work, pack, rows, time.time())
         self.on_growth(work.repository)
         with suppress(CacheproxyError):
             await self.room.make_room()
 
     async def adopt(
-        self, work: Item, pack: Path, entries: list[Entry], used: float, copy_of: Iterable[int] = ()
+        self, work: Item, pack: Path, rows: Rows, used: float, copy_of: Sequence[int] = ()
     ) -> int:
         """Moves in a verified pack and its .idx from a workspace, with the room that they took."""
 
-        def adopt() -> int:
+        def adopt(first: Rows, finished: bool) -> int:
             # A workspace that was made during a purge is not gone, but its sources are.
             if work.gone or not all(map(self.catalogue.index.segment, copy_of)):
                 raise Dropped
-            before = self.catalogue.size
-            segment = self.catalogue.adopt(work.repository, pack, entries, used)
-            self.room.items.grow(work, -min(work.size, self.catalogue.size - before))
-            return segment
+            return self.catalogue.adopt(work.repository, pack, first, used, finished)
 
-        # Or the caller's clean-up would delete the pack under the job.
-        return await to_the_end(self.disk.run(adopt, of=[work]))
+        return await self.index(work, rows, adopt, is_copy=bool(copy_of))
+
+    async def index(
+        self, work: Item, rows: Rows, begin: Callable[[Rows, bool], int], *, is_copy: bool = False
+    ) -> int:
+        """Writes a segment's rows, many of them a batch at a time.
+
+        `begin` gets the first, and whether they are all. It returns the segment's number.
+        """
+        catalogue, begun = self.catalogue, list[int]()
+        limit = ROWS_AT_ONCE if is_copy else _ROWS_IN_ONE_GO
+        at_once = limit if len(rows) <= limit else ROWS_AT_ONCE
+
+        def write(start: int) -> None:
+            before, batch = catalogue.size, rows[start : start + at_once]
+            if start:
+                catalogue.extend(begun[0], batch)
+            else:
+                begun.append(begin(batch, len(batch) == len(rows)))
+            self.room.items.grow(work, -min(work.size, max(0, catalogue.size - before)))
+
+        try:
+            for start in range(0, max(1, len(rows)), at_once):
+                # Or the caller's clean-up would delete the pack under the job.
+                await to_the_end(self.disk.run(write, start, of=[work]))
+            if len(rows) > at_once:
+                await to_the_end(self.disk.run(catalogue.finish, begun[0], of=[work]))
+        except BaseException:
+            if is_copy or len(rows) > at_once:
+                self.disk.submit(catalogue.replace if is_copy else catalogue.abandon, begun)
+            raise
+        return begun[0]
 
     def note_not_kept(self, repository: Repository, why: CacheproxyError) -> None:
         self._metrics.not_cached[why.uncached].inc()
@@ -153,5 +205,5 @@ class Store:
             incoming.makes_room = False
             with self.reader(repository, counts_as_use=False) as reader:
                 await incoming.receive(stored_pack(reader, list(part.lengths)))
-            if entries := await incoming.entries():
-                await self.adopt(incoming.work, incoming.path, entries, part.when, [segment])
+            if len(rows := await incoming.entries()):
+                await self.adopt(incoming.work, incoming.path, rows, part.when, [segment])

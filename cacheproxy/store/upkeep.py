@@ -3,6 +3,7 @@
 import asyncio
 import os
 from contextlib import suppress
+from functools import partial
 
 from cacheproxy.errors import CacheproxyError, Damaged, NotKept, ProtocolError
 from cacheproxy.git.runner import Priority
@@ -47,7 +48,6 @@ async def _index_again(store: Store, segment: int) -> None:
         if not os.access(file := catalogue.segments.path(segment), os.R_OK):
             raise Damaged("its file is gone")
         await incoming.verify_file(file)
-        entries = await incoming.entries(checked=False)
-        await store.disk.run(
-            catalogue.add_unindexed, segment, incoming.path, entries, of=[incoming.work]
-        )
+        rows = await incoming.entries(checked=False)
+        begin = partial(catalogue.add_unindexed, segment, incoming.path)
+        await store.index(incoming.work, rows, begin)

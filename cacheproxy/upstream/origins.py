@@ -1,7 +1,7 @@
 """The configured origins: which path leads to which, and each one's upstreams in order."""
 
 import secrets
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from urllib.parse import unquote
@@ -83,7 +83,7 @@ class Route:
     remote: Remote  # at the origin, discovered
     via: tuple[str, ...]
     # The origin's answers to lazy fetches that turned out to be clones, with their wants.
-    paused: list[tuple[list[bytes], PackfileReader, Paused]] = field(default_factory=list)
+    paused: list[tuple[Sequence[bytes], PackfileReader, Paused]] = field(default_factory=list)
 
     async def parents(self) -> AsyncIterator[Remote]:
         for host in self.origin.parents:

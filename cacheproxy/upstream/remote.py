@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import aiohttp
+from isal import igzip
 
 from cacheproxy.errors import BadReply, LoginPage, Loop, ProtocolError, Refusal, RemoteError
 from cacheproxy.protocol import refs, v0
@@ -29,8 +30,13 @@ _MAX_REDIRECTS = 5
 _NO_CACHE = ("Pragma", "no-cache")
 # As git asks. Ref listings shrink to a third where the host compresses them.
 _GZIP = ("Accept-Encoding", "gzip")
-_SHORT = 16 * 1024
+_SHORT, _LONG = 16 * 1024, 4 * 1024**2
 REDIRECTS = (301, 302, 303, 307, 308)
+
+
+def _compress(body: bytes) -> bytes:
+    """isal is ten times quicker, which a million wants notice."""
+    return igzip.compress(body, 1) if len(body) > _LONG else gzip.compress(body, 1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -224,7 +230,7 @@ class Remote:
         headers += [V2] * (self.server.version == request.version == 2)
         headers += [_GZIP] * (request.command == "ls-refs")
         if sum(map(len, (request.wants, request.haves, request.shallows, request.arguments))) > 24:
-            body = await asyncio.to_thread(lambda: gzip.compress(encode(), 1))
+            body = await asyncio.to_thread(lambda: _compress(encode()))
             headers.append(("Content-Encoding", "gzip"))
         else:
             body = encode()

@@ -1,7 +1,13 @@
 """Which blobs a warm is for, from git commands that read only commits and trees."""
 
 import re
-from collections.abc import Iterator, Sequence
+import zlib
+from array import array
+from collections.abc import Sequence
+
+import numpy as np
+
+from cacheproxy.protocol.ids import IdArray, to_array
 
 TREE = ("ls-tree", "-r", "-z", "--full-tree")
 # Takes commits on its input. A merge adds only the files that differ from every parent's.
@@ -17,24 +23,33 @@ class Files:
     def __init__(self, directories: Sequence[bytes] = ()) -> None:
         self.unseen = set(directories)
         self._cones = [each + b"/" for each in directories]
-        self._paths: dict[bytes, bytes] = {}
+        self.paths = 0  # that it has been shown
+        self._rest, self._oids, self._keys = b"", bytearray(), array("Q")
 
-    def add_tree(self, output: bytes) -> None:
-        self._add(_IN_TREE.finditer(output))
+    def add_tree(self, piece: bytes) -> None:
+        """Of a command's output, which may be cut anywhere."""
+        self._add(_IN_TREE, piece)
 
-    def add_changes(self, output: bytes) -> None:
-        self._add(_CHANGED.finditer(output))
+    def add_changes(self, piece: bytes) -> None:
+        self._add(_CHANGED, piece)
 
-    def blobs(self) -> list[bytes]:
-        """By path, so that one file's versions share a batch and can come as deltas."""
-        return sorted(self._paths, key=self._paths.__getitem__)
+    def blobs(self) -> IdArray:
+        """By folder and path, so that one file's versions share a batch and can come as deltas."""
+        oids = to_array(self._oids, len(self._oids) // len(self._keys) if self._keys else 1)
+        firsts = np.unique(oids, return_index=True)[1]
+        return oids[firsts[np.lexsort((firsts, np.asarray(self._keys)[firsts]))]]
 
-    def _add(self, entries: Iterator[re.Match[bytes]]) -> None:
-        for entry in entries:
-            mode, oid, path = entry.groups()
+    def _add(self, pattern: re.Pattern[bytes], piece: bytes) -> None:
+        text, end = self._rest + piece, 0
+        while entry := pattern.search(text, end):
+            (mode, oid, path), end = entry.groups(), entry.end()
+            self.paths += 1
             # Neither a deletion nor a submodule.
             if mode.startswith((b"10", b"12")) and (not self._cones or self._in_cone(path)):
-                self._paths.setdefault(bytes.fromhex(oid.decode()), path)
+                folder, _, name = path.rpartition(b"/")
+                self._oids += bytes.fromhex(oid.decode())
+                self._keys.append(zlib.crc32(folder) << 32 | zlib.crc32(name))
+        self._rest = text[end:]
 
     def _in_cone(self, path: bytes) -> bool:
         if inside := [cone[:-1] for cone in self._cones if path.startswith(cone)]:

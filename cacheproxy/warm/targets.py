@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote
 from cachetools import TTLCache
 
 from cacheproxy.config import Settings
-from cacheproxy.config.values import bare_name
+from cacheproxy.config.values import WarmRule, bare_name
 from cacheproxy.errors import Denied, NotFound, ProtocolError, UsageError
 from cacheproxy.protocol.paths import normalise
 from cacheproxy.upstream.origins import Origin, Origins
@@ -33,13 +33,13 @@ class WarmedPath:
         return bare_name(unquote(self.path))
 
     @property
-    def branches(self) -> list[str]:
-        """Patterns, or HEAD. None at all if this repository is not to be warmed."""
+    def rules(self) -> list[WarmRule]:
+        """None at all if this repository is not to be warmed."""
         name, rules = self.name, self.origin.settings.warm
-        return [rule.branch for rule in rules if fnmatchcase(name, bare_name(rule.repository))]
+        return [rule for rule in rules if fnmatchcase(name, bare_name(rule.repository))]
 
     def check(self) -> None:
-        if not self.branches:
+        if not self.rules:
             raise NotFound("the warm setting does not list this repository")
         self.origin.admit(self.path)
 

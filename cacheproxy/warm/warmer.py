@@ -69,6 +69,7 @@ class Warmer:
         self._means = Means(
             cloning, replies, spellings, listings, metrics, origins.id, self._give_way
         )
+        cloning.store.catalogue.when_lost = self._means.note_loss
         self._queue: dict[WarmedPath, _Order] = {}
         self._running: dict[WarmedPath, tuple[Job, asyncio.Task[None]]] = {}
         self._resting: TTLCache[WarmedPath, None] = TTLCache(_MAX_RESTING, _REST)

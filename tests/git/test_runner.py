@@ -12,7 +12,6 @@ import pytest
 from cacheproxy.config import Settings
 from cacheproxy.errors import BadReply, GitFailed
 from cacheproxy.git.environment import init_bare
-from cacheproxy.git.lines import edges, listed_objects, without
 from cacheproxy.git.runner import Git, Priority, Runner
 from cacheproxy.metrics import Metrics
 from tests.support.repos import MIB, noise
@@ -78,10 +77,3 @@ async def test_background_work_gives_way_to_clients(
         group = Path(f"/proc/{child.pid}/autogroup")
         assert not group.exists() or group.read_text().split()[-1] == str(nice)
     await until(lambda: not child.is_running(), "git to be ended")
-
-
-def test_a_listing_keeps_its_edges_and_odd_paths():
-    a, b, c = (bytes([n]) * 20 for n in range(3))
-    listing = f"-{a.hex()}\n{b.hex()}\n{c.hex()} -{a.hex()} x\n".encode()
-    assert edges(listing) == [a] and [oid for oid, _ in listed_objects(listing)] == [b, c]
-    assert without(listing, {a, b}) == f"-{a.hex()}\n{c.hex()} -{a.hex()} x\n".encode()

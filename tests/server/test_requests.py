@@ -44,11 +44,11 @@ async def test_a_body_may_reach_max_request_size_however_it_is_sent(capped, repo
 
 
 async def test_bodies_that_inflate_hugely_are_refused_within_the_memory_cap(capped, repo, client):
-    cache, honest = await capped(), gzip.compress(bytes(48 * MIB), 1)
-    lying = [honest[:-4] + size.to_bytes(4, "little") for size in (1, 32 * MIB)]
-    posts = (post(client, cache, body, NOT_GIT | GZIP) for body in [honest, *lying] * 8)
+    cache, honest = await capped(), gzip.compress(bytes(129 * MIB), 1)
+    lying = [honest[:-4] + size.to_bytes(4, "little") for size in (1, 128 * MIB)]
+    posts = (post(client, cache, body, NOT_GIT | GZIP) for body in [honest, *lying] * 4)
     for status, text in await asyncio.gather(*posts):
-        assert status == 413 or b"too many large requests" in text
+        assert status == 413 and b"max_request_size" in text
     # The room that they took is free again.
     assert (await post(client, cache, lying[1], NOT_GIT | GZIP))[0] == 413
     await client.fetch(f"{cache.url}/repo.git", repo.blobs)

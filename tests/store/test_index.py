@@ -8,6 +8,7 @@ import pytest
 
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.index import Index, SegmentRow
+from cacheproxy.store.rows import joined
 
 REPO = Repository("http://origin/repo.git", "sha1")
 
@@ -22,7 +23,7 @@ def directory(tmp_path):
 @pytest.fixture
 def index(directory):
     with closing(Index(directory)) as index:
-        index.add(REPO, SegmentRow(1, 100, 0), [])
+        index.add(REPO, SegmentRow(1, 100, 0), joined([], 20), finished=True)
         yield index
 
 

@@ -12,6 +12,7 @@ from cacheproxy.config import Settings, values
 from cacheproxy.errors import ProtocolError, RemoteError
 from cacheproxy.protocol import objects, pack, paths, pktline, refs, request, response, v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
+from cacheproxy.protocol.ids import to_list
 from cacheproxy.units import format_size, parse_duration, parse_size
 from tests.support import wire
 
@@ -120,7 +121,7 @@ def pack_parts(data):
     with suppress(ProtocolError):
         assert pack.delta_result_size(data) >= 0
     with suppress(ProtocolError):
-        assert all(len(oid) == 20 for _, oid, _ in pack.parse_index(data, 20))
+        assert all(len(oid) == 20 for oid in to_list(pack.parse_index(data, 20).oids))
     assert all(len(oid) == 20 for _, oid in objects.tree_entries(data, 20))
     same_in_pieces(lambda: pack.Unwrapper("sha1"), data)
     whole, unwrapper = pack.header(1) + data, pack.Unwrapper("sha1")

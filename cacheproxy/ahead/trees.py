@@ -1,0 +1,194 @@
+"""Read-ahead for a treeless clone, which fetches each commit's root tree as its walk gets there.
+
+A walk is two such fetches in quick succession, the second for an older commit. The root trees of
+the commits that follow in `git log` then go along, each with its subtrees.
+"""
+
+import time
+from collections.abc import AsyncGenerator, Hashable, Sequence
+from contextlib import aclosing, suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from cachetools import LRUCache
+
+from cacheproxy.clone.cloning import Cloning
+from cacheproxy.clone.lazy_history import LazyHistory
+from cacheproxy.clone.pull import Puller
+from cacheproxy.clone.walker import Walker
+from cacheproxy.errors import CacheproxyError, GitFailed
+from cacheproxy.fetch.lazy import LazyFetch
+from cacheproxy.git.commands import object_sizes
+from cacheproxy.git.diffs import Change, Commit, changes, parse_commits
+from cacheproxy.git.lines import hex_lines
+from cacheproxy.git.runner import Git, Priority
+from cacheproxy.metrics import Metrics
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.listing import whole_lines
+
+_FIRST_WINDOW, _GROWTH, _MAX_WINDOW = 16, 8, 1024  # commits
+# A step may lie this many commits ahead, since `git log -- PATH` passes over whole branches.
+_AHEAD = 2000
+# A walk's start is looked for among this many of the newest commits.
+_SEARCHED = 50_000
+# Seconds: between the steps that show a walk, within one, and after a search in vain.
+_STEP_WITHIN, _PAGER_PAUSE, _REST = 10.0, 600.0, 10.0
+_MAX_WALKS = 512
+_STRAYS_TO_PULL = 3
+_LOG = ("rev-list", "--stdin", "--parents", "--format=%T")
+
+
+@dataclass(slots=True)
+class TreeWalk:
+    seen: float = 0.0
+    stray: bytes | None = None  # the last tree that was fetched, if it was no step
+    strays: int = 0  # in quick succession, and of no known commit
+    rests_until: tuple[float, list[bytes]] = (0.0, [])  # or until these are not the newest tips
+    start: bytes = b""  # a commit
+    sent: int = 0  # of the commits from there
+    ahead: bytes = b""  # the root trees of those that follow
+    window: int = 0
+    anchor: tuple[Path, bytes] | None = None  # a history, and the last commit that it has trees of
+
+    @property
+    def needs_commits(self) -> bool:
+        return self.strays >= _STRAYS_TO_PULL
+
+
+class TreeWalks:
+    def __init__(self, cloning: Cloning, metrics: Metrics) -> None:
+        self._cloning, self._metrics = cloning, metrics
+        self._walks: LRUCache[Hashable, TreeWalk] = LRUCache(_MAX_WALKS)
+
+    def note_stray(self, caller: Hashable, tree: bytes) -> TreeWalk:
+        """After a fetch for this tree alone that got no extras."""
+        walk, now = self._walks.setdefault(caller, TreeWalk()), time.monotonic()
+        walk.strays = walk.strays + 1 if now - walk.seen < _STEP_WITHIN else 1
+        walk.stray, walk.seen = tree, now
+        return walk
+
+    async def follow(
+        self, caller: Hashable, repository: Repository, want: bytes
+    ) -> TreeWalk | None:
+        """The walk that this is a step of."""
+        if not (walk := self._walks.get(caller)):
+            return None
+        pause = time.monotonic() - walk.seen
+        if not (walk.window and pause < _PAGER_PAUSE and want in walk.ahead):
+            stray, walk.stray = walk.stray, None
+            if stray and pause < _STEP_WITHIN and self._cloning.store.histories.get(repository):
+                with suppress(CacheproxyError):
+                    async with self._cloning.walker(repository) as walker:
+                        await self._restart(walk, walker, stray)
+            if pause >= _STEP_WITHIN or want not in walk.ahead:
+                return None
+        walk.seen, walk.stray, walk.strays = time.monotonic(), None, 0
+        return walk
+
+    async def pack(
+        self, fetch: LazyFetch, history: LazyHistory, repository: Repository, walk: TreeWalk
+    ) -> AsyncGenerator[bytes]:
+        """The want, and as much of the window as fits. A guess that fails costs only time."""
+        with suppress(CacheproxyError):
+            async with self._cloning.walker(repository) as walker:
+                await self._add_window(fetch, history, walker, walk)
+        async with aclosing(fetch.pack()) as pieces:
+            async for piece in pieces:
+                yield piece
+
+    async def _restart(self, walk: TreeWalk, walker: Walker, tree: bytes) -> None:
+        tips, (until, newest) = (await walker.notes()).tips(trees=False), walk.rests_until
+        if not tips or (time.monotonic() < until and tips[-1:] == newest):
+            return
+        git = walker.git.at(Priority.LOOKUP)
+        if not (start := await _commit_with(git, tips, tree)):
+            walk.rests_until = time.monotonic() + _REST, tips[-1:]
+            return
+        following = await _commits(git, start, 1, _AHEAD)
+        walk.start, walk.sent, walk.strays = start, 1, 0
+        walk.ahead = b"".join(commit.tree for commit in following)
+        walk.window = min(walk.window, _FIRST_WINDOW)
+
+    async def _add_window(
+        self, fetch: LazyFetch, history: LazyHistory, walker: Walker, walk: TreeWalk
+    ) -> None:
+        git, want = walker.git.at(Priority.LOOKUP), fetch.wants[0]
+        walk.window = min(walk.window * _GROWTH, _MAX_WINDOW) or _FIRST_WINDOW
+        commits = await _commits(git, walk.start, walk.sent, walk.window + _AHEAD)
+        if not (own := next((commit for commit in commits if commit.tree == want), None)):
+            return
+        window = [own, *(commit for commit in commits[: walk.window] if commit is not own)]
+        here = await walker.types(commit.tree for commit in window)
+        # A hit never waits for upstream: it takes along only what is stored.
+        if want not in here and history.can_pull_trees and await fetch.has_misses():
+            absent = [commit.oid for commit in window if commit.tree not in here]
+            await self._pull(fetch, history, walker, walk, absent)
+            here = await walker.types(commit.tree for commit in window)
+        # Only up to the first that is absent, so that the next step goes on from there.
+        window = window[: next((n for n, c in enumerate(window) if c.tree not in here), None)]
+        if not window:
+            return
+        count, trees, size = await self._fitting(git, window)
+        passed = count - 1 + (commits.index(own) < count)
+        walk.sent, walk.anchor = walk.sent + passed, (walker.history.path, window[count - 1].oid)
+        walk.ahead = b"".join(commit.tree for commit in commits[passed:][:_AHEAD])
+        fetch.add_trees([commit.tree for commit in window[1:count]], size)
+        self._metrics.read_ahead_objects.inc(trees)
+        self._metrics.read_ahead_replies.labels("trees").inc(count > 1)
+
+    async def _pull(
+        self,
+        fetch: LazyFetch,
+        history: LazyHistory,
+        walker: Walker,
+        walk: TreeWalk,
+        commits: list[bytes],
+    ) -> None:
+        notes = await walker.notes()
+        known = [walk.anchor[1]] if walk.anchor and walk.anchor[0] == walker.history.path else []
+        known = known or [*notes.shallow[-1:], *notes.whole[-1:]]
+
+        async def pull(puller: Puller) -> None:
+            await puller.trees_of_each(commits, known)
+            self._metrics.read_ahead_fetched.inc(puller.objects)
+
+        await history.pull(walker, pull, fetch.wants, fetch.fetched)
+
+    async def _fitting(self, git: Git, window: Sequence[Commit]) -> tuple[int, int, int]:
+        """How many of them fit in a reply, and the number and stored size of the trees they add."""
+        steps = [new._replace(parents=[old.oid]) for old, new in pairwise(window)]
+        try:
+            found = await changes(git, steps)
+        except CacheproxyError:  # far too much has changed, or a subtree is absent
+            few = len(window) // _GROWTH
+            return await self._fitting(git, window[:few]) if few > 1 else (1, 0, 0)
+        added = [
+            {step.tree, *(e.oid for e in found.get(step.oid, Change()).new if e.is_tree)}
+            for step in steps
+        ]
+        sizes = await object_sizes(git, set().union(*added))
+        left, trees, stored = self._cloning.settings.read_ahead_size, 0, 0
+        for count, oids in enumerate(added, 1):
+            new = [size for oid in oids if (size := sizes.pop(oid, None))]
+            if (left := left - sum(size.whole for size in new)) < 0:
+                return count, trees, stored
+            trees, stored = trees + len(new), stored + sum(size.stored for size in new)
+        return len(window), trees, stored
+
+
+async def _commits(git: Git, start: bytes, skipped: int, count: int) -> list[Commit]:
+    limits = f"--skip={skipped}", f"--max-count={count}"
+    return parse_commits(await git.run(*_LOG, *limits, stdin=hex_lines([start])))
+
+
+async def _commit_with(git: Git, tips: list[bytes], tree: bytes) -> bytes | None:
+    """The newest that has this root tree."""
+    command = ("rev-list", "--stdin", "--format=%T %H", f"--max-count={_SEARCHED}")
+    sought = tree.hex().encode() + b" "
+    with suppress(GitFailed):
+        async with aclosing(whole_lines(git.stream(*command, stdin=hex_lines(tips)))) as text:
+            async for lines in text:
+                if (at := lines.find(sought)) >= 0:
+                    return bytes.fromhex(lines[at + len(sought) :][: 2 * len(tree)].decode())
+    return None
