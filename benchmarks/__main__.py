@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from benchmarks.cases import CASES
+from benchmarks.cases import BY_DEFAULT, CASES
 from benchmarks.report import Row, Skipped, markdown
 from benchmarks.rig import FULL, QUICK, Rig, open_rig
 from cacheproxy.demo import DemoError
@@ -19,6 +19,7 @@ from cacheproxy.demo.git import git
 from cacheproxy.demo.processes import interruptible
 
 _FIXED_PORT = 8418
+_KEPT = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cacheproxy-bench")
 _FAILURES = (DemoError, OSError, http.client.HTTPException)
 
 
@@ -43,7 +44,9 @@ def _run(args: argparse.Namespace) -> int:
     failures, skipped = {}, {}
     effort = QUICK if args.quick else FULL
     effort = replace(effort, pushes=args.pushes or effort.pushes)
+    effort = replace(effort, monorepo_files=args.files or effort.monorepo_files)
     with open_rig(args.repo, effort, args.other, port) as rig:
+        rig.kept = None if args.quick else args.keep
         setting = _setting(rig, args)
         if args.other:
             print(f"{args.other} must have {rig.origin.far_url} as its origin", file=sys.stderr)
@@ -96,9 +99,16 @@ def _parser() -> argparse.ArgumentParser:
         metavar="PORT",
         help=f"the distant origin's port (default: {_FIXED_PORT} with --other, else a free one)",
     )
-    add("--only", type=_cases, default=list(CASES), metavar="CASE,...", help=", ".join(CASES))
+    add("--only", type=_cases, default=BY_DEFAULT, metavar="CASE,...", help=", ".join(CASES))
     add("--json", type=Path, metavar="FILE", help="also write every sample to FILE")
     add("--pushes", type=_count, metavar="N", help=f"in the working day (default: {FULL.pushes})")
+    add(
+        "--files",
+        type=_count,
+        metavar="N",
+        help=f"in the monorepo (default: {FULL.monorepo_files})",
+    )
+    add("--keep", type=Path, default=_KEPT, metavar="DIR", help=f"for monorepos (default: {_KEPT})")
     add("--quick", action="store_true", help="one short round: a check, not a measurement")
     return parser
 

@@ -65,7 +65,7 @@ def _post(url: str, body: bytes) -> bytes:
     head = _head("POST", url, "git-upload-pack")
     head += b"Content-Type: application/x-git-upload-pack-request\r\n"
     head += b"Accept: application/x-git-upload-pack-result\r\n"
-    if len(body) > 1024:
+    if 1024 < len(body) <= 1024**2:  # as git does
         head, body = head + b"Content-Encoding: gzip\r\n", gzip.compress(body)
     return head + b"Content-Length: %d\r\n\r\n" % len(body) + body
 
@@ -93,9 +93,9 @@ def drain(url: str, request: bytes, into: BinaryIO | None = None) -> tuple[float
         return time.perf_counter() - start, total
 
 
-def open_reply(source: socket.socket | bytes) -> http.client.HTTPResponse:
+def open_reply(source: socket.socket | bytes | BinaryIO) -> http.client.HTTPResponse:
     """A successful reply's body as a stream, from a socket or from the bytes that one gave."""
-    sock: Any = _Recording(source) if isinstance(source, bytes) else source
+    sock: Any = source if isinstance(source, socket.socket) else _Recording(source)
     reply = http.client.HTTPResponse(sock)
     reply.begin()
     if reply.status != 200:
@@ -212,11 +212,11 @@ def load(
 
 
 class _Recording:
-    def __init__(self, data: bytes):
+    def __init__(self, data: bytes | BinaryIO):
         self._data = data
 
-    def makefile(self, _mode: str) -> BytesIO:
-        return BytesIO(self._data)
+    def makefile(self, _mode: str) -> BinaryIO:
+        return BytesIO(self._data) if isinstance(self._data, bytes) else self._data
 
 
 def _head(method: str, url: str, route: str) -> bytes:

@@ -5,7 +5,7 @@ import functools
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -35,10 +35,12 @@ class Effort:
     paced_requests: int
     pushes: int
     rest_seconds: float  # after the last push, before the disk is measured
+    monorepo_files: int
+    lowers_thresholds: bool
 
 
-FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000, 50, 15)
-QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20, 1, 0)
+FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000, 50, 15, 1_000_000, False)
+QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20, 1, 0, 1000, True)
 
 
 @dataclass
@@ -49,6 +51,7 @@ class Rig:
     link: Link
     effort: Effort
     other: str | None
+    kept: Path | None = None  # for repositories that take long to generate
     # Slow baselines that several cases share.
     memo: dict[object, Any] = field(default_factory=dict)
 
@@ -110,11 +113,15 @@ class Rig:
             yield Path(path)
 
     @contextlib.contextmanager
-    def cache(self, *options: str, origin: str | None = None) -> Iterator[Cache]:
+    def cache(
+        self, *options: str, origin: str | None = None, command: Sequence[str] | None = None
+    ) -> Iterator[Cache]:
         """An empty cache, by default in front of the distant origin."""
         with (
             self.scratch() as home,
-            start_cache(origin or self.origin.far_url, home, options=options) as cache,
+            start_cache(
+                origin or self.origin.far_url, home, options=options, program=command
+            ) as cache,
         ):
             yield cache
 
@@ -123,9 +130,9 @@ class Rig:
         git("clone", "--quiet", "--bare", self.git_dir, directory / "copy.git")
         return directory / "copy.git"
 
-    def await_idle(self, cache: Cache) -> None:
+    def await_idle(self, cache: Cache, patience: float = 600) -> None:
         """Until it has taken in what it fetched, so that this slows no later measurement."""
-        deadline = time.monotonic() + 600
+        deadline = time.monotonic() + patience
         while any(map(cache.metric, ("cacheproxy_builds_in_flight", "cacheproxy_repacks_due"))):
             if time.monotonic() > deadline:
                 raise DemoError("the cache never finished its background work")

@@ -8,6 +8,7 @@ from benchmarks.cases import (
     crowd,
     day,
     memory,
+    monorepo,
     requests,
     scale,
     static,
@@ -42,4 +43,7 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "crowd": crowd.busy,
     "tokens": tokens.new_tokens,
     "static": static.beside_nginx,
+    "monorepo": monorepo.monorepo,
 }
+# The last takes hours, and the same on any repository.
+BY_DEFAULT = list(CASES)[:-1]

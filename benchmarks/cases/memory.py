@@ -1,20 +1,15 @@
 """Peak memory of the cache and its children while a very large blob passes through."""
 
-import contextlib
 import random
-import re
 import subprocess
-import threading
 import time
-from collections.abc import Iterator
 from pathlib import Path
-
-import psutil
 
 from benchmarks.client import connect, fetch_request, open_reply
 from benchmarks.packs import pack_chunks
 from benchmarks.report import CACHE, Row, Target
 from benchmarks.rig import Rig
+from benchmarks.watch import watch_memory
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
 from cacheproxy.demo.git import git, git_environment
@@ -35,13 +30,13 @@ def big_blob(rig: Rig) -> list[Row]:
             with rig.cache(origin=rig.origin.near_url) as cache:
                 for state in ("cold", "warm"):
                     pack = scratch / "reply.pack"
-                    with _watch_memory(cache.process.pid) as readings:
+                    with watch_memory(cache.process.pid, _SAMPLE_INTERVAL) as memory:
                         _download(rig, f"{cache.url}/{name}", blob, pack, slow_seconds)
                         _await_stored(cache, size)
                     rig.checker.check_file(pack, [blob])
                     pack.unlink()
                     label = f"peak memory, {size // _MIB:,} MiB blob, {state}{reader}"
-                    peak = max(readings) / _MIB
+                    peak = memory.with_children / _MIB
                     rows.append(Row(label, "MiB", {CACHE: [peak]}, Target("at most", 200)))
                 if not cache.metric("cacheproxy_objects_total", result="hit"):
                     raise DemoError("the large blob was not a hit the second time")
@@ -85,39 +80,3 @@ def _await_stored(cache: Cache, size: int) -> None:
         if time.monotonic() > deadline:
             raise DemoError("the cache did not store the large blob")
         time.sleep(0.1)
-
-
-@contextlib.contextmanager
-def _watch_memory(pid: int) -> Iterator[list[int]]:
-    """Readings of the resident bytes of a process and its descendants together."""
-    server, done = psutil.Process(pid), threading.Event()
-    readings = [server.memory_info().rss]
-
-    def watch() -> None:
-        seen: set[psutil.Process] = set()
-        while not done.wait(_SAMPLE_INTERVAL):
-            with contextlib.suppress(psutil.NoSuchProcess):
-                children = set(server.children(recursive=True))
-                # Between fork and exec a child reports its parent's pages, so it counts from its
-                # second sighting.
-                readings.append(sum(map(_resident, [server, *children & seen])))
-                seen = children
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        yield readings
-    finally:
-        done.set()
-        watcher.join()
-    # Where the kernel keeps the server's own peak, no spike hides between two readings.
-    with contextlib.suppress(OSError):
-        if peak := re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text()):
-            readings.append(int(peak[1]) * 1024)
-
-
-def _resident(process: psutil.Process) -> int:
-    try:
-        return process.memory_info().rss
-    except psutil.NoSuchProcess:
-        return 0

@@ -21,7 +21,7 @@ LOG = (
 _SUBMODULE = b"160000"
 _MAX_GUESSES = 3
 # A commit of more files, such as an import, counts as several.
-_MAX_FILES = 10_000
+MAX_FILES = 10_000
 
 
 class Change(NamedTuple):
@@ -52,7 +52,7 @@ class LogReader:
         for line in lines:
             if line.startswith(b":"):
                 self._lines.append(line)
-            if self._lines and (len(self._lines) == _MAX_FILES or line[:1] not in (b":", b"")):
+            if self._lines and (len(self._lines) == MAX_FILES or line[:1] not in (b":", b"")):
                 yield _commit(self._lines)
                 self._lines = []
 

@@ -41,12 +41,17 @@ class Cache:
 
 @contextlib.contextmanager
 def start_cache(
-    origin: str, home: Path, *, listen: str = "127.0.0.1:0", options: Sequence[str] = ()
+    origin: str,
+    home: Path,
+    *,
+    listen: str = "127.0.0.1:0",
+    options: Sequence[str] = (),
+    program: Sequence[str] | None = None,
 ) -> Iterator[Cache]:
     """Start a cache whose store and log lie under `home`, and wait until it listens."""
     home.mkdir(parents=True, exist_ok=True)
     directory, log = home / "store", home / "cache.log"
-    command = [sys.executable, "-m", "cacheproxy", "serve", "--origin", origin]
+    command = [*(program or (sys.executable, "-m", "cacheproxy")), "serve", "--origin", origin]
     command += ["--listen", listen, "--cache-dir", str(directory), *options]
     # Settings meant for a real cache, and outbound proxies, must not reach this one.
     env = {

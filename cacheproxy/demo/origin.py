@@ -88,7 +88,8 @@ async def _serve(root: Path, link: Link, port: int) -> None:
     from cacheproxy.demo.relay import Relay
 
     app = web.Application()
-    app.router.add_route("*", "/{path:.*}", git_http_backend(root, {"http.receivepack": "false"}))
+    config = {"http.receivepack": "false", "http.maxRequestBuffer": "256m"}
+    app.router.add_route("*", "/{path:.*}", git_http_backend(root, config))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:

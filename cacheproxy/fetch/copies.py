@@ -15,7 +15,8 @@ from cacheproxy.fetch.packing import Packed, start_packing
 from cacheproxy.fetch.search import WASTE
 from cacheproxy.git.commands import COPY_ONLY, HURRIED
 from cacheproxy.git.runner import Priority
-from cacheproxy.protocol.ids import STEP, IdArray, Ids, Mask, places_in, steps
+from cacheproxy.protocol import ids
+from cacheproxy.protocol.ids import IdArray, Ids, Mask, places_in, steps
 from cacheproxy.protocol.objects import BLOB
 from cacheproxy.store.items import Item
 from cacheproxy.store.listing import Listing
@@ -104,10 +105,10 @@ class Copies:
 
         rows = joined(to_send(), reader.oid_size)
         self.count, self.missing = len(rows), wanted.where(~stored)
-        ids, is_orphan, whole = ids_of(rows), np.zeros(len(rows), bool), dict[int, int]()
+        sent, is_orphan, whole = ids_of(rows), np.zeros(len(rows), bool), dict[int, int]()
         for step in steps(len(rows)):
             part = rows[step]
-            is_delta, bases = are_deltas(part), places_in(ids.array, part["base"])
+            is_delta, bases = are_deltas(part), places_in(sent.array, part["base"])
             # As in a `Plan`: a base from a newer segment could make a cycle.
             lacks = is_delta & ((bases < 0) | (rows["segment"][bases] > part["segment"]))
             if beside:
@@ -116,7 +117,7 @@ class Copies:
             for segment in set(part["segment"].tolist()):
                 lengths = part["length"][~is_delta & (part["segment"] == segment)]
                 whole[segment] = whole.get(segment, 0) + int(lengths.sum())
-        del ids
+        del sent
         self.orphans, size = int(is_orphan.sum()), int(rows["length"].sum()) or 1
         # A delta's object is taken to deflate to a third.
         self.orphaned = int(rows["size"][is_orphan].sum()) / 3 / size
@@ -126,7 +127,7 @@ class Copies:
 
     async def _parts(self, scratch: Scratch) -> AsyncGenerator[Rows]:
         row = row_type(self._reader.oid_size)
-        async with aclosing(scratch.read(STEP * row.itemsize)) as pieces:
+        async with aclosing(scratch.read(ids.STEP * row.itemsize)) as pieces:
             async for piece in pieces:
                 yield np.frombuffer(piece, row)
 

@@ -1,7 +1,7 @@
 """One Git request and its answer: reading the body, writing the reply, and the log line."""
 
-import io
 import asyncio
+import io
 import time
 import zlib
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable

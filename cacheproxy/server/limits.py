@@ -1,11 +1,9 @@
 """Bounds on what all clients together can tie up: connections, and memory for request bodies."""
 
-from collections.abc import Awaitable
-from cacheproxy.tasks import Signal
 import asyncio
 import resource
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -13,6 +11,7 @@ from aiohttp import web
 
 from cacheproxy.config import Settings
 from cacheproxy.errors import Busy
+from cacheproxy.tasks import Signal
 
 # Time for a connection beyond the limit to send its request, and so to get a readable refusal.
 _EXCESS_PATIENCE = 2.0

@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from cacheproxy.protocol.ids import STEP, Ids, to_list
+from cacheproxy.protocol import ids
+from cacheproxy.protocol.ids import Ids, to_list
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry, Repository
 from cacheproxy.store.rows import Rows, as_text, from_text, to_entries
@@ -188,7 +189,7 @@ class Index:
         """In the order of their ids, a batch at a time."""
         query = (
             f"SELECT {as_text(oid_size)} FROM (SELECT * FROM entries INDEXED BY entries_by_segment"
-            f" WHERE segment = ? AND repository = ? AND oid > ? ORDER BY oid LIMIT {STEP:d})"
+            f" WHERE segment = ? AND repository = ? AND oid > ? ORDER BY oid LIMIT {ids.STEP:d})"
         )
         owner, last = self._owner(segment), b""
         while text := self._db.execute(query, (segment, owner, last)).fetchone()[0]:

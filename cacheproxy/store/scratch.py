@@ -11,7 +11,7 @@ from cacheproxy.store.entry import Repository
 from cacheproxy.store.items import Item
 from cacheproxy.store.room import Room
 
-_IN_MEMORY = 8 * 1024**2
+IN_MEMORY = 8 * 1024**2
 PIECE = 512 * 1024
 
 
@@ -38,7 +38,7 @@ class Scratch:
     async def write(self, data: bytes) -> None:
         self._tail += data
         self.size += len(data)
-        if len(self._tail) > _IN_MEMORY:
+        if len(self._tail) > IN_MEMORY:
             file, desk = self._file or self._create(), self._desk
             await desk.grow(file, len(self._tail))
             with desk.disk.blaming_disk(file):

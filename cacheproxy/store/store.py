@@ -14,7 +14,8 @@ from cacheproxy.errors import CacheproxyError, Dropped
 from cacheproxy.git.runner import Git, Priority, Runner
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.ids import Ids, are_many, compact
-from cacheproxy.store.catalogue import ROWS_AT_ONCE, Catalogue
+from cacheproxy.store import catalogue as cataloguing
+from cacheproxy.store.catalogue import Catalogue
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Entry, Repository
@@ -34,7 +35,7 @@ from cacheproxy.tasks import Slots, in_bulk_thread, in_thread_for, to_the_end
 # This many of a repository's segments are shown to git, besides those that it is known to need.
 _SHOWN = 256
 # Up to this many rows of new objects are written in one go, for a client that waits.
-_ROWS_IN_ONE_GO = 30_000
+ROWS_IN_ONE_GO = 30_000
 
 
 class Store:
@@ -153,8 +154,8 @@ class Store:
         `begin` gets the first, and whether they are all. It returns the segment's number.
         """
         catalogue, begun = self.catalogue, list[int]()
-        limit = ROWS_AT_ONCE if is_copy else _ROWS_IN_ONE_GO
-        at_once = limit if len(rows) <= limit else ROWS_AT_ONCE
+        in_one_go = not is_copy and len(rows) <= ROWS_IN_ONE_GO
+        at_once = ROWS_IN_ONE_GO if in_one_go else cataloguing.ROWS_AT_ONCE
 
         def write(start: int) -> None:
             before, batch = catalogue.size, rows[start : start + at_once]

@@ -45,7 +45,7 @@ from cacheproxy.warm.files import CHANGES, TREE, Files
 from cacheproxy.warm.targets import WarmedPath
 
 # A client that wants one blob of a batch of this size waits for all of it.
-_BATCH = 2000
+BATCH = 2000
 # Past this many batches, they grow. No client waits for a much larger one.
 _MAX_BATCHES = 25
 # In a tree of many files, a warm looks only at what has changed. It still looks at all after this
@@ -250,7 +250,7 @@ class Job:
         wanted = await in_bulk_thread(lambda: Ids.unpack(bytearray(blobs.tobytes()), size))
         absent = await self._store.missing(repository, wanted)
         missing = await in_bulk_thread(lambda: blobs[Ids.of(absent, size).holds(blobs)])
-        step = max(_BATCH, min(len(missing) // _MAX_BATCHES, batch_of_few(route.remote)))
+        step = max(BATCH, min(len(missing) // _MAX_BATCHES, batch_of_few(route.remote)))
         for start in range(0, len(missing), step):
             if self.size > self._store.room.max_segment:  # it would begin to evict itself
                 raise Oversized

@@ -12,20 +12,12 @@ from pathlib import Path
 import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
+from benchmarks.constants import with_constants
 from tests.support.waiting import PATIENCE, until
 
 COMMAND = (sys.executable, "-m", "cacheproxy")
 # One-blob misses in a row look like a walk, for which the cache would also pull the history.
 NO_WALKS = ("--read-ahead", "false")
-
-
-def with_constants(values: dict[str, object]) -> tuple[str, ...]:
-    """A server command with other values for constants, such as `repack.job.MERGE_AT`."""
-    lines = ["import sys", "import cacheproxy.server.run", "from cacheproxy.cli import main"]
-    for name, value in values.items():
-        # Read first, which fails if it has been renamed.
-        lines += [f"cacheproxy.{name}", f"cacheproxy.{name} = {value!r}"]
-    return sys.executable, "-c", "\n".join([*lines, "sys.exit(main())"])
 
 
 # Repacks as soon as a repository has changed, or never.
