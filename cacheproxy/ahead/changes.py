@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 # A merge lists only what differs from all its parents, so each version appears once as new.
@@ -34,6 +34,7 @@ class Commit(NamedTuple):
     is_merge: bool
     changes: list[Change]
     renames: list[tuple[int, int]]  # a path, and one that it may have come from
+    folders: list[tuple[int, int]]  # each new path and the folders above it, with its own folder
 
 
 def path_id(path: bytes) -> int:
@@ -72,7 +73,16 @@ def _commit(lines: list[bytes]) -> Commit:
             added[path] = new
         elif olds[0] and not new:
             deleted[path] = olds[0]
-    return Commit(lines[0].startswith(b"::"), changes, list(_renames(added, deleted)))
+    renames = list(_renames(added, deleted))
+    return Commit(lines[0].startswith(b"::"), changes, renames, list(_folders(added)))
+
+
+def _folders(paths: Iterable[bytes]) -> Iterator[tuple[int, int]]:
+    seen = set[bytes]()
+    for path in paths:
+        while path not in seen and (folder := path.rpartition(b"/")[0]):
+            seen.add(path)
+            yield path_id(path), path_id(path := folder)
 
 
 def _renames(added: dict[bytes, bytes], deleted: dict[bytes, bytes]) -> Iterator[tuple[int, int]]:

@@ -4,11 +4,13 @@ Commits are numbered parents first and otherwise by date, which is `git log`'s o
 """
 
 import sqlite3
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from cacheproxy.ahead.changes import Commit
+from cacheproxy.store.rows import insert_rows
 
 FILE = "cacheproxy-paths.db"
 _SCHEMA = """
@@ -18,6 +20,7 @@ PRAGMA temp_store = MEMORY;
 CREATE TABLE IF NOT EXISTS tips (oid TEXT PRIMARY KEY) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS renames (path INTEGER, source INTEGER, PRIMARY KEY (path, source))
     WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS folders (path INTEGER PRIMARY KEY, folder INTEGER);
 CREATE TABLE IF NOT EXISTS changes (
     number INTEGER, row INTEGER, plain INTEGER, path INTEGER, old BLOB, new BLOB,
     PRIMARY KEY (number, row)
@@ -56,13 +59,19 @@ class PathIndex:
     def add(self, commits: Iterable[Commit]) -> int:
         """Nothing shows until `finish`. Returns the number of rows."""
         (last,) = self._db.execute("SELECT coalesce(max(number), 0) FROM changes").fetchone()
-        rows, renames = list[tuple[object, ...]](), list[tuple[int, int]]()
+        rows, renames, folders = (
+            list[Sequence[object]](),
+            list[Sequence[object]](),
+            list[Sequence[object]](),
+        )
         for number, commit in enumerate(commits, last + 1):
             plain = not commit.is_merge and len(commit.changes) <= _MAX_PLAIN
             rows += ((number, row, plain, *change) for row, change in enumerate(commit.changes))
             renames += commit.renames
-        self._db.executemany("INSERT INTO changes VALUES (?, ?, ?, ?, ?, ?)", rows)
-        self._db.executemany("INSERT OR IGNORE INTO renames VALUES (?, ?)", renames)
+            folders += commit.folders
+        insert_rows(self._db, "INSERT INTO changes", rows)
+        insert_rows(self._db, "INSERT OR IGNORE INTO renames", renames)
+        insert_rows(self._db, "INSERT OR IGNORE INTO folders", folders)
         return len(rows)
 
     def finish(self, tips: Iterable[str]) -> None:
@@ -96,6 +105,19 @@ class PathIndex:
             pending += sources
         return found
 
+    def folders(self, path: int) -> tuple[int, ...]:
+        """Those above it, from the top. None for a path that an older release has indexed."""
+        query = """
+            WITH RECURSIVE above (path, height) AS (
+                SELECT ?, 0 UNION ALL
+                SELECT folder, height + 1 FROM above JOIN folders USING (path) LIMIT 64
+            ) SELECT group_concat(path) FROM (SELECT path FROM above WHERE height ORDER BY -height)
+        """
+        with suppress(sqlite3.OperationalError):  # which had no such table
+            (found,) = self._db.execute(query, (path,)).fetchone()
+            return tuple(map(int, found.split(","))) if found else ()
+        return ()
+
     def older_versions(self, paths: Collection[int], start: int) -> Iterator[bytes]:
         marks = ", ".join("?" * len(paths))
         query = (
@@ -106,8 +128,8 @@ class PathIndex:
 
     def changes_from(
         self, start: int, direction: int
-    ) -> Iterator[tuple[int, bytes | None, bytes | None]]:
-        """Number, old and new, of the commits after `start` in that direction."""
+    ) -> Iterator[tuple[int, int, bytes | None, bytes | None]]:
+        """Number, path, old and new, of the commits after `start` in that direction."""
         beyond = "> ? ORDER BY number" if direction > 0 else "< ? ORDER BY number DESC"
-        query = f"SELECT number, old, new FROM changes WHERE plain AND number {beyond}"
+        query = f"SELECT number, path, old, new FROM changes WHERE plain AND number {beyond}"
         return self._db.execute(query, (start,))

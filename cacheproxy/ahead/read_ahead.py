@@ -153,13 +153,12 @@ class ReadAhead:
             found = await self._store.find(repository, [*wants, *caller.strays])
             missed = any(want not in found for want in wants)
             # A walk that fetches trees needs only the commits.
-            are_blobs = all(entry.type == BLOB for entry in found.values())
-            if missed and are_blobs:
-                if await self._names_a_tree(repository, caller.strays):
-                    caller.strays.clear()  # so that a walk that follows is judged by its own wants
-                else:
-                    caller.pulled = now
-                    self._background.spawn(self._pull(route, repository, BLOBLESS))
+            has_trees = any(entry.type != BLOB for entry in found.values())
+            if has_trees or (missed and await self._names_a_tree(repository, caller.strays)):
+                caller.strays.clear()  # so that a walk that follows is judged by its own wants
+            elif missed:
+                caller.pulled = now
+                self._background.spawn(self._pull(route, repository, BLOBLESS))
         if guess:
             caller.fruitless = 0
             self._callers[key] = caller  # weighs it anew

@@ -1,7 +1,7 @@
 """Tells a walk through history from unrelated fetches, and says what it will want next.
 
 A path walk (blame, log -L, log -p -- PATH) wants ever older versions of one path. A commit walk
-(log -p, log -S, rebase) wants the blobs that neighbouring commits changed.
+(log -p, log -S, rebase) wants the blobs that neighbouring commits changed, perhaps in one folder.
 """
 
 import itertools
@@ -29,6 +29,7 @@ class Step:
     one_path: bool  # they are all versions of the same one
     commits: set[int]  # that change all of them
     newest: int  # the last commit to replace one of them, or 0 if all are current versions
+    folders: tuple[int, ...]  # that are above all of the paths, from the top
 
     @classmethod
     def locate(cls, index: PathIndex, wants: list[bytes]) -> "Step | None":
@@ -36,12 +37,14 @@ class Step:
         if not any(places):
             return None
         everywhere = [place for found in places for place in found]
+        paths = {place.path for place in everywhere}
         return cls(
             wants,
-            {place.path for place in everywhere},
+            paths,
             bool(set.intersection(*({place.path for place in found} for found in places))),
             set.intersection(*({place.number for place in found} for found in places)),
             max((place.number for place in everywhere if place.replaced), default=0),
+            _common(map(index.folders, paths)),
         )
 
     @property
@@ -59,6 +62,7 @@ class Walk:
     newest: int
     # Where a commit walk may be, with its direction (0 after a single step).
     trails: set[tuple[int, int]]
+    folders: tuple[int, ...]  # that are above all its steps, which its guesses stay within
     reached: int = 0  # the last commit that has been read ahead
     versions: int = 0  # the windows; 0 until that kind of walk is seen
     commits: int = 0
@@ -66,7 +70,14 @@ class Walk:
 
     @classmethod
     def begin(cls, step: Step, now: float) -> "Walk":
-        return cls(now, set(step.wants), step.walkable, step.newest, {(c, 0) for c in step.commits})
+        return cls(
+            now,
+            set(step.wants),
+            step.walkable,
+            step.newest,
+            {(c, 0) for c in step.commits},
+            step.folders,
+        )
 
     @property
     def established(self) -> bool:
@@ -77,6 +88,7 @@ class Walk:
         if self._on_path(step):
             extras = self._older_versions(index, step)
         elif (trails := self._trails(step)) is not None:
+            self.folders = _common([self.folders, step.folders])
             self.notice(index, step)
             known = [trail for trail in trails if any(d == trail[1] for _, d in self.trails)]
             extras = self._next_commits(index, known) if known else []
@@ -151,7 +163,9 @@ class Walk:
         changes = itertools.groupby(index.changes_from(start, direction), lambda row: row[0])
         for number, rows in itertools.islice(changes, window):
             self.reached = number
-            for _, old, new in rows:
+            for _, path, old, new in rows:
+                if self.folders and self.folders[-1] not in index.folders(path):
+                    continue
                 if old and old not in self.sent:
                     extras[old] = None
                 if new and new not in self.sent and (everything or index.is_replaced(new)):
@@ -159,6 +173,20 @@ class Walk:
             if len(extras) >= _MAX_EXTRAS:
                 break
         return list(extras)
+
+
+def _common(chains: Iterable[tuple[int, ...]]) -> tuple[int, ...]:
+    """What they all begin with."""
+    common = None
+    for chain in chains:
+        common = (
+            chain
+            if common is None
+            else tuple(a for a, b in zip(common, chain, strict=False) if a == b)
+        )
+        if not common:
+            break
+    return common or ()
 
 
 def _grown(window: int, first: int, factor: int, largest: int) -> int:

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from cacheproxy.errors import GitFailed
+from cacheproxy.errors import GitFailed, TooManyObjects
 from cacheproxy.git.commands import object_types
+from cacheproxy.git.diffs import Change, Commit, changes
 from cacheproxy.git.lines import hex_lines, parse_ids, part_lines
 from cacheproxy.git.runner import Git, Priority
+from cacheproxy.protocol.ids import are_many
 from cacheproxy.repack.history import HistoryRepack
 from cacheproxy.repack.new_snapshot import NewSnapshot
 from cacheproxy.repack.replacement import replacing
@@ -38,9 +40,12 @@ async def choose_commit(store: Store, history: History, head: bytes | None) -> b
     if not (commits := await object_types(git, candidates, suffix=b"^{commit}")):
         return None
     tip, with_files = next(iter(commits)), set(notes.with_files)
-    with suppress(GitFailed):
+    with suppress(GitFailed, TooManyObjects):
         command = ("rev-list", "--first-parent", f"--max-count={_MAX_BEHIND}", tip.hex())
-        return next((c for c in parse_ids(await git.run(*command)) if c in with_files), tip)
+        older = next((c for c in parse_ids(await git.run(*command)) if c in with_files), tip)
+        # Not so far that every reply would have many objects to add.
+        since = await changes(git, [Commit(tip, b"", [older])]) if history.snapshot else {}
+        return tip if are_many(2 * len(since.get(tip, Change()).new)) else older
     return tip
 
 

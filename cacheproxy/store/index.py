@@ -1,6 +1,5 @@
 """Where each object lies: an SQLite table, written by one thread and read by any."""
 
-import itertools
 import sqlite3
 import threading
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
@@ -12,7 +11,7 @@ from cacheproxy.protocol import ids
 from cacheproxy.protocol.ids import Ids, to_list
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.entry import Entry, Repository
-from cacheproxy.store.rows import Rows, as_text, from_text, to_entries
+from cacheproxy.store.rows import Rows, as_text, from_text, insert_rows, to_entries
 
 _SCHEMA = """
 PRAGMA auto_vacuum = FULL;
@@ -35,7 +34,7 @@ _COLUMNS = ", ".join(Entry._fields)
 _ID_OF = "(SELECT id FROM repositories WHERE name = ?)"
 _FIND = f"SELECT {_COLUMNS} FROM entries WHERE repository = {_ID_OF} AND oid"
 _RECOUNT = "UPDATE segments SET objects = objects + ? WHERE id = ?"
-_BATCH, _INSERTED_AT_ONCE = 500, 96
+_BATCH = 500
 # In place of a segment's size, until the last of its rows is written.
 _UNFINISHED = 0
 # Rows kept in memory, about 350 bytes each. Making them is half the cost of a large hit.
@@ -246,12 +245,8 @@ class Index:
         return self._one("SELECT coalesce(max(repository), 0) FROM segments WHERE id = ?", segment)
 
     def _insert(self, owner: int, segment: int, rows: Rows) -> None:
-        """Many in each statement, for the reason that `as_text` gives."""
-        entries = to_entries(rows)
-        while batch := list(itertools.islice(entries, _INSERTED_AT_ONCE)):
-            marks = ",".join([f"(?{',?' * 9})"] * len(batch))
-            values = [value for entry in batch for value in (owner, segment, *entry[1:])]
-            self._db.execute(f"INSERT INTO entries (repository, {_COLUMNS}) VALUES {marks}", values)
+        values = ((owner, segment, *entry[1:]) for entry in to_entries(rows))
+        insert_rows(self._db, f"INSERT INTO entries (repository, {_COLUMNS})", values)
         self._db.execute(_RECOUNT, (len(rows), segment))
 
     def remove(self, segments: Iterable[int]) -> None:

@@ -3,7 +3,8 @@
 import binascii
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from cacheproxy.store.entry import Entry
 
 # The fields are an Entry's. One that is no delta has zeros for its base.
 Rows = NDArray[np.void]
+_INSERTED_AT_ONCE = 96
 
 
 @functools.cache
@@ -37,6 +39,14 @@ def as_text(oid_size: int) -> str:
 
 def from_text(text: str, oid_size: int) -> Rows:
     return np.frombuffer(binascii.unhexlify(text), row_type(oid_size))
+
+
+def insert_rows(db: sqlite3.Connection, insert: str, rows: Iterable[Sequence[object]]) -> None:
+    """Many in each statement, for the same reason."""
+    rows = iter(rows)
+    while batch := list(itertools.islice(rows, _INSERTED_AT_ONCE)):
+        marks = ",".join([f"(?{',?' * (len(batch[0]) - 1)})"] * len(batch))
+        db.execute(f"{insert} VALUES {marks}", list(itertools.chain.from_iterable(batch)))
 
 
 def joined(parts: Iterable[Rows], oid_size: int) -> Rows:

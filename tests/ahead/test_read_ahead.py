@@ -7,32 +7,6 @@ from tests.support.clones import land, settle, tip
 from tests.support.faults import Gate, answer
 from tests.support.repos import KIB, noise
 
-COMMITS = 60
-
-
-def text(name, version):
-    lines = [f"{name} line {n} {noise(12, (name, n)).hex()}\n" for n in range(COMMITS + 40)]
-    return "".join(f"new {line}" if n < version else line for n, line in enumerate(lines)).encode()
-
-
-@pytest.fixture
-async def repo(origin):
-    """Each commit changes one line of `hot`, and one of nine other files."""
-    commits = ({"hot": text("hot", n), f"d{n % 9}/f": text(n % 9, n)} for n in range(COMMITS))
-    return await origin.add("repo.git", *commits)
-
-
-@pytest.fixture
-def walk(git, repo):
-    async def walk(work, *command):
-        """Checks the output against the full repository's, and counts the lazy fetches."""
-        before = set(work.glob(".git/objects/pack/*.pack"))
-        output = (await git("-c", "core.abbrev=40", *command, cwd=work)).stdout
-        assert output == (await git("-c", "core.abbrev=40", *command, cwd=repo.path)).stdout
-        return len(set(work.glob(".git/objects/pack/*.pack")) - before)
-
-    return walk
-
 
 async def indexed_clone(git, cache, *options):
     work = await git.clone(f"{cache.url}/repo.git", "--filter=blob:none", *options)

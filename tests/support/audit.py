@@ -19,10 +19,11 @@ from tests.support.waiting import until
 
 GAUGES = ("requests_in_flight", "builds_in_flight", "repacks_due", "git_processes", "git_queue")
 _KNOWN = re.compile(
-    r"FORMAT|LOCK|index/(objects\.db(-wal|-shm)?|packs/\d+\.idx)"
+    r"FORMAT|LOCK|index/(objects\.db(-wal|-shm)?|packs/\d+\.(idx|rev))"
     r"|segments/(cache\.db(-wal|-shm)?|\d+/\d+\.pack)|tmp/(global-config|[\d-]+\.reply)"
-    r"|history/\w+\.git/(HEAD|config|objects/(pack/pack-\w+\.(pack|idx)|info/commit-graph)"
-    r"|cacheproxy-(repository|(notes|base)\.json|paths\.db(-wal|-shm|-journal)?))"
+    r"|history/\w+\.git/(HEAD|config|objects/(pack/pack-\w+\.(pack|idx|rev)|info/commit-graph)"
+    r"|snapshot-\w+\.(pack|trees|blobs)"
+    r"|cacheproxy-(repository|(notes|base|snapshot)\.json|paths\.db(-wal|-shm|-journal)?))"
 )
 
 

@@ -1,0 +1,74 @@
+"""A treeless clone's walks get the trees that they will want next."""
+
+import pytest
+
+from tests.ahead.history import COMMITS
+from tests.support.clones import pack_bytes, settle, tip
+from tests.support.faults import answer
+
+TREELESS = ("--filter=tree:0",)
+
+
+async def treeless_clone(git, cache, *options):
+    work = await git.clone(f"{cache.url}/repo.git", *TREELESS, *options)
+    await settle(cache)
+    return work
+
+
+@pytest.mark.parametrize("first", [None, "--filter=blob:none"])
+async def test_a_log_of_one_path_takes_few_fetches(origin, cache, git, walk, first):
+    if first:
+        await git.clone(f"{cache.url}/repo.git", "--bare", first)
+        await settle(cache)
+    for fetches in (0 if first else 2, 0):
+        work = await treeless_clone(git, cache)
+        origin.log.clear()
+        assert await walk(work, "log", "--format=%H", "--", "d3/f") == 2
+        assert len(origin.fetches) == fetches
+    assert await cache.metric("read_ahead_replies_total", walk="trees") == 4
+    assert await cache.metric("served_bytes_total", source="read_ahead") > 0
+
+
+async def test_it_costs_the_wan_less_than_going_direct(origin, cache, git, walk):
+    costs = []
+    for work in (
+        await treeless_clone(git, cache),
+        await git.clone(f"{origin.url}/repo.git", *TREELESS),
+    ):
+        origin.log.clear()
+        costs.append((await walk(work, "log", "--format=%H", "--", "d3/f"), pack_bytes(origin)))
+    assert costs[1][0] == COMMITS - 1 and costs[0][1] < costs[1][1] / 2
+
+
+async def test_a_blame_gets_trees_and_blobs_ahead(cache, git, walk):
+    assert await walk(await treeless_clone(git, cache), "blame", "hot") < COMMITS / 2
+    for kind in ("trees", "path"):
+        assert await cache.metric("read_ahead_replies_total", walk=kind)
+
+
+async def test_an_extra_promisor_gets_the_commits_first(origin, cache, git, walk):
+    promisor = (f"-cremote.cache.url={cache.url}/repo.git", "-cremote.cache.promisor=true")
+    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor)
+    assert await walk(work, "log", "--format=%H", "--", "d3/f") < COMMITS / 3
+
+
+async def test_one_old_tree_gets_no_extras(cache, repo, git):
+    work = await treeless_clone(git, cache, "--no-checkout")
+    await git("ls-tree", "-r", "main~30", cwd=work)
+    await git("ls-tree", "-r", "main~3", cwd=work)
+    assert await cache.metric("read_ahead_objects_total") == 0
+
+
+async def test_extras_fit_read_ahead_size(origin, start_cache, repo, git):
+    cache = await start_cache(origin.url, "--read-ahead-size=1KiB")
+    work = await treeless_clone(git, cache)
+    await git("ls-tree", "-r", "main~1", cwd=work)
+    await git("ls-tree", "-r", "main~2", cwd=work)
+    root = int((await git("cat-file", "-s", "main~3^{tree}", cwd=repo.path)).text)
+    assert 0 < await cache.metric("read_ahead_objects_total") <= 2 * (1024 // root)
+
+
+async def test_a_refused_guess_costs_only_time(origin, cache, repo, git, walk):
+    work, head = await treeless_clone(git, cache), await tip(git, repo.path)
+    origin.always(answer(400), lambda seen: len(seen.wants) > 1 and head not in seen.wants)
+    assert await walk(work, "log", "--format=%H", "main~6..", "--", "d3/f") == 6
