@@ -85,7 +85,8 @@ class Indexer:
         if tips <= done:
             return
         revisions = revision_lines(tips - done, done)
-        log_ = self._store.git(history, Priority.BACKGROUND).stream(*LOG, stdin=revisions)
+        git = self._store.git(history, Priority.BACKGROUND).over(history.objects, holds_them=False)
+        log_ = git.stream(*LOG, stdin=revisions)
         async with aclosing(log_) as pieces:
             async for piece in pieces:
                 await self._store.runner.foreground.give_way(_GIVE_WAY)

@@ -4,12 +4,14 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+# Bytes for the bases of deltas: at least, for each object that a command reads, and at most.
+_MIN_BASES, _BASES_PER_OBJECT, _MAX_BASES = 32 * 1024**2, 50, 384 * 1024**2
 _CONFIG = {
     # Larger blobs are streamed, not held.
     "core.bigFileThreshold": "8m",
     # Git trusts a commit-graph blindly, so it is used only where we verify its checksum.
     "core.commitGraph": "false",
-    "core.deltaBaseCacheLimit": "32m",
+    "core.deltaBaseCacheLimit": str(_MIN_BASES),
     # Every read checks a CRC, so what a power cut tears is noticed and fetched again.
     "core.fsync": "none",
     "core.packedGitLimit": "256m",
@@ -33,6 +35,12 @@ def environment(global_config: Path, alloc_limit: int) -> dict[str, str]:
     for n, (key, value) in enumerate(_CONFIG.items()):
         env |= {f"GIT_CONFIG_KEY_{n}": key, f"GIT_CONFIG_VALUE_{n}": value}
     return env
+
+
+def options_for(objects: int) -> tuple[str, ...]:
+    """A long walk has a chain of deltas in use for each folder, and thrashes a small cache."""
+    size = min(objects * _BASES_PER_OBJECT, _MAX_BASES)
+    return ("-c", f"core.deltaBaseCacheLimit={size}") if size > _MIN_BASES else ()
 
 
 def write_global_config(file: Path) -> None:

@@ -14,7 +14,7 @@ from subprocess import PIPE
 
 from cacheproxy.config import Settings
 from cacheproxy.errors import GitFailed, NotKept, TooManyObjects, Uncached, UsageError
-from cacheproxy.git.environment import alternates, environment, write_global_config
+from cacheproxy.git.environment import alternates, environment, options_for, write_global_config
 from cacheproxy.metrics import Metrics
 from cacheproxy.tasks import Foreground, Slots
 
@@ -134,7 +134,7 @@ class Runner:
     ) -> asyncio.subprocess.Process:
         try:
             process = await asyncio.create_subprocess_exec(
-                *(self._program, f"--git-dir={git.path}", *args),
+                *(self._program, f"--git-dir={git.path}", *options_for(git.objects), *args),
                 env={**self._env, **alternates(git.alternates), **env},
                 stdin=PIPE,
                 stdout=PIPE,
@@ -163,11 +163,12 @@ class Git:
     owner: Hashable  # slots are shared out fairly among owners
     priority: Priority
     alternates: tuple[Path, ...] = ()
+    objects: int = 0
     is_heavy: bool = False
 
-    def over(self, objects: int) -> "Git":
-        """For a command that may have about this many in memory."""
-        return replace(self, is_heavy=objects > HEAVY)
+    def over(self, objects: int, *, holds_them: bool = True) -> "Git":
+        """For a command that reads about this many, and perhaps has them all in memory."""
+        return replace(self, objects=objects, is_heavy=holds_them and objects > HEAVY)
 
     def at(self, priority: Priority) -> "Git":
         return replace(self, priority=priority)

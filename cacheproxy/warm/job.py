@@ -238,7 +238,8 @@ class Job:
         take: Callable[[bytes], None],
         stdin: Input = b"",
     ) -> None:
-        output = walker.git.at(Priority.BACKGROUND).stream(*command, stdin=stdin)
+        git = walker.git.at(Priority.BACKGROUND).over(walker.history.objects, holds_them=False)
+        output = git.stream(*command, stdin=stdin)
         async with aclosing(output) as pieces:
             async for piece in pieces:
                 await in_bulk_thread(take, piece)
