@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 from itertools import chain, islice
 
 from cacheproxy.clone.base_files import OpenBase
+from cacheproxy.clone.lister import Lister
 from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.scope import Scope
 from cacheproxy.clone.survey import Survey
@@ -82,8 +83,7 @@ class Assembly:
 
     def _choose_search(self) -> Search:
         survey, blobs = self._survey, self._survey.blobs
-        tips = {line for line in self._selection.revisions if not line.startswith(b"^")}
-        versions = self._scope.depth != 1 or len(tips) > 1
+        versions = self._scope.depth != 1 or len(set(self._selection.wanted)) > 1
         if survey.facts.thin:  # only git can make deltas on the client's files
             return _ALL if survey.many else Search.of_all(blobs)
         if many := survey.many:
@@ -129,7 +129,10 @@ class Assembly:
 
     async def _with_paths(self, git: Git) -> Listing:
         """By their paths, git finds the versions of a file, and the client's or the base's too."""
-        survey, listing = self._survey, await self._walker.list_with_paths(self._selection, git)
+        survey, listing = (
+            self._survey,
+            await Lister(self._walker).list_with_paths(self._selection, git),
+        )
         if survey.base:
             return await listing.where(survey.base.lacks)
         if self._scope.unfiltered:

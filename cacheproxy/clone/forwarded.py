@@ -11,6 +11,7 @@ from cacheproxy.clone import noting
 from cacheproxy.clone.cloning import Cloning
 from cacheproxy.clone.downloads import Download
 from cacheproxy.clone.intake import open_intake
+from cacheproxy.clone.lister import Lister
 from cacheproxy.clone.order import Order
 from cacheproxy.clone.pull import Puller
 from cacheproxy.clone.reply import Reply
@@ -100,7 +101,9 @@ class Forwarded:
         """False unless every blob that the filter left out is noted."""
         walker, scope = self.walker, self.order.scope
         try:
-            await walker.list_objects(chosen := await walker.negotiate(self.order.request), scope)
+            await Lister(walker).list_objects(
+                chosen := await walker.negotiate(self.order.request), scope
+            )
         except (GitFailed, Busy):
             return False
         large = await in_bulk_thread(less, chosen.blobs, sent)

@@ -5,8 +5,10 @@ from contextlib import ExitStack
 from dataclasses import replace
 
 from cacheproxy.clone.base_files import BaseFiles, OpenBase, Part, stored_segment
+from cacheproxy.clone.lister import Lister
 from cacheproxy.clone.scope import Scope
-from cacheproxy.clone.walker import Selection, Walker
+from cacheproxy.clone.selection import Selection
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import Damaged, GitFailed, TooManyObjects
 from cacheproxy.git.diffs import Change, Entry, changes
 from cacheproxy.protocol.ids import to_array
@@ -51,7 +53,9 @@ async def select_from_snapshot(
         history.snapshot = None
         return None
     top_up = replace(asked, thin=False)
-    await walker.list_entries(top_up, scope, [*(c.oid for c in commits), *tags], entries, [])
+    await Lister(walker).list_entries(
+        top_up, scope, [*(c.oid for c in commits), *tags], entries, []
+    )
     return top_up, base
 
 

@@ -9,10 +9,12 @@ from functools import partial
 
 from cacheproxy.clone.base_files import OpenBase
 from cacheproxy.clone.decide import Facts, Link, is_up_to_date, shallow_files_for
+from cacheproxy.clone.lister import Lister
 from cacheproxy.clone.order import Order
+from cacheproxy.clone.selection import Selection
 from cacheproxy.clone.shallow_top_up import select_from_snapshot
 from cacheproxy.clone.top_up import find_base, select_top_up
-from cacheproxy.clone.walker import Selection, Walker
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
 from cacheproxy.fetch.copies import Copies
 from cacheproxy.git import runner
@@ -53,11 +55,8 @@ class Surveyor:
 
     async def survey(self, stack: ExitStack) -> Survey:
         """What it finds stays readable until `stack` is closed."""
-        try:
-            with self._store.runner.foreground:
-                return await self._survey(stack)
-        finally:
-            self._walker.when_long = lambda: None
+        with self._store.runner.foreground:
+            return await self._survey(stack)
 
     async def _survey(self, stack: ExitStack) -> Survey:
         reader = stack.enter_context(self._store.reader(self._history.repository))
@@ -140,7 +139,6 @@ class Surveyor:
             if not scope.from_boundary or await walker.is_whole(roots, whole, scope):
                 survey.selection = selection
             return
-        walker.when_long = partial(self.when_long, selection.preamble)
         base = await to_the_end(in_bulk_thread(self._open_base, stack))
         if base and (top_up := await select_top_up(walker, selection, base, request, scope)):
             survey.selection, survey.base = top_up, base
@@ -159,11 +157,12 @@ class Surveyor:
             self._history.objects > runner.HEAVY
             or self._store.runner.free_slots(Priority.REPLY) < 2
         )
+        lister = Lister(walker, partial(self.when_long, selection.preamble))
         # No byte leaves during this walk, where an origin has bitmaps.
         if commits >= _LONG_HISTORY and not is_alone:
-            await walker.list_in_two(selection, scope, int(commits * _NEWER_SHARE))
+            await lister.list_in_two(selection, scope, int(commits * _NEWER_SHARE))
         else:
-            await walker.list_objects(selection, scope)
+            await lister.list_objects(selection, scope)
         survey.selection = selection
 
     def _is_walk_in_vain(self, notes: Notes) -> bool:
@@ -210,7 +209,7 @@ class Surveyor:
         same = replace(request, wants=newest, haves=newest, arguments=arguments, version=2, raw=b"")
         try:
             if (selection := await walker.negotiate(same)).revisions:
-                await walker.list_objects(selection, scope)
+                await Lister(walker).list_objects(selection, scope)
         except GitFailed:
             return Link.NONE
         return Link.SAME_DEPTH

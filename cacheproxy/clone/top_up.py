@@ -5,8 +5,10 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 
 from cacheproxy.clone.base_files import BaseFiles, OpenBase, Part, stored_segment
+from cacheproxy.clone.lister import Lister
 from cacheproxy.clone.scope import Scope
-from cacheproxy.clone.walker import Selection, Walker
+from cacheproxy.clone.selection import Selection
+from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.protocol.objects import OID_SIZE
@@ -55,7 +57,7 @@ async def select_top_up(
     revisions = [*asked.revisions, b"^" + commit.hex().encode()]
     top_up = replace(asked, revisions=revisions, thin=True, on_base=True)
     (commits, others), _ = await side_by_side(
-        walker.peel(request.wants), walker.list_objects(top_up, scope)
+        walker.peel(request.wants), Lister(walker).list_objects(top_up, scope)
     )
     if commit not in commits and commit not in top_up.listing.edges:
         return None
@@ -72,7 +74,7 @@ async def select_top_up(
     # tree or blob.
     if others and not scope.unfiltered:
         tagged = Selection(b"", Listing(walker.desk), [oid.hex().encode() for oid in others])
-        await walker.list_objects(tagged, scope)
+        await Lister(walker).list_objects(tagged, scope)
         listed = await listing.ids()
         more = await tagged.listing.where(lambda oids: base.lacks(oids) & ~listed.holds(oids))
         await listing.add_all(more.lines())

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import AsyncExitStack, ExitStack, aclosing, suppress
-from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
@@ -20,8 +19,8 @@ from cacheproxy.errors import (
 from cacheproxy.fetch.copies import Copies
 from cacheproxy.fetch.fill import State
 from cacheproxy.fetch.fills import Fetched, Fills, FillShare
-from cacheproxy.fetch.packing import Packed, search_options, show_to_git, start_packing
-from cacheproxy.fetch.search import NO_SEARCH, Search, choose
+from cacheproxy.fetch.search import choose
+from cacheproxy.fetch.stored import Stored
 from cacheproxy.git.commands import pack_trees
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol import pack
@@ -29,9 +28,8 @@ from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.protocol.objects import BLOB
 from cacheproxy.protocol.request import BLOBLESS, Request
 from cacheproxy.sharing import TRIES
-from cacheproxy.store.entry import Entry, Repository
-from cacheproxy.store.listing import Listing
-from cacheproxy.store.plan import Either, Plan, find_wants, plan
+from cacheproxy.store.entry import Repository
+from cacheproxy.store.plan import plan
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import render
 from cacheproxy.store.scratch import Desk
@@ -67,15 +65,6 @@ class HistoryAdvice(Protocol):
 
     def note_search(self, wants: Sequence[bytes], searched: int) -> None:
         """So many of these could not be copied as they are stored, which a repack can mend."""
-
-
-@dataclass(slots=True)
-class _Stored:
-    found: dict[bytes, Entry]
-    missing: Sequence[bytes]
-    search: Search
-    copied: Plan  # all that is found and is not searched
-    many: Copies | None = None  # of many wants, those that were stored at the first look
 
 
 class LazyFetch:
@@ -170,11 +159,8 @@ class LazyFetch:
         wants, fills = self.wants, self._fills
         reader = stack.enter_context(self._store.reader(self._repository))
         await fills.wait_for_the_index(self._repository, wants)
-        earlier, many, is_filtered = (
-            fills.of_many(self._repository),
-            None,
-            BLOBLESS in self._request.arguments,
-        )
+        earlier, many = fills.of_many(self._repository), None
+        is_filtered = BLOBLESS in self._request.arguments
         desk = self._store.desk(self._repository, stack.enter_context(ExitStack()))
         if isinstance(wants, Ids):
             many = await Copies(self._store, desk, reader, wants).find()
@@ -201,7 +187,7 @@ class LazyFetch:
         self.fetched.expect(shares, missing)
         if await self._can_follow(stored, shares):
             absent = len(stored.missing) - len(missing)
-            return self._stream(stack, desk, reader, stored, shares, absent)
+            return self._stream(stack, desk, stored, shares, absent)
         await self.fetched.wait_for(shares)
         if any(share.work.state is State.COMMITS and share.is_all for share in shares):
             self.wants_commits = True
@@ -214,14 +200,16 @@ class LazyFetch:
         many: Copies | None,
         consult: bool,
         may_pull: bool,
-    ) -> tuple[_Stored, Finding]:
+    ) -> tuple[Stored, Finding]:
         """`wants` are those that `many` lacks."""
         finding = Finding.NOTHING
         if isinstance(wants, Ids):
-            return _Stored({}, wants, NO_SEARCH, Plan({}, set(), 0), many), finding
+            return Stored(reader, wants, many), finding
         for _ in _ROUNDS:
             with self._fills.watching(self._repository) as stored_since:
-                stored = await in_thread_for(len(wants), self._find, reader, wants, many)
+                stored = await in_thread_for(
+                    len(wants), Stored.find, reader, wants, many, self.extras
+                )
                 if stored.missing and consult:
                     fetched = self.fetched if may_pull else None
                     finding = await self._history.consult(wants, stored.missing, fetched)
@@ -232,26 +220,13 @@ class LazyFetch:
                 break
         return stored, finding
 
-    def _find(self, reader: ObjectReader, wants: Sequence[bytes], many: Copies | None) -> _Stored:
-        found, search = find_wants(reader, wants), NO_SEARCH
-        missing = [oid for oid in wants if oid not in found]
-        if self.extras:
-            self._wanted_bytes = sum(entry.length for entry in found.values())
-            found = reader.find(self.extras) | found
-        else:
-            search = choose(reader, found, beside=many or ())
-        copied = {o: e for o, e in found.items() if o not in search.families} if search else found
-        return _Stored(
-            found, missing, search, plan(reader, copied, Either(search.families, many or ())), many
-        )
-
-    async def _can_follow(self, stored: _Stored, shares: list[FillShare]) -> bool:
+    async def _can_follow(self, stored: Stored, shares: list[FillShare]) -> bool:
         """Fills can be streamed as they arrive only if no object could be in the pack twice."""
         if not all(share.is_all for share in shares):
             return False
         if shares and stored.found and not stored.copied.entries.keys().isdisjoint(stored.missing):
             return False
-        sole = len(shares) == 1 and not stored.found and not (stored.many and stored.many.count)
+        sole = len(shares) == 1 and stored.is_empty
         for share in shares:
             fill = share.work
             await fill.begun.wait()
@@ -264,16 +239,14 @@ class LazyFetch:
         self,
         stack: AsyncExitStack,
         desk: Desk,
-        reader: ObjectReader,
-        stored: _Stored,
+        stored: Stored,
         shares: list[FillShare],
         absent: int,
     ) -> AsyncGenerator[bytes]:
-        copied, packed = await self._start_search(stack, desk, reader, stored)
-        if stored.many:
-            if stored.many.orphans:
-                self._history.note_search(self.wants, stored.many.orphans)
-            packed.append(await stored.many.start(stack))
+        if stored.searched:
+            self._history.note_search(self.wants, stored.searched)
+        packed = await stored.start(stack, self._store, desk)
+        reader, copied, self._wanted_bytes = stored.reader, stored.copied, stored.wanted_bytes
         count = len(copied.entries) + sum(share.work.count or 0 for share in shares)
         writer = pack.Writer(
             count + sum(part.objects for part in packed), reader.repository.object_format
@@ -303,26 +276,6 @@ class LazyFetch:
         hits = len(self.wants) - fetched - absent
         self._tally.objects.update(hit=hits, miss=misses, coalesced=fetched - misses)
         yield header + writer.trailer()
-
-    async def _start_search(
-        self, stack: AsyncExitStack, desk: Desk, reader: ObjectReader, stored: _Stored
-    ) -> tuple[Plan, list[Packed]]:
-        if not (search := stored.search):
-            return stored.copied, []
-        self._history.note_search(self.wants, len(search.families))
-        entries, listing = {oid: stored.found[oid] for oid in search.families}, Listing(desk)
-        try:
-            git = self._store.git(
-                await show_to_git(stack, self._store, reader, entries), Priority.REPLY
-            )
-            await listing.add(search.listing())
-            options = search_options(entries, thin=False, hurried=search.is_old_snapshot)
-            packing = start_packing(stack, git, listing, reader.repository.object_format, options)
-            with self._store.runner.foreground:  # not while it streams, at the client's pace
-                return stored.copied, [await packing]
-        except (NotKept, Busy, GitFailed):  # a larger pack is better than none
-            found, beside = stored.found, stored.many or ()
-            return await in_thread_for(len(found), plan, reader, found, beside), []
 
     async def _trees_from_segments(self, reader: ObjectReader) -> AsyncGenerator[bytes]:
         async with self._store.readable(reader) as work:

@@ -5,12 +5,9 @@ Invariant: the token's access is never recorded. No verdict is made, and no clie
 
 import base64
 import os
-import time
-from collections.abc import Awaitable, Callable, Sequence
-from contextlib import aclosing, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from cacheproxy.access.verdicts import Grant
@@ -21,43 +18,29 @@ from cacheproxy.clone.replies import Replies
 from cacheproxy.clone.scope import BLOBLESS
 from cacheproxy.clone.walker import Walker
 from cacheproxy.config import OriginSettings, read_secret
-from cacheproxy.config.values import WarmRule
 from cacheproxy.errors import MissingBases, NotKept, Oversized, Uncached
 from cacheproxy.fetch.misses import batch_of_few
-from cacheproxy.git.lines import revision_lines
-from cacheproxy.git.runner import Input, Priority
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import refs
-from cacheproxy.protocol.ids import Ids, are_many, to_list
-from cacheproxy.protocol.refs import Ref
+from cacheproxy.protocol.ids import Ids, to_list
 from cacheproxy.protocol.request import Request
 from cacheproxy.refs.listings import Listings
 from cacheproxy.refs.spellings import Spellings
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.history import History
-from cacheproxy.store.listing import Listing
 from cacheproxy.store.notes import Notes
 from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.origins import Origin, Route
 from cacheproxy.upstream.remote import Remote
-from cacheproxy.warm.files import CHANGES, TREE, Files
+from cacheproxy.warm.files import Files
 from cacheproxy.warm.targets import WarmedPath
+from cacheproxy.warm.wanted import Cones, Wanted, choose_tips
 
 # A client that wants one blob of a batch of this size waits for all of it.
 BATCH = 2000
 # Past this many batches, they grow. No client waits for a much larger one.
 _MAX_BATCHES = 25
-# In a tree of many files, a warm looks only at what has changed. It still looks at all after this
-# many seconds, which counts as a use of them.
-_LOOK_AGAIN = 3600.0
-
-Cones = tuple[bytes, ...]  # the directories of a sparse checkout, or none for all files
-
-
-class _Looked(NamedTuple):
-    at_all: float  # when
-    tips: list[bytes]  # whose files were all stored
 
 
 @dataclass
@@ -71,19 +54,9 @@ class Means:
     metrics: Metrics
     cache_id: str
     give_way: Callable[[Origin], Awaitable[None]]
-    # Each history's tips at its last warm, and those whose files were fetched in every version.
+    wanted: Wanted
+    # Each history's tips at its last warm.
     warmed: WeakKeyDictionary[History, list[bytes]] = field(default_factory=WeakKeyDictionary)
-    walked: WeakKeyDictionary[History, dict[Cones, list[bytes]]] = field(
-        default_factory=WeakKeyDictionary
-    )
-    looked: WeakKeyDictionary[History, dict[Cones, _Looked]] = field(
-        default_factory=WeakKeyDictionary
-    )
-
-    def note_loss(self, repository: Repository) -> None:
-        """From any thread, when some of its blobs have been evicted or dropped."""
-        if history := self.cloning.store.histories.get(repository):
-            self.looked.pop(history, None)
 
 
 class Job:
@@ -99,13 +72,13 @@ class Job:
         route, prefixes = await self._route(), (refs.HEAD, refs.BRANCHES, refs.TAGS)
         request = refs.request(self.repository.object_format, *prefixes, peel=True)
         listed = await self._means.listings.refs(route.remote, request)
-        every, tips = await in_bulk_thread(_choose, listed, self.target.rules)
+        every, tips = await in_bulk_thread(choose_tips, listed, self.target.rules)
         if not every:
             return
         self._means.listings.tips.learn(self.repository.url, listed)
         await self._cloning.downloads.wait_for_intake(self.repository)
         async with self._cloning.walker(self.repository) as walker:
-            is_first = self._every_version and walker.history not in self._means.walked
+            is_first = self._every_version and not self._means.wanted.has_walked(walker.history)
             unseen = await self._fill(walker, route, every, tips)
             base = walker.history.base
         if not tips:
@@ -147,10 +120,12 @@ class Job:
             self._count(puller.objects, puller.size)
         every_version, unseen = self._every_version and whole, set[bytes]()
         for cones, tips in chosen.items():
-            unseen |= await self._fetch_tips(walker, route, cones, tips)
+            async with self._means.wanted.at_tips(walker, cones, tips) as files:
+                await self._fetch(route, files)
+            unseen |= files.unseen
             if every_version:
-                await self._fetch(route, await self._versions(walker, cones, tips))
-                self._means.walked.setdefault(history, {})[cones] = tips
+                async with self._means.wanted.in_every_version(walker, cones, tips) as files:
+                    await self._fetch(route, files)
         self._means.warmed[history] = tips = chosen.get((), [])
 
         def noted(notes: Notes) -> Notes:
@@ -160,25 +135,6 @@ class Job:
 
         await puller.edit_notes(noted)
         return unseen
-
-    async def _fetch_tips(
-        self, walker: Walker, route: Route, cones: Cones, tips: list[bytes]
-    ) -> set[bytes]:
-        # Taken now, so that a loss meanwhile forgets what is recorded below.
-        looked, now = self._means.looked.setdefault(walker.history, {}), time.monotonic()
-        files, last = Files(cones), looked.pop(cones, None)
-        if last and now - last.at_all < _LOOK_AGAIN:
-            pairs = (f"{new.hex()} {last.tips[0].hex()}\n" for new in tips if new not in last.tips)
-            await self._read(walker, CHANGES, files.add_changes, "".join(pairs).encode())
-            await self._fetch(route, files)
-            looked[cones] = last._replace(tips=tips)
-            return set()
-        for tip in tips:
-            await self._read(walker, (*TREE, tip.hex()), files.add_tree)
-        await self._fetch(route, files)
-        if are_many(files.paths) and not files.unseen:
-            looked[cones] = _Looked(now, tips)
-        return files.unseen
 
     async def _pull(
         self, walker: Walker, puller: Puller, every: list[bytes], chosen: dict[Cones, list[bytes]]
@@ -220,30 +176,6 @@ class Job:
                 await puller.shallow(request, replace(BLOBLESS, depth=1))
         return False
 
-    async def _versions(self, walker: Walker, cones: Cones, tips: list[bytes]) -> Files:
-        """Only of new commits: fetching old versions again would fight their eviction."""
-        revisions = revision_lines(tips, self._means.walked.get(walker.history, {}).get(cones, []))
-        files, git = Files(cones), walker.git.at(Priority.BACKGROUND)
-        commits = await Listing(walker.desk).add_all(
-            git.stream("rev-list", "--stdin", stdin=revisions)
-        )
-        if commits.count:
-            await self._read(walker, CHANGES, files.add_changes, commits.lines())
-        return files
-
-    async def _read(
-        self,
-        walker: Walker,
-        command: Sequence[str],
-        take: Callable[[bytes], None],
-        stdin: Input = b"",
-    ) -> None:
-        git = walker.git.at(Priority.BACKGROUND).over(walker.history.objects, holds_them=False)
-        output = git.stream(*command, stdin=stdin)
-        async with aclosing(output) as pieces:
-            async for piece in pieces:
-                await in_bulk_thread(take, piece)
-
     async def _fetch(self, route: Route, files: Files) -> None:
         if not len(blobs := await in_bulk_thread(files.blobs)):
             return
@@ -274,27 +206,3 @@ def _credentials(settings: OriginSettings) -> Credentials:
         return Credentials()
     login = f"{settings.warm_user or 'x-access-token'}:{token}"
     return Credentials([("authorization", f"Basic {base64.b64encode(login.encode()).decode()}")])
-
-
-def _choose(
-    listed: list[Ref], rules: list[WarmRule]
-) -> tuple[list[bytes], dict[Cones, list[bytes]]]:
-    """The ids of all refs, and those of the branches that match by what is wanted of them."""
-    directories: dict[bytes, set[str]] = {}
-    for name, oid, _ in listed:
-        ref = name.decode(errors="replace")
-        directories.setdefault(oid, set()).update(
-            rule.directory
-            for rule in rules
-            if (
-                rule.branch == ref
-                if ref == "HEAD"
-                else fnmatchcase(ref, f"refs/heads/{rule.branch}")
-            )
-        )
-    chosen: dict[Cones, list[bytes]] = {}
-    for oid, wanted in directories.items():
-        if wanted:
-            cones = () if "" in wanted else tuple(map(os.fsencode, sorted(wanted)))
-            chosen.setdefault(cones, []).append(oid)
-    return list(directories), chosen

@@ -21,6 +21,7 @@ from cacheproxy.tasks import Signal, Tasks, cancel
 from cacheproxy.upstream.origins import Origin, Origins
 from cacheproxy.warm.job import Job, Means
 from cacheproxy.warm.targets import Targets, WarmedPath
+from cacheproxy.warm.wanted import Wanted
 
 _MAX_PUSHES = 1024
 _WORKERS = 2  # so that one long warm does not hold up every push
@@ -66,10 +67,11 @@ class Warmer:
         listings = Listings(
             replace(settings, refs_ttl=0, outage_refs=False), cloning.store, background
         )
+        wanted = Wanted(cloning.store.histories)
         self._means = Means(
-            cloning, replies, spellings, listings, metrics, origins.id, self._give_way
+            cloning, replies, spellings, listings, metrics, origins.id, self._give_way, wanted
         )
-        cloning.store.catalogue.when_lost = self._means.note_loss
+        cloning.store.catalogue.when_lost = wanted.note_loss
         self._queue: dict[WarmedPath, _Order] = {}
         self._running: dict[WarmedPath, tuple[Job, asyncio.Task[None]]] = {}
         self._resting: TTLCache[WarmedPath, None] = TTLCache(_MAX_RESTING, _REST)

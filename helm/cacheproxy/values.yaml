@@ -45,7 +45,7 @@ admin:
 
 # See docs/warming.md. warm_interval, warm_history and warm_user go in `config`.
 warm:
-  # Such as [team/app.git, "team/*:release/*"].
+  # Such as [team/app.git, "team/*:release/*", "team/mono.git:main:services/api"].
   repositories: []
   token:
     # Holds a read-only token for `origin`. A change needs no restart.
