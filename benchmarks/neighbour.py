@@ -2,12 +2,12 @@
 
 import contextlib
 import itertools
+import multiprocessing
 import os
-import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
 
 from benchmarks.cases.requests import draw, time_fetches
 from benchmarks.client import drain, fetch_request, open_connections, open_reply
@@ -19,6 +19,7 @@ from cacheproxy.demo.git import git
 PACE = 0.02
 _HITS_PER_CLONE = 25
 _BLOBS = 200
+_FORK = multiprocessing.get_context("fork")
 
 
 @dataclass
@@ -43,16 +44,26 @@ class Neighbour:
 
     @contextlib.contextmanager
     def asking(self, times: Times) -> Iterator[None]:
-        done = threading.Event()
-        with ThreadPoolExecutor(1) as thread:
-            asking = thread.submit(self._ask, times, done)
-            try:
-                yield
-            finally:
-                done.set()
-            asking.result()
+        """In a process of its own, where no other thread can delay its clock."""
+        ours, theirs = _FORK.Pipe()
+        process = _FORK.Process(target=self._ask, args=(theirs,), daemon=True)
+        process.start()
+        theirs.close()
+        try:
+            yield
+            ours.send(None)
+            more = ours.recv()
+        except (EOFError, ConnectionError):
+            raise DemoError("a neighbour's request failed") from None
+        finally:
+            process.kill()
+            process.join()
+            ours.close()
+        times.hits += more.hits
+        times.clones += more.clones
 
-    def _ask(self, times: Times, done: threading.Event) -> None:
+    def _ask(self, parent: Connection) -> None:
+        times = Times()
         with open_connections(self._url, 1) as (connection,), open(os.devnull, "wb") as nowhere:
             for number, request in enumerate(itertools.cycle(self._hits)):
                 start = time.perf_counter()
@@ -65,5 +76,5 @@ class Neighbour:
                     times.clones.append(seconds * 1000)
                     if size < 0.8 * self._clone_size:
                         raise DemoError("a neighbour's clone was cut short")
-                if done.wait(PACE):
-                    return
+                if parent.poll(PACE):
+                    return parent.send(times)

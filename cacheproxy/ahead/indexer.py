@@ -85,7 +85,7 @@ class Indexer:
         if tips <= done:
             return
         revisions = revision_lines(tips - done, done)
-        git = self._store.git(history, Priority.BACKGROUND).over(history.objects, holds_them=False)
+        git = self._store.git(history, Priority.BACKGROUND).over(history.objects, queued=False)
         log_ = git.stream(*LOG, stdin=revisions)
         async with aclosing(log_) as pieces:
             async for piece in pieces:

@@ -64,8 +64,9 @@ class TreeWalks:
     def note_stray(self, caller: Hashable, tree: bytes) -> TreeWalk:
         """After a fetch for this tree alone that got no extras."""
         walk, now = self._walks.setdefault(caller, TreeWalk()), time.monotonic()
-        walk.strays = walk.strays + 1 if now - walk.seen < _STEP_WITHIN else 1
-        walk.stray, walk.seen = tree, now
+        if now - walk.seen >= _STEP_WITHIN:
+            walk.strays = walk.window = 0
+        walk.stray, walk.strays, walk.seen = tree, walk.strays + 1, now
         return walk
 
     async def follow(

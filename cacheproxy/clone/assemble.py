@@ -124,7 +124,7 @@ class Assembly:
             else:
                 await listing.add(search.listing())
         await listing.add(hex_lines(tags))
-        options = search_options(searched, thin=bool(listing.edges), hurried=search.is_old_snapshot)
+        options = search_options(searched, thin=bool(listing.edges), hurried=search.is_old_checkout)
         return [await start_packing(stack, git, listing, self._object_format, options)]
 
     async def _with_paths(self, git: Git) -> Listing:

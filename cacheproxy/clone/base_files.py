@@ -7,7 +7,9 @@ from pathlib import Path
 from time import time
 from typing import NamedTuple
 
+import numpy as np
 from isal import isal_zlib
+from numpy.typing import NDArray
 
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.ids import IdArray, Mask, to_array
@@ -30,12 +32,13 @@ class Part(NamedTuple):
     pack: BasePack
     file: Path
     idx: Path | None = None
-    holes: Sequence[tuple[int, int]] = ()  # entries that are left out, in order
+    # The start and end of each entry that is left out, in order.
+    holes: NDArray[np.uint64] = np.zeros((0, 2), np.uint64)
 
     def spans(self) -> list[tuple[int, int]]:
-        starts = [pack.HEADER_SIZE, *(end for _, end in self.holes)]
-        ends = [*(start for start, _ in self.holes), self.pack.end]
-        return [(start, end) for start, end in zip(starts, ends, strict=True) if start < end]
+        ends = np.array([pack.HEADER_SIZE, self.pack.end], np.uint64)
+        spans = np.insert(ends, 1, self.holes.ravel()).reshape(-1, 2)
+        return list(map(tuple, spans[spans[:, 0] < spans[:, 1]].tolist()))
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,11 @@ class BaseFiles:
 
     @property
     def objects(self) -> int:
-        return sum(part.pack.objects - len(part.holes) for part in self.parts)
+        return sum(part.pack.objects for part in self.parts) - self.left_out
+
+    @property
+    def left_out(self) -> int:
+        return sum(len(part.holes) for part in self.parts)
 
     @property
     def size(self) -> int:

@@ -133,12 +133,14 @@ class Build:
                 case Step.FORWARD:
                     return await self._forward(walker, survey.facts)
                 case Step.PASS_ON:
+                    if survey.facts.long_walk:
+                        self._consider_a_repack(walker.history.objects)
                     return await self._pass_on(decision)
 
     async def _decide(self, walker: Walker, facts: Facts, arrivals: int) -> Decision:
         """A step that downloads has the history to itself from here on."""
         cloning, repository, remote = self._cloning, self._repository, self._order.route.remote
-        if self._tried.pulled and not facts.walked:
+        if self._tried.pulled and not (facts.walked or facts.long_walk):
             await self._explain_the_hole()
         if remote.server.filters and not cloning.declined(repository, BLOBS_BY_ID):
             facts.max_by_id = batch_of_few(remote)
@@ -241,7 +243,7 @@ class Build:
                 cloning.decline(self._repository, too_large, reply.lost)
         cloning.served(self._repository, self._scope)
         if assembly.search or are_many(worked_on) or not (survey.base or self._shallow):
-            cloning.repacks.consider(self._repository, worked_on)
+            self._consider_a_repack(worked_on)
         boundary = parse_ids(b" ".join(selection.shallows))
         with_files = self._brings_all_files(survey.facts)
         with suppress(NotKept):
@@ -249,6 +251,15 @@ class Build:
                 partial(noting.after_packing, self._request, self._scope, boundary, with_files)
             )
         return _ALWAYS
+
+    def _consider_a_repack(self, objects: int) -> None:
+        """For a reply that took work on so many. Only the default branch's clones would gain."""
+        request, head = self._request, self._cloning.head_of(self._repository.url)
+        would_gain = request.is_clone and (not head or head in request.wants)
+        is_servable = self._scope.unfiltered or not self._scope.blob_limit
+        self._cloning.repacks.consider(
+            self._repository, objects if would_gain and is_servable else 0
+        )
 
     def _brings_all_files(self, facts: Facts) -> bool:
         return self._scope.unfiltered and has_the_clients_files(self._request, facts)

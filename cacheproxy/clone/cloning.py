@@ -38,7 +38,7 @@ class Cloning:
         head_of: Callable[[str], bytes | None],
     ) -> None:
         self.settings, self.store, self.fills = settings, store, fills
-        self.repacks, self.checks, self._head_of = repacks, checks, head_of
+        self.repacks, self.checks, self.head_of = repacks, checks, head_of
         self.downloads, self.pushes = Downloads(), Pushes()
         self.on_partial_clone: Callable[[Repository], None] = lambda _: None
         self._declined: TTLCache[Hashable, NotKept] = TTLCache(_MAX_DECLINED, _DECLINE_FOR)
@@ -52,7 +52,7 @@ class Cloning:
                 yield Walker(git, history, self.store.desk(repository, stack))
 
     def puller(self, walker: Walker, route: Route) -> Puller:
-        head = self._head_of(walker.history.repository.url)
+        head = self.head_of(walker.history.repository.url)
         limit = self.settings.max_clone_objects or math.inf
         return Puller(self.store, walker, route, self.pushes, limit, head)
 

@@ -45,6 +45,13 @@ class Link(Enum):
     SAME_DEPTH = auto()  # it could answer the same request for that commit
 
 
+class LongWalk(Enum):
+    """What a walk of a whole large history would lead to. It takes longer than the origin."""
+
+    REPLY = auto()
+    TOO_FEW_FILES = auto()
+
+
 @dataclass
 class Facts:
     """What the cache holds for one request."""
@@ -56,7 +63,7 @@ class Facts:
     link: Link = Link.NONE
     wants_here: set[bytes] = field(default_factory=set)
     is_behind: bool = False  # the files of all the client's commits are noted
-    is_walk_in_vain: bool = False  # a long one, that would find too many blobs missing
+    long_walk: LongWalk | None = None  # if that is why it was not walked
     walked: bool = False  # it holds every commit and tree of the reply
     thin: bool = False  # the client has other versions of the reply's files
     objects: int = 0  # in the reply, as are the next two
@@ -114,10 +121,13 @@ def _for_missing_blobs(request: Request, scope: Scope, facts: Facts, tried: Trie
 
 def _for_missing_history(request: Request, scope: Scope, facts: Facts, tried: Tried) -> Decision:
     notes = facts.notes
+    if facts.long_walk is LongWalk.TOO_FEW_FILES:
+        return Decision(Step.FORWARD, "too many of this large history's blobs are missing")
+    if facts.long_walk:
+        why = "no base serves it, and a walk of so large a history takes longer than the origin"
+        return Decision(Step.PASS_ON, why, Uncached.TOO_MANY_OBJECTS)
     if tried.pulled is not None:
         return Decision(Step.FORWARD, "the pull was not enough")
-    if facts.is_walk_in_vain:
-        return Decision(Step.FORWARD, "too little is known of this large history's blobs")
     if not request.is_clone:
         if is_up_to_date(request, scope, facts):
             return Decision(Step.FORWARD, "the client lacks just what the cache lacks")

@@ -18,7 +18,6 @@ from cacheproxy.clone.reply import Reply
 from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import (
     BadReply,
-    Busy,
     GitFailed,
     MissingBases,
     NotKept,
@@ -26,6 +25,7 @@ from cacheproxy.errors import (
     RemoteError,
     Uncached,
 )
+from cacheproxy.git import runner
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol.ids import Ids, are_many, less
 from cacheproxy.store.notes import MAX_LARGE
@@ -100,11 +100,13 @@ class Forwarded:
     async def _note_large(self, puller: Puller, sent: Ids) -> bool:
         """False unless every blob that the filter left out is noted."""
         walker, scope = self.walker, self.order.scope
+        if walker.history.objects > runner.HEAVY and not scope.cut:  # it is never built here
+            return False
         try:
             await Lister(walker).list_objects(
                 chosen := await walker.negotiate(self.order.request), scope
             )
-        except (GitFailed, Busy):
+        except GitFailed:
             return False
         large = await in_bulk_thread(less, chosen.blobs, sent)
         if len(large) > MAX_LARGE:  # a part would seldom answer the clone, and slow every request

@@ -19,7 +19,7 @@ from cacheproxy.git.runner import Git
 from cacheproxy.protocol.ids import Ids, are_many, compact
 from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.listing import Listing, whole_lines
-from cacheproxy.tasks import in_bulk_thread, side_by_side
+from cacheproxy.tasks import in_bulk_thread, in_thread_for, side_by_side
 
 
 class Lister:
@@ -59,13 +59,16 @@ class Lister:
         edges: list[bytes],
     ) -> None:
         """The same, from what is known to belong in it."""
-        trees = {entry.oid: entry.path for entry in entries if entry.is_tree}
-        blobs = {
-            entry.oid: entry.path for entry in entries if scope.blob_limit and not entry.is_tree
-        }
+
+        def sort() -> tuple[bytes, dict[bytes, bytes]]:
+            trees = {entry.oid: entry.path for entry in entries if entry.is_tree}
+            blobs = {e.oid: e.path for e in entries if scope.blob_limit and not e.is_tree}
+            return hex_lines(commits_and_tags) + named_lines(trees), blobs
+
+        lines, paths = await in_thread_for(len(entries) + len(commits_and_tags), sort)
         selection.listing = Listing(self._walker.desk, edges * selection.thin)
-        await selection.listing.add(hex_lines(commits_and_tags) + named_lines(trees))
-        selection.blobs, selection.paths = list(blobs), blobs
+        await selection.listing.add(lines)
+        selection.blobs, selection.paths = list(paths), paths
 
     async def list_with_paths(self, selection: Selection, git: Git) -> Listing:
         """The listing again, with each blob that this `git` can read."""
@@ -98,12 +101,7 @@ class Lister:
             options.append("--filter-print-omitted")
         if not scope.trees:
             options.append("--missing=print")  # or git would read the trees that it leaves out
-        is_all = scope.from_boundary or not (scope.cut or selection.excluded)
-        git = (
-            self._walker.git.over(self._walker.history.objects)
-            if is_all and scope.trees
-            else self._walker.git
-        )
+        git = self._walker.git.over(self._walker.history.objects, queued=False)
         return await self._walk(git, selection, options)
 
     async def _walk(

@@ -35,13 +35,13 @@ async def select_from_snapshot(
         found = await changes(walker.git, [first, *later])
     except (GitFailed, TooManyObjects):
         return None
-    own = found.pop(first.oid, Change())
-    balance = Counter([first.tree, *(entry.oid for entry in own.new)])
-    balance.subtract([snapshot.tree, *(entry.oid for entry in own.old)])
-    entries = [Entry(commit.tree, True, b"") for commit in commits]
-    entries += (entry for change in (own, *found.values()) for entry in change.new)
 
     def open_it() -> tuple[OpenBase, list[Entry]]:
+        own = found.get(first.oid, Change())
+        balance = Counter([first.tree, *(entry.oid for entry in own.new)])
+        balance.subtract([snapshot.tree, *(entry.oid for entry in own.old)])
+        entries = [Entry(commit.tree, True, b"") for commit in commits]
+        entries += (entry for change in found.values() for entry in change.new)
         return _open(store, history, snapshot, scope, stack, balance, entries)
 
     try:
@@ -80,11 +80,11 @@ def _open(
     for whole, file, suffix in sources:
         table = Table.read(pack.with_suffix(suffix), history.repository.object_format)
         own = [entry for entry in entries if entry.is_tree == (suffix == TREES)]
-        again = table.leave_out(balance, (entry.oid for entry in own))
-        held = table.holds(to_array(b"".join(entry.oid for entry in own), len(snapshot.commit)))
+        remainder = table.leave_out(balance, (entry.oid for entry in own))
+        held = remainder.holds(to_array(b"".join(entry.oid for entry in own), len(snapshot.commit)))
         rest += (entry for entry, is_held in zip(own, held.tolist(), strict=True) if not is_held)
-        rest += (Entry(oid, suffix == TREES, b"") for oid in again)
-        parts.append(Part(whole, file, holes=table.holes()))
-        tables.append(table)
+        rest += (Entry(oid, suffix == TREES, b"") for oid in remainder.uncopied)
+        parts.append(Part(whole, file, holes=remainder.holes))
+        tables.append(remainder)
     base_files = BaseFiles(history, snapshot.commit, tuple(parts), segment)
     return OpenBase(base_files, stack, tables), rest

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from cacheproxy.clone.base_files import OpenBase
-from cacheproxy.clone.decide import Facts, Link, is_up_to_date, shallow_files_for
+from cacheproxy.clone.decide import Facts, Link, LongWalk, is_up_to_date, shallow_files_for
 from cacheproxy.clone.lister import Lister
 from cacheproxy.clone.order import Order
 from cacheproxy.clone.selection import Selection
@@ -18,6 +18,7 @@ from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import Damaged, GitFailed, ProtocolError
 from cacheproxy.fetch.copies import Copies
 from cacheproxy.git import runner
+from cacheproxy.git.lines import hex_lines
 from cacheproxy.git.runner import Priority
 from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.store.entry import Entry
@@ -43,7 +44,10 @@ class Survey:
     @property
     def worked_on(self) -> int:
         """The objects that were handled one by one, and not as part of a base."""
-        return self.selection.listing.count + len(self.selection.blobs) if self.selection else 0
+        if not (selection := self.selection):
+            return 0
+        left_out = self.base.files.left_out if self.base else 0
+        return selection.listing.count + len(selection.blobs) + left_out
 
 
 class Surveyor:
@@ -61,7 +65,6 @@ class Surveyor:
     async def _survey(self, stack: ExitStack) -> Survey:
         reader = stack.enter_context(self._store.reader(self._history.repository))
         survey = Survey(facts := Facts(await self._walker.notes()), reader)
-        facts.is_walk_in_vain = self._is_walk_in_vain(facts.notes)
         with suppress(GitFailed):  # the history lacks something
             if await asyncio.to_thread(self._history.packs):
                 await self._place_the_client(facts)
@@ -69,7 +72,7 @@ class Surveyor:
                     await self._select(survey, stack)
         if survey.selection:
             await self.find_blobs(survey)
-        if not survey.selection or survey.missing:
+        if not (survey.selection or facts.long_walk) or survey.missing:
             segments = await self._store.segments_of(self._history.repository)
             facts.stored = sum(row.objects for row in segments)
             if (
@@ -139,48 +142,52 @@ class Surveyor:
             if not scope.from_boundary or await walker.is_whole(roots, whole, scope):
                 survey.selection = selection
             return
-        base = await to_the_end(in_bulk_thread(self._open_base, stack))
-        if base and (top_up := await select_top_up(walker, selection, base, request, scope)):
+        is_heavy = self._history.objects > runner.HEAVY
+        is_all = (request.is_clone and not request.deepens) or (is_heavy and scope.from_boundary)
+        base = await to_the_end(in_bulk_thread(self._open_base, stack)) if is_all else None
+        # For --unshallow too, whose client then gets again what it has.
+        wanted = hex_lines(selection.wanted).split() if base else []
+        if base and (
+            top_up := await select_top_up(
+                walker, replace(selection, revisions=wanted, shallows=[]), base, scope
+            )
+        ):
             survey.selection, survey.base = top_up, base
-            return
-        is_shallow_clone = request.is_clone and request.deepens
-        if is_shallow_clone and (
-            found := await select_from_snapshot(self._store, walker, selection, scope, stack)
+        elif (
+            request.is_clone
+            and request.deepens
+            and (found := await select_from_snapshot(self._store, walker, selection, scope, stack))
         ):
             survey.selection, survey.base = found
-            return
-        if survey.facts.is_walk_in_vain or (self._is_prebuilt and self._is_long_walk()):
-            return
-        selection.revisions += (b"^" + tree.hex().encode() for tree in recent)
-        commits = base.files.parts[0].pack.objects if base and scope.trees else 0
-        is_alone = (
-            self._history.objects > runner.HEAVY
-            or self._store.runner.free_slots(Priority.REPLY) < 2
+        elif is_all and is_heavy and scope.trees:
+            survey.facts.long_walk = self._long_walk(survey.facts.notes, has_base=bool(base))
+        elif not self._is_prebuilt or (scope.depth and not self._history.snapshot):
+            selection.revisions += (b"^" + tree.hex().encode() for tree in recent)
+            await self._walk(selection, base.files.parts[0].pack.objects if base else 0)
+            survey.selection = selection
+
+    async def _walk(self, selection: Selection, commits: int) -> None:
+        """No byte leaves meanwhile, where an origin has bitmaps."""
+        lister, scope = (
+            Lister(self._walker, partial(self.when_long, selection.preamble)),
+            self._scope,
         )
-        lister = Lister(walker, partial(self.when_long, selection.preamble))
-        # No byte leaves during this walk, where an origin has bitmaps.
-        if commits >= _LONG_HISTORY and not is_alone:
+        is_long = scope.trees and commits >= _LONG_HISTORY
+        if is_long and self._store.runner.free_slots(Priority.REPLY) >= 2:
             await lister.list_in_two(selection, scope, int(commits * _NEWER_SHARE))
         else:
             await lister.list_objects(selection, scope)
-        survey.selection = selection
 
-    def _is_walk_in_vain(self, notes: Notes) -> bool:
-        """It would take minutes, only to find that too many blobs or their sizes are unknown."""
-        scope, base = self._scope, self._history.base
-        if self._history.objects <= runner.HEAVY or not self._request.is_clone or scope.cut:
-            return False
-        if scope.unfiltered:
-            return not (notes.with_files or (base and base.blobs))
-        return bool(scope.blob_limit)
-
-    def _is_long_walk(self) -> bool:
-        """Without a base or a snapshot."""
-        return not self._scope.depth or bool(self._history.snapshot)
+    def _long_walk(self, notes: Notes, *, has_base: bool) -> LongWalk:
+        base = self._history.base
+        if has_base or not (self._scope.unfiltered and self._request.is_clone):
+            return LongWalk.REPLY
+        are_evicted = base and base.blobs
+        return LongWalk.TOO_FEW_FILES if are_evicted or not notes.with_files else LongWalk.REPLY
 
     def _open_base(self, stack: ExitStack) -> OpenBase | None:
         with suppress(OSError, ProtocolError, Damaged, sqlite3.Error):  # it is only a short cut
-            if files := find_base(self._store, self._history, self._request, self._scope):
+            if files := find_base(self._store, self._history, self._scope):
                 return OpenBase(files, stack)
         return None
 

@@ -12,7 +12,6 @@ from cacheproxy.clone.walker import Walker
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol.ids import Ids, compact
 from cacheproxy.protocol.objects import OID_SIZE
-from cacheproxy.protocol.request import Request
 from cacheproxy.store.base import Base
 from cacheproxy.store.files import IndexFile, open_file
 from cacheproxy.store.history import History
@@ -21,10 +20,9 @@ from cacheproxy.store.store import Store
 from cacheproxy.tasks import in_bulk_thread, side_by_side
 
 
-def find_base(store: Store, history: History, request: Request, scope: Scope) -> BaseFiles | None:
-    """If the history has one for this kind of request. For a thread."""
-    base = history.base
-    if not base or not request.is_clone or request.deepens or (scope.trees and not base.trees):
+def find_base(store: Store, history: History, scope: Scope) -> BaseFiles | None:
+    """If the history has one for this filter. For a thread."""
+    if not (base := history.base) or (scope.trees and not base.trees):
         return None
     parts = []
     for each in base.in_history[: 1 + scope.trees]:
@@ -50,14 +48,14 @@ def commits_among(history: History, base: Base, oids: Sequence[bytes]) -> list[b
 
 
 async def select_top_up(
-    walker: Walker, asked: Selection, base: OpenBase, request: Request, scope: Scope
+    walker: Walker, asked: Selection, base: OpenBase, scope: Scope
 ) -> Selection | None:
     """None unless the wants reach the base's commit: a reply never holds more than was asked."""
     commit = base.files.commit
     revisions = [*asked.revisions, b"^" + commit.hex().encode()]
     top_up = replace(asked, revisions=revisions, thin=True, on_base=True)
     (commits, others), _ = await side_by_side(
-        walker.peel(request.wants), Lister(walker).list_objects(top_up, scope)
+        walker.peel(asked.wanted), Lister(walker).list_objects(top_up, scope)
     )
     if commit not in commits and commit not in top_up.listing.edges:
         return None

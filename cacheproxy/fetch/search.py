@@ -31,10 +31,10 @@ class Search:
 
     families: dict[bytes, bytes]  # for each id, one that all its relatives share
     everything: bool = False
-    is_old_snapshot: bool = False  # most of it must be rebuilt from deltas, and deflated again
+    is_old_checkout: bool = False  # most of it must be rebuilt from deltas, and deflated again
 
     def __bool__(self) -> bool:
-        return bool(self.families)
+        return bool(self.families) or self.everything
 
     @classmethod
     def of_all(cls, found: dict[bytes, Entry]) -> "Search":
@@ -73,7 +73,7 @@ def choose(
     if not (orphans or may_be_alike):
         return NO_SEARCH
     if len(orphans) > max(_MAX_ORPHANS, len(found) // 2):
-        return replace(Search.of_all(found), is_old_snapshot=True)
+        return replace(Search.of_all(found), is_old_checkout=True)
     tops = orphans + [entry for entry in found.values() if not entry.base]  # all would go out whole
     chains = _chains(reader, orphans, found)
     whole = {entry.oid: _whole_length(entry, chains.get(entry.oid)) for entry in tops}

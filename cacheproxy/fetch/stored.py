@@ -76,7 +76,7 @@ class Stored:
         entries, listing = {oid: self.found[oid] for oid in search.families}, Listing(desk)
         work = await show_to_git(stack, store, self.reader, entries)
         await listing.add(search.listing())
-        options = search_options(entries, thin=False, hurried=search.is_old_snapshot)
+        options = search_options(entries, thin=False, hurried=search.is_old_checkout)
         git, object_format = store.git(work, Priority.REPLY), work.repository.object_format
         with store.runner.foreground:  # not while it streams, at the client's pace
             return await start_packing(stack, git, listing, object_format, options)

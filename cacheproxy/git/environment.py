@@ -6,6 +6,8 @@ from pathlib import Path
 
 # Bytes for the bases of deltas: at least, for each object that a command reads, and at most.
 _MIN_BASES, _BASES_PER_OBJECT, _MAX_BASES = 32 * 1024**2, 50, 384 * 1024**2
+# For each object in pack-objects' table, which grows by half at a time.
+_TABLE_BYTES = 160
 _CONFIG = {
     # Larger blobs are streamed, not held.
     "core.bigFileThreshold": "8m",
@@ -23,18 +25,22 @@ _CONFIG = {
 }
 
 
-def environment(global_config: Path, alloc_limit: int) -> dict[str, str]:
+def environment(global_config: Path) -> dict[str, str]:
     env = {
         "PATH": os.environ.get("PATH", os.defpath),
         "LC_ALL": "C",
         "GIT_CONFIG_NOSYSTEM": "1",
         "GIT_CONFIG_GLOBAL": str(global_config),
-        "GIT_ALLOC_LIMIT": str(alloc_limit),
         "GIT_CONFIG_COUNT": str(len(_CONFIG)),
     }
     for n, (key, value) in enumerate(_CONFIG.items()):
         env |= {f"GIT_CONFIG_KEY_{n}": key, f"GIT_CONFIG_VALUE_{n}": value}
     return env
+
+
+def alloc_limit(largest_object: int, objects: int) -> dict[str, str]:
+    """It bounds git's table of all objects too, which is one allocation."""
+    return {"GIT_ALLOC_LIMIT": str(max(largest_object + 1, objects * _TABLE_BYTES))}
 
 
 def options_for(objects: int) -> tuple[str, ...]:

@@ -14,7 +14,13 @@ from subprocess import PIPE
 
 from cacheproxy.config import Settings
 from cacheproxy.errors import GitFailed, NotKept, TooManyObjects, Uncached, UsageError
-from cacheproxy.git.environment import alternates, environment, options_for, write_global_config
+from cacheproxy.git.environment import (
+    alloc_limit,
+    alternates,
+    environment,
+    options_for,
+    write_global_config,
+)
 from cacheproxy.metrics import Metrics
 from cacheproxy.tasks import Foreground, Slots
 
@@ -65,7 +71,8 @@ class Runner:
             raise UsageError("git is not on PATH: install it, the cache verifies objects with it")
         self._program, self._metrics, self._memory = program, metrics, settings.git_memory
         self._global_config = scratch / "global-config"
-        self._env = environment(self._global_config, settings.max_inflated_size + 1)
+        self._env = environment(self._global_config)
+        self._largest_object = settings.max_inflated_size
         self.foreground = Foreground()
         replies = settings.git_processes
         self._slots = {
@@ -135,7 +142,12 @@ class Runner:
         try:
             process = await asyncio.create_subprocess_exec(
                 *(self._program, f"--git-dir={git.path}", *options_for(git.objects), *args),
-                env={**self._env, **alternates(git.alternates), **env},
+                env={
+                    **self._env,
+                    **alloc_limit(self._largest_object, git.objects),
+                    **alternates(git.alternates),
+                    **env,
+                },
                 stdin=PIPE,
                 stdout=PIPE,
                 stderr=PIPE,
@@ -166,9 +178,9 @@ class Git:
     objects: int = 0
     is_heavy: bool = False
 
-    def over(self, objects: int, *, holds_them: bool = True) -> "Git":
-        """For a command that reads about this many, and perhaps has them all in memory."""
-        return replace(self, objects=objects, is_heavy=holds_them and objects > HEAVY)
+    def over(self, objects: int, *, queued: bool = True) -> "Git":
+        """For a command that reads about this many. If they are too many, it may wait its turn."""
+        return replace(self, objects=objects, is_heavy=queued and objects > HEAVY)
 
     def at(self, priority: Priority) -> "Git":
         return replace(self, priority=priority)

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from cacheproxy.errors import GitFailed, TooManyObjects
+from cacheproxy.errors import GitFailed, NotKept, TooManyObjects
+from cacheproxy.git import runner
 from cacheproxy.git.commands import object_types
 from cacheproxy.git.diffs import Change, Commit, changes
 from cacheproxy.git.lines import hex_lines, parse_ids, part_lines
@@ -93,13 +94,17 @@ class NewBase:
                 blobs, layer = await self._write_segments(
                     SegmentRepack(self.store, new, packs.desk)
                 )
-            await self._write_snapshot(layer, replaces_blobs=bool(segments))
-            del layer
             if self.commits:
                 if not (base and self._keeps_the_old):
                     base = await packs.write_base(self.commit, self.commits, self.trees)
                 await packs.switch_to(base._replace(blobs=blobs))
+            try:
+                await self._write_snapshot(layer, replaces_blobs=bool(segments))
+            except (NotKept, GitFailed) as why:  # the base rests on the new segments already
+                self.store.note_not_kept(self.history.repository, why)
             await new.finish()
+        if segments and self.trees and not blobs and self.history.objects > runner.HEAVY:
+            await self._forget_its_files()
         if not base:
             return await packs.merge(packs.outside_the_base())
         await packs.merge_the_rest(base)
@@ -113,7 +118,10 @@ class NewBase:
 
     async def _write_snapshot(self, layer: FirstLayer | None, *, replaces_blobs: bool) -> None:
         history, old = self.history, self.history.snapshot
-        if self.snapshot and (replaces_blobs or not (old and old.blobs)):
+        stored = {str(row.id) for row in await self.store.segments_of(history.repository)}
+        if self.snapshot and (
+            replaces_blobs or not (old and old.blobs and old.blobs.name in stored)
+        ):
             await self.snapshot.write(self.packs.desk, layer)
         elif old and self.trees and not self.snapshot:  # it is wide no more
             await self.store.histories.change(
@@ -173,6 +181,14 @@ class NewBase:
                 )
                 return await repack.take(present(git)), 0
         return Listing(self.packs.desk), 0
+
+    async def _forget_its_files(self) -> None:
+        """Some were evicted. No walk will find that out, and a full clone has to bring them."""
+
+        def edit(notes: Notes) -> Notes:
+            return replace(notes, with_files=[]) if self.commit in notes.with_files else notes
+
+        await self.store.histories.change(self.history, partial(self.history.edit_notes, edit))
 
     async def _forget_tips_in_the_base(self, commits: Listing) -> None:
         """Its commit stands for them, and they would only lengthen the haves of each pull."""

@@ -5,6 +5,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -21,8 +22,8 @@ from cacheproxy.tasks import Signal, Tasks, cancel
 
 # A repack begins this long after a repository's last change, or after its first at the latest.
 QUIET, _AT_THE_LATEST = 3.0, 60.0
-# After a rebuild, a repository's next waits this many times as long as that took.
-REST = 20
+# After a rebuild, a repository's next waits this many times as long as that took, up to a limit.
+REST, _MAX_REST = 20, 3600.0
 _MAX_REPOSITORIES = 4096
 # Fewer wants than this are no checkout of a whole tree.
 _CHECKOUT = 256
@@ -48,7 +49,10 @@ class _Rebuilt(NamedTuple):
     rests_until: float
     head: bytes | None
     is_tidy: bool  # false if the repository had grown, but nothing said how to order it
+    history: Path | None
     size: job.Size
+    had_grown: bool = True  # and not only by copies, so more growth need not wait for the rest
+    failed: bool = False
 
 
 class Repacks:
@@ -155,40 +159,46 @@ class Repacks:
         return due | {self._running[0]} if self._running else due
 
     async def _repack(self, repository: Repository) -> None:
-        wish, work = self._wishes.get(repository) or _Wish(), job.Job(self._store, repository)
-        size, last = await work.size(), self._rebuilt.get(repository)
-        history, began = self._store.histories.get(repository), time.monotonic()
+        work, history = job.Job(self._store, repository), self._store.histories.get(repository)
+        size, path = await work.size(), history.path if history else None
+        wish, began = self._wishes.get(repository) or _Wish(), time.monotonic()
+        is_packed = bool(history and (history.base or history.snapshot))
+        if not (last := self._rebuilt.get(repository)) or last.history != path:
+            # After a restart, one that has been rebuilt is taken to be as that left it.
+            last = _Rebuilt(0.0, None, False, path, size if is_packed else job.Size())
         is_large = sum(size) > LARGE or bool(history and history.snapshot)
-        # After a restart, it is taken to be as its last rebuild left it.
-        before = (
-            last.size
-            if last
-            else size
-            if history and (history.base or history.snapshot)
-            else job.Size()
-        )
-        has_grown = is_large and any(map(_has_grown, before, size))
-        if self._rests_until(repository) > began and not has_grown:
+        has_grown = is_large and _has_grown(last.size, size)
+        is_due = not is_large or has_grown or wish.costly or last.failed
+        if last.rests_until > began and not (has_grown and last.had_grown):
             wish.looked_at, wish.first = True, began
-        elif is_large and not (has_grown or wish.costly):
+        elif not is_due:
             self._wishes.pop(repository, None)
-            self._rebuilt[repository] = _Rebuilt(0.0, None, False, before)
+            least = job.Size(*map(min, last.size, size))
+            self._rebuilt[repository] = last._replace(is_tidy=False, size=least)
         else:
             self._wishes.pop(repository, None)
-            head = self._head_of(repository.url)
-            grown = wish.grown or (is_large and not (last and last.is_tidy))
-            rebuilding = work.rebuild(head, wish.checkout, grown=grown)
-            rebuilt = await self._counted("rebuild", repository, rebuilding)
-            until = began + (time.monotonic() - began) * (REST + 1)
+            head, grown = (
+                self._head_of(repository.url),
+                wish.grown or (is_large and not last.is_tidy),
+            )
+            rebuilt = await self._counted(
+                "rebuild", repository, work.rebuild(head, wish.checkout, grown=grown)
+            )
+            until = time.monotonic() + min((time.monotonic() - began) * REST, _MAX_REST)
             # What came meanwhile is not in it, and copies have been dropped.
             size = job.Size(*map(min, size, await work.size()))
-            self._rebuilt[repository] = _Rebuilt(until, head, rebuilt or not grown, size)
-            wish.searched &= not rebuilt  # or the merge would undo what the rebuild set apart
+            is_tidy, failed = bool(rebuilt) or (rebuilt is False and not grown), rebuilt is None
+            self._rebuilt[repository] = _Rebuilt(
+                until, head, is_tidy, path, size, _has_grown(last.size, size), failed
+            )
+            wish.searched &= rebuilt is False  # or the merge would undo what the rebuild set apart
         at, wish.searched = 2 if wish.searched else job.MERGE_AT, False
         await self._counted("merge", repository, work.merge(at))
 
-    async def _counted(self, kind: str, repository: Repository, work: Awaitable[bool]) -> bool:
-        """False if there was nothing to do."""
+    async def _counted(
+        self, kind: str, repository: Repository, work: Awaitable[bool]
+    ) -> bool | None:
+        """False if there was nothing to do, and None if it failed."""
         began, problem = time.monotonic(), {}
         try:
             if not await work:
@@ -200,8 +210,9 @@ class Repacks:
         result, ms = "failed" if problem else "ok", round((time.monotonic() - began) * 1000)
         self._metrics.repacks.labels(kind, result).inc()
         log.event("repacked", repository=repository.url, kind=kind, result=result, ms=ms, **problem)
-        return True
+        return None if problem else True
 
 
-def _has_grown(before: int, now: int) -> bool:
-    return are_many(now - before) and now - before > before * _GROWTH
+def _has_grown(before: job.Size, now: job.Size) -> bool:
+    growths = ((new - old, old) for old, new in zip(before, now, strict=True))
+    return any(are_many(growth) and growth > old * _GROWTH for growth, old in growths)

@@ -18,6 +18,8 @@ _EXCESS_PATIENCE = 2.0
 # Large bodies that are arriving share this much memory. One at a time may go beyond it, so that it
 # can end and make room. The others wait so many seconds for that.
 BODY_ROOM, BODY_PATIENCE = 96 * 1024**2, 30.0
+# Bodies up to this size have a third more room, so that a few huge ones do not hold them up.
+_USUAL_BODY = 1024**2
 # Bodies this small are bounded well enough by the number of connections.
 _FREE_BODY = 16 * 1024
 
@@ -61,22 +63,26 @@ class Limits:
             nonlocal size, taken
             size += more
             if size > _FREE_BODY:
-                await self._wait_for_room(size - taken, take)
-                self._body_bytes += size - taken
-                taken = size
+                await self._wait_for_room(size, taken, take)
+                shared = 0 if self._beyond is take else size
+                self._body_bytes += shared - taken
+                if shared < taken:
+                    self._body_ended.notify()
+                taken = shared
 
         try:
             yield take
         finally:
-            if taken:
+            if size > _FREE_BODY:
                 self._body_bytes -= taken
                 self._beyond = None if self._beyond is take else self._beyond
                 self._body_ended.notify()
 
-    async def _wait_for_room(self, size: int, body: object) -> None:
+    async def _wait_for_room(self, size: int, taken: int, body: object) -> None:
+        room = BODY_ROOM + BODY_ROOM // 3 * (size <= _USUAL_BODY)
         try:
             async with asyncio.timeout(BODY_PATIENCE):
-                while self._body_bytes + size > BODY_ROOM and self._beyond is not body:
+                while self._body_bytes + size - taken > room and self._beyond is not body:
                     if self._beyond:
                         await self._body_ended.wait()
                     else:

@@ -129,7 +129,7 @@ class Catalogue:
 
     def abandon(self, segments: Sequence[int]) -> None:
         """For those that will not be finished. They are indexed again."""
-        self._unfinished.update(segments)
+        self._unfinished |= self.index.unfinished().intersection(segments)
         self._reconciled = False
 
     def _adopt_guides(self, segment: int, pack: Path) -> None:

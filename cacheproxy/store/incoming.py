@@ -54,10 +54,13 @@ class Incoming:
         await self.verify()
 
     async def write(self, data: bytes) -> None:
-        if len(self._head) < pack.HEADER_SIZE:
-            self._head += data[: pack.HEADER_SIZE - len(self._head)]
-            self.count = pack.parse_header(self._head) if self._head[11:] else 0
         self.size += len(data)
+        if len(self._head) < pack.HEADER_SIZE:  # git starts once the count is known
+            data = self._head + data
+            self._head = data[: pack.HEADER_SIZE]
+            if len(data) < pack.HEADER_SIZE:
+                return
+            self.count = pack.parse_header(data)
         await self._reserve(self.size + self.count * self.bytes_per_object)
         if data:
             await self._send(data)
@@ -136,7 +139,9 @@ class Incoming:
                 yield piece
 
         try:
-            await self._explained(index_pack(self.git, self.path, pieces()))
+            await self._explained(
+                index_pack(self.git.over(self.count, queued=False), self.path, pieces())
+            )
         finally:
             while not self._queue.empty():  # a writer may be waiting for a place
                 self._queue.get_nowait()

@@ -205,6 +205,8 @@ class Index:
             values = row.id, owner, row.size if finished else _UNFINISHED, row.used
             db.execute("INSERT INTO segments VALUES (?, ?, ?, 0, ?)", values)
             self._insert(owner, row.id, rows)
+        if row.id < self.last_id():  # indexed again, as in `finish`
+            self._forget()
         if is_first and finished and len(rows) <= _REMEMBERED_AT_ONCE:  # the oldest copies
             entries = {entry.oid: Entry(row.id, *entry[1:]) for entry in to_entries(rows)}
             self._remember(self._remembered, repository, entries)
@@ -221,6 +223,7 @@ class Index:
     def finish(self, segment: int, size: int) -> None:
         with self._writing() as db:
             db.execute("UPDATE segments SET bytes = ? WHERE id = ?", (size, segment))
+        self._forget()  # these may be older copies than those in memory
 
     def unfinished(self) -> set[int]:
         return {row.id for row in self._segments("WHERE bytes = ?", _UNFINISHED)}

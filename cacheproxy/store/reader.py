@@ -130,6 +130,8 @@ class ObjectReader:
         deltas = [delta for delta in deltas if (delta.segment, delta.base) not in self._bases]
         found = self._look_up([delta.base for delta in deltas if delta.base])
         for delta in deltas:
+            if delta.base in found and found[delta.base].segment > delta.segment:
+                raise Damaged("the index has changed meanwhile; try again")
             if delta.base in found:
                 self._bases[delta.segment, delta.base] = found[delta.base]
             elif delta.base:

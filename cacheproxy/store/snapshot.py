@@ -6,12 +6,15 @@ dropped, and copy all around it as it lies.
 
 import hashlib
 import json
+import threading
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cacheproxy.errors import Damaged
 from cacheproxy.protocol.ids import IdArray, Mask, first_of_each, places_in, to_array, to_list
@@ -55,7 +58,6 @@ class Table:
         # In the order of the ids: at how many paths each lies, where in the pack, and its base's
         # place in this table or -1. One that is not stored has no length.
         self._oids, self._uses, self._offsets, self._lengths, self._bases = columns
-        self._kept: Mask = self._lengths > 0
 
     @classmethod
     def of(cls, at_each_path: IdArray, stored: Rows) -> Self:
@@ -72,7 +74,14 @@ class Table:
         return cls([oids, uses, offsets, lengths, bases])
 
     @classmethod
-    def read(cls, file: Path, object_format: str) -> Self:
+    def read(cls, file: Path, object_format: str) -> "Table":
+        """Builds that run at the same time share one."""
+        with _reading:
+            table = _in_use[file] = _in_use.get(file) or cls._read(file, object_format)
+        return table
+
+    @classmethod
+    def _read(cls, file: Path, object_format: str) -> Self:
         data, size = file.read_bytes(), OID_SIZE[object_format]
         if _checksum(memoryview(data)[:-size], object_format) != data[-size:]:
             raise Damaged("a snapshot's table has a wrong checksum")
@@ -95,10 +104,8 @@ class Table:
     def unstored(self) -> int:
         return int((self._lengths == 0).sum())
 
-    def leave_out(self, balance: Counter[bytes], needed: Iterable[bytes]) -> list[bytes]:
-        """Returns those that are to be sent, but can no longer be copied.
-
-        `balance` tells at how many more paths another commit has an object. Those that it has at
+    def leave_out(self, balance: Counter[bytes], needed: Iterable[bytes]) -> "Remainder":
+        """`balance` tells at how many more paths another commit has an object. Those that it has at
         none are left out, unless `needed`.
         """
         places = places_in(self._oids, self._array(balance))
@@ -107,23 +114,37 @@ class Table:
         gone[places[(places >= 0) & (left <= 0)]] = True
         places = places_in(self._oids, self._array(needed))
         gone[places[places >= 0]] = False
-        self._kept &= ~(gone | ((self._bases >= 0) & gone[self._bases]))
-        return to_list(self._oids[~self._kept & ~gone])
-
-    def holds(self, oids: IdArray) -> Mask:
-        """Among what is still copied."""
-        places = places_in(self._oids, oids)
-        held: Mask = (places >= 0) & self._kept[places]
-        return held
-
-    def holes(self) -> list[tuple[int, int]]:
-        """The start and end of each entry that is left out, in the pack's order."""
-        places = np.flatnonzero(~self._kept & (self._lengths > 0))
+        stored = self._lengths > 0
+        kept = stored & ~(gone | ((self._bases >= 0) & gone[self._bases]))
+        places = np.flatnonzero(stored & ~kept)
+        places = places[self._offsets[places].argsort()]
         starts = self._offsets[places]
-        return sorted(zip(starts.tolist(), (starts + self._lengths[places]).tolist(), strict=True))
+        holes = np.column_stack([starts, starts + self._lengths[places]])
+        return Remainder(self, kept, holes, to_list(self._oids[~kept & ~gone]))
+
+    def places(self, oids: IdArray) -> NDArray[np.intp]:
+        return places_in(self._oids, oids)
 
     def _array(self, oids: Iterable[bytes]) -> IdArray:
         return to_array(b"".join(oids), self._oids.itemsize)
+
+
+class Remainder(NamedTuple):
+    """What one reply copies of a table's objects."""
+
+    table: Table
+    kept: Mask
+    holes: NDArray[np.uint64]  # the start and end of each entry left out, in the pack's order
+    uncopied: list[bytes]  # those that are to be sent all the same
+
+    def holds(self, oids: IdArray) -> Mask:
+        places = self.table.places(oids)
+        held: Mask = (places >= 0) & self.kept[places]
+        return held
+
+
+_in_use: WeakValueDictionary[Path, Table] = WeakValueDictionary()
+_reading = threading.Lock()
 
 
 def _types(oid_size: int) -> list[np.dtype[np.generic]]:

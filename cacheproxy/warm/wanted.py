@@ -87,7 +87,7 @@ class Wanted:
 async def _read(
     walker: Walker, command: Sequence[str], take: Callable[[bytes], None], stdin: Input = b""
 ) -> None:
-    git = walker.git.at(Priority.BACKGROUND).over(walker.history.objects, holds_them=False)
+    git = walker.git.at(Priority.BACKGROUND).over(walker.history.objects, queued=False)
     async with aclosing(git.stream(*command, stdin=stdin)) as pieces:
         async for piece in pieces:
             await in_bulk_thread(take, piece)

@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,10 +20,13 @@ from cacheproxy.errors import Damaged, NotKept, ProtocolError, UsageError
 from cacheproxy.git.runner import Priority
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pack
+from cacheproxy.repack.job import Job
 from cacheproxy.store import upkeep
 from cacheproxy.store.entry import Repository
+from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.plan import find_wants, plan
 from cacheproxy.store.render import render
+from cacheproxy.store.rows import row_type
 from cacheproxy.store.store import Store
 from tests.support.repos import KIB, MIB, noise
 
@@ -348,3 +352,30 @@ async def test_eviction_frees_files_while_a_full_disk_refuses_to_forget_them(
         assert store.disk.refusing
     await settle(store)
     assert files() == await store.disk.run(store.catalogue.segments.count)
+
+
+async def test_the_limit_on_one_object_does_not_bound_their_number(tmp_path, source):
+    """Git's table of a pack's objects is one allocation too."""
+    oids = source.blobs([b"%d" % n for n in range(20_000)])
+    store = Store(Settings(cache_dir=tmp_path, max_inflated_size=MIB), Metrics())
+    await put(store, source.pack(oids))
+    assert await Job(store, REPO).rebuild(None, oids[:1], grown=True)
+    assert len(held(store, oids)) == len(oids)
+    store.close()
+
+
+async def test_an_older_segment_that_appears_late_makes_no_circle(store, versions):
+    """Two copies, whose deltas run in opposite directions."""
+
+    def rows(*chain):
+        made = np.zeros(len(chain), row_type(20))
+        made["oid"], made["base"] = chain, [*chain[1:], b""]
+        return made
+
+    index, (a, b) = store.catalogue.index, versions[:2]
+    index.add(REPO, SegmentRow(1, 10, 0), rows(b, a)[:0], finished=False)
+    index.add(REPO, SegmentRow(2, 10, 0), rows(a, b), finished=True)
+    assert index.find(REPO, [a])[a].segment == 2
+    index.extend(1, rows(b, a))
+    index.finish(1, 10)
+    assert {entry.segment for entry in index.find(REPO, [a, b]).values()} == {1}
