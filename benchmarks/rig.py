@@ -130,13 +130,13 @@ class Rig:
         git("clone", "--quiet", "--bare", self.git_dir, directory / "copy.git")
         return directory / "copy.git"
 
-    def await_idle(self, cache: Cache, patience: float = 600) -> None:
+    def await_idle(self, cache: Cache, patience: float = 600, pause: float = 0.1) -> None:
         """Until it has taken in what it fetched, so that this slows no later measurement."""
         deadline = time.monotonic() + patience
         while any(map(cache.metric, ("cacheproxy_builds_in_flight", "cacheproxy_repacks_due"))):
             if time.monotonic() > deadline:
                 raise DemoError("the cache never finished its background work")
-            time.sleep(0.1)
+            time.sleep(pause)
 
     def settled_traffic(self) -> Traffic:
         """The relay's counts once it is quiet, so that work done after a reply is charged too."""

@@ -102,7 +102,7 @@ class _Run:
 
     def walk_through_cache(self, commits: int) -> int:
         with self._start() as cache:
-            return self.walk(cache.url, commits, lambda: self._rig.await_idle(cache, _PATIENCE))
+            return self.walk(cache.url, commits, lambda: self._await_idle(cache))
 
     def walk(self, base: str, commits: int, settle: Callable[[], None] = lambda: None) -> int:
         """The number of lazy fetches."""
@@ -120,7 +120,7 @@ class _Run:
         with self._neighbour.asking(self._busy):
             cold = [self._ask(cache.url, kind) for kind in kinds]
             start = time.perf_counter()
-            self._rig.await_idle(cache, _PATIENCE)
+            self._await_idle(cache)
         for kind, ours, theirs in zip(kinds, cold, direct, strict=True):
             _require_the_same(kind, ours, theirs)
             self._add(f"{kind}, cold", {CACHE: [ours.seconds], ORIGIN: [theirs.seconds]}, _COLD)
@@ -167,6 +167,10 @@ class _Run:
         # The whole takes over an hour.
         print(f"{row.name}: {', '.join(f'{row.median(c):,.2f}' for c in samples)}", file=sys.stderr)
 
+    def _await_idle(self, cache: Cache) -> None:
+        """Each look renders the metrics, which the neighbour would have to wait for."""
+        self._rig.await_idle(cache, _PATIENCE, 0.1 if self._rig.effort.lowers_thresholds else 2)
+
     def _start(self) -> contextlib.AbstractContextManager[Cache]:
         lowered = self._rig.effort.lowers_thresholds
         return self._rig.cache(command=with_constants(LOWERED | _SOON) if lowered else None)
@@ -193,7 +197,7 @@ class _Run:
         def beside_the_neighbour() -> Iterator[None]:
             with self._neighbour.asking(self._busy):
                 yield
-                self._rig.await_idle(cache, _PATIENCE)
+                self._await_idle(cache)
 
         reply = self._ask(cache.url, kind, beside_the_neighbour)
         if kind != "fetch" and kind not in self._verified:  # a fetch's pack is thin

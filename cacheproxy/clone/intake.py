@@ -107,7 +107,7 @@ class Intake:
         """The blobs, the tags, and the rest."""
         listings = Listing(self._desk), Listing(self._desk), Listing(self._desk)
         check = "--batch-check=%(objecttype) %(objectname)"
-        typed = self._alone.stream(
+        typed = self._alone.over(self.incoming.count).stream(
             "cat-file", "--batch-all-objects", "--unordered", "--buffer", check
         )
         async with aclosing(whole_lines(typed)) as pieces:

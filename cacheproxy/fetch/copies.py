@@ -20,9 +20,8 @@ from cacheproxy.protocol.ids import IdArray, Ids, Mask, places_in, steps
 from cacheproxy.protocol.objects import BLOB
 from cacheproxy.store.items import Item
 from cacheproxy.store.listing import Listing
-from cacheproxy.store.plan import Plan
 from cacheproxy.store.reader import ObjectReader
-from cacheproxy.store.render import check_crcs, render
+from cacheproxy.store.render import CHUNK, check_crcs, render_rows
 from cacheproxy.store.rows import Rows, are_deltas, ids_of, joined, row_type, to_entries
 from cacheproxy.store.scratch import Desk, Scratch
 from cacheproxy.store.store import Store
@@ -132,13 +131,18 @@ class Copies:
                 yield np.frombuffer(piece, row)
 
     async def _copy(self) -> AsyncGenerator[bytes]:
-        def pieces_of(rows: Rows) -> Iterator[bytes]:
-            yield from render(self._reader, Plan({e.oid: e for e in to_entries(rows)}, set(), 0))
+        def take(pieces: Iterator[bytes]) -> bytes:
+            """Scattered blobs come in small pieces, which are not worth a thread's turn each."""
+            taken, size = [], 0
+            while size < CHUNK // 2 and (piece := next(pieces, b"")):
+                taken.append(piece)
+                size += len(piece)
+            return b"".join(taken)
 
         async with aclosing(self._parts(self._copied)) as parts:
             async for rows in parts:
-                pieces = pieces_of(rows)
-                while piece := await in_bulk_thread(next, pieces, b""):
+                pieces = render_rows(self._reader, rows)
+                while piece := await in_bulk_thread(take, pieces):
                     yield piece
 
     async def _check(self, scratch: Scratch, listing: Listing | None) -> None:

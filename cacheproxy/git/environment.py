@@ -43,10 +43,14 @@ def alloc_limit(largest_object: int, objects: int) -> dict[str, str]:
     return {"GIT_ALLOC_LIMIT": str(max(largest_object + 1, objects * _TABLE_BYTES))}
 
 
-def options_for(objects: int) -> tuple[str, ...]:
-    """A long walk has a chain of deltas in use for each folder, and thrashes a small cache."""
+def options_for(objects: int, *, alone: bool) -> list[str]:
+    """A long walk has a chain of deltas in use for each folder, and thrashes a small cache.
+
+    A command that runs `alone` may also map more of its packs.
+    """
     size = min(objects * _BASES_PER_OBJECT, _MAX_BASES)
-    return ("-c", f"core.deltaBaseCacheLimit={size}") if size > _MIN_BASES else ()
+    bases = ["-c", f"core.deltaBaseCacheLimit={size}"] * (size > _MIN_BASES)
+    return bases + ["-c", "core.packedGitLimit=768m"] * alone
 
 
 def write_global_config(file: Path) -> None:

@@ -141,7 +141,12 @@ class Runner:
     ) -> asyncio.subprocess.Process:
         try:
             process = await asyncio.create_subprocess_exec(
-                *(self._program, f"--git-dir={git.path}", *options_for(git.objects), *args),
+                *(
+                    self._program,
+                    f"--git-dir={git.path}",
+                    *options_for(git.objects, alone=git.is_heavy),
+                    *args,
+                ),
                 env={
                     **self._env,
                     **alloc_limit(self._largest_object, git.objects),

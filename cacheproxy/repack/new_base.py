@@ -31,6 +31,9 @@ from cacheproxy.tasks import in_bulk_thread
 _MAX_BEHIND = 200
 # The versions within a usual --depth are packed apart from older ones.
 _USUAL_DEPTH, _MAX_RECENT = 50, 2000
+# With fewer older blobs than one in this many of a wide history's objects, most must be missing.
+# A walk to put the few in order would take as long as all the rest.
+_TREES_PER_BLOB = 100
 
 
 async def choose_commit(store: Store, history: History, head: bytes | None) -> bytes | None:
@@ -170,6 +173,8 @@ class NewBase:
                     reached += lines.count(b"\n")
                     yield (await in_bulk_thread(part_lines, lines, b"?"))[1]
 
+        if self.trees and self.snapshot and len(repack.blobs) * _TREES_PER_BLOB < history.objects:
+            return Listing(self.packs.desk), 0
         if self.trees:
             return await repack.take(present(git.over(history.objects))), reached
         # Down to where its files are noted, as a CI job's deepest clone has them.

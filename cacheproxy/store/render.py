@@ -3,8 +3,10 @@
 import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Iterator, Sequence
+from itertools import pairwise
 from operator import attrgetter
 
+import numpy as np
 from isal import isal_zlib
 
 from cacheproxy.errors import ProtocolError
@@ -12,6 +14,7 @@ from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Entry
 from cacheproxy.store.plan import Plan, plan
 from cacheproxy.store.reader import ObjectReader
+from cacheproxy.store.rows import Rows, to_entries
 from cacheproxy.tasks import in_thread_for
 
 CHUNK = 512 * 1024
@@ -32,6 +35,25 @@ def render(reader: ObjectReader, contents: Plan) -> Iterator[bytes]:
             pieces, size = [], 0
     if pieces:
         yield b"".join(pieces)
+
+
+def render_rows(reader: ObjectReader, rows: Rows) -> Iterator[bytes]:
+    """The same for entries in the disk's order, whose bases are all in the pack somewhere."""
+    starts, lengths = rows["offset"].astype(np.int64), rows["length"].astype(np.int64)
+    if rows["distance"].any() or lengths.max() > CHUNK or len(set(rows["segment"].tolist())) > 1:
+        yield from render(reader, Plan({e.oid: e for e in to_entries(rows)}, set(), 0))
+        return
+    # No header needs a change, so nothing but its CRC is done for each.
+    ends, segment = starts + lengths, int(rows["segment"][0])
+    cuts = (np.diff(starts // CHUNK) > 0) | (starts[1:] - ends[:-1] > _GAP)
+    for first, last in pairwise([0, *(np.flatnonzero(cuts) + 1).tolist(), len(rows)]):
+        start = int(starts[first])
+        data = reader.read(segment, start, int(ends[last - 1]) - start)
+        bounds = ((each[first:last] - start).tolist() for each in (starts, ends))
+        entries = list(map(data.__getitem__, map(slice, *bounds)))
+        if list(map(isal_zlib.crc32, entries)) != rows["crc"][first:last].tolist():
+            raise reader.damaged(segment, "a CRC is wrong")
+        yield b"".join(entries)
 
 
 async def stored_pack(reader: ObjectReader, oids: Sequence[bytes]) -> AsyncGenerator[bytes]:

@@ -15,6 +15,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cacheproxy.clone.intake import open_intake
 from cacheproxy.config import Settings
 from cacheproxy.errors import Damaged, NotKept, ProtocolError, UsageError
 from cacheproxy.git.runner import Priority
@@ -356,11 +357,19 @@ async def test_eviction_frees_files_while_a_full_disk_refuses_to_forget_them(
 
 async def test_the_limit_on_one_object_does_not_bound_their_number(tmp_path, source):
     """Git's table of a pack's objects is one allocation too."""
-    oids = source.blobs([b"%d" % n for n in range(20_000)])
+    oids = source.blobs([b"%d" % n for n in range(30_000)])
     store = Store(Settings(cache_dir=tmp_path, max_inflated_size=MIB), Metrics())
     await put(store, source.pack(oids))
     assert await Job(store, REPO).rebuild(None, oids[:1], grown=True)
     assert len(held(store, oids)) == len(oids)
+    async with (
+        store.histories.open(other := REPO._replace(url="http://origin/other")) as history,
+        open_intake(store, history, Priority.INTAKE, thin=False, blobs=True) as intake,
+    ):
+        await intake.incoming.write(source.pack(oids))
+        await intake.incoming.verify()
+        await intake.keep([])
+    assert len(held(store, oids, other)) == len(oids)
     store.close()
 
 

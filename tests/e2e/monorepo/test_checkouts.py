@@ -182,8 +182,12 @@ async def test_a_body_waits_only_so_long_behind_a_stalled_one(repo, start_lowere
     await client.fetch(url, wants)
 
 
-async def test_a_damaged_segment_is_fetched_again(repo, cache, url, git, client):
+@pytest.mark.parametrize("in_a_snapshot", [False, True])
+async def test_a_damaged_segment_is_fetched_again(repo, cache, url, git, client, in_a_snapshot):
     wants = await blobs_at(git, repo.path)
+    if in_a_snapshot:
+        await git.clone(url, "--bare", "--depth=1")
+        await repacked(cache)
     await client.fetch(url, wants)
     await repacked(cache)
     (segment,) = cache.packs()
