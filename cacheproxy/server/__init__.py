@@ -1,3 +1,5 @@
+"""The HTTP server."""
+
 import os
 
 # Before numpy loads. Nothing here does algebra, and each of its threads would take memory.
