@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -121,9 +120,7 @@ class Warmer:
     async def _work(self) -> None:
         while not self._load.draining:
             if not (target := self._next()):
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(1 if self._queue else None):
-                        await self._changed.wait()
+                await self._changed.wait(1 if self._queue else None)
                 continue
             order, job = self._queue.pop(target), Job(self._means, target)
             if target in self._resting:
