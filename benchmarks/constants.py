@@ -8,6 +8,7 @@ LOWERED: dict[str, object] = {
     "protocol.ids.STEP": 64,
     "git.runner.HEAVY": 2000,
     "repack.schedule.LARGE": 3000,
+    "store.listing.AT_ONCE": 4096,
     "store.scratch.IN_MEMORY": 16 * 1024,
     "store.catalogue.ROWS_AT_ONCE": 100,
     "store.store.ROWS_IN_ONE_GO": 200,

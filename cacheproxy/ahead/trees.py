@@ -231,7 +231,8 @@ async def _commit_with(git: Git, tips: list[bytes], tree: bytes) -> bytes | None
     command = ("rev-list", "--stdin", "--format=%T %H", f"--max-count={_SEARCHED}")
     sought = tree.hex().encode() + b" "
     with suppress(GitFailed):
-        async with aclosing(whole_lines(git.stream(*command, stdin=hex_lines(tips)))) as text:
+        listed = git.stream(*command, stdin=hex_lines(tips))
+        async with aclosing(whole_lines(listed, eagerly=True)) as text:
             async for lines in text:
                 if (at := lines.find(sought)) >= 0:
                     return bytes.fromhex(lines[at + len(sought) :][: 2 * len(tree)].decode())

@@ -10,6 +10,9 @@ from cacheproxy.protocol.objects import OID_SIZE
 from cacheproxy.store.scratch import Desk, Scratch
 from cacheproxy.tasks import in_bulk_thread
 
+# Git prints a few lines at a time. Handing each few to a thread would cost more than its walk.
+AT_ONCE = 256 * 1024
+
 
 class Listing:
     """A line for each object: its id, and perhaps a space and its path."""
@@ -72,13 +75,16 @@ async def id_lines(oids: Ids) -> AsyncGenerator[bytes]:
         yield lines
 
 
-async def whole_lines(pieces: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
-    """The same text, cut only at the ends of lines."""
-    rest = b""
+async def whole_lines(
+    pieces: AsyncGenerator[bytes], *, eagerly: bool = False
+) -> AsyncGenerator[bytes]:
+    """The same text, cut only at the ends of lines. `eagerly` is for a reader that stops early."""
+    text = bytearray()
     async with aclosing(pieces):
         async for piece in pieces:
-            text = rest + piece
-            cut = text.rfind(b"\n") + 1
-            rest = text[cut:]
-            if cut:
-                yield text[:cut]
+            text += piece
+            if (eagerly or len(text) >= AT_ONCE) and (cut := text.rfind(b"\n") + 1):
+                yield bytes(text[:cut])
+                del text[:cut]
+    if cut := text.rfind(b"\n") + 1:
+        yield bytes(text[:cut])
