@@ -168,10 +168,6 @@ class _Run:
     def _await_idle(self, cache: Cache) -> None:
         """Each look renders the metrics, which the neighbour would have to wait for."""
         self._rig.await_idle(cache, _PATIENCE, 0.1 if self._rig.effort.lowers_thresholds else 2)
-        # The rows of replaced segments are removed last.
-        before = None
-        while before != (before := cache.metric("cacheproxy_store_objects")):
-            time.sleep(0.1)
 
     def _start(self) -> contextlib.AbstractContextManager[Cache]:
         lowered = self._rig.effort.lowers_thresholds

@@ -74,7 +74,8 @@ class Repacks:
         self._running: tuple[Repository, asyncio.Task[None]] | None = None
         self._changed = Signal()
         store.on_growth = self._grown
-        metrics.repacks_due.set_function(lambda: len(self._due()))
+        # A repack's last step, the removal of the old segments' rows, outlasts its task.
+        metrics.repacks_due.set_function(lambda: len(self._due()) or store.catalogue.is_sweeping)
 
     @property
     def running(self) -> bool:

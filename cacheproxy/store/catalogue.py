@@ -40,6 +40,7 @@ class Catalogue:
         self.pins, self.pack_indexes = Pins(), PackIndexes(directory.index / "packs")
         self.when_unindexed: Callable[[], object] = lambda: None
         self.when_lost: Callable[[Repository], object] = lambda _: None  # from any thread
+        self.is_sweeping = False
         self._directory, self._disk, self._metrics = directory, disk, metrics
         self._rebuilt = Rebuilt()
         self._size = 0
@@ -173,12 +174,21 @@ class Catalogue:
 
     def sweep(self) -> None:
         """Deletes the replaced segments that nobody reads any more."""
-        refused = None
+        goes_on = False
+        try:
+            goes_on = self._sweep_some()
+        finally:
+            self.is_sweeping = goes_on
+
+    def _sweep_some(self) -> bool:
+        """True if it has queued the rest behind other writes."""
+        refused, goes_on = None, False
         for segment in [each for each in self._replaced if each not in self.pins]:
             try:
                 # The file first, so that after a crash a part of its rows does not pass for all.
                 self.segments.remove(segment)
                 if self.index.shorten(segment, ROWS_AT_ONCE) and self._disk.submit(self.sweep):
+                    goes_on = True
                     break
                 self.remove([segment])
             except sqlite3.OperationalError as error:
@@ -186,6 +196,7 @@ class Catalogue:
         if refused:
             self._disk.disk_fault(refused)
         self.measure()
+        return goes_on
 
     def mend(self) -> None:
         """Notices databases that were deleted while open, and retries failed removals."""

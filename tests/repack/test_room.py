@@ -17,6 +17,12 @@ from tests.support.repos import KIB, MIB, noise, noise_files
 from tests.support.waiting import until
 
 OTHER = REPO._replace(url="http://origin/other")
+SLOW_REMOVAL = """
+import time
+from cacheproxy.store.index import Index
+shorten = Index.shorten
+Index.shorten = lambda index, segment, _: time.sleep(0.05) or shorten(index, segment, 10)
+"""
 
 
 @pytest.fixture
@@ -101,6 +107,16 @@ async def test_rows_come_and_go_in_batches_and_a_reader_keeps_its_view(store, so
     await store.disk.run(store.catalogue.sweep)
     await until(lambda: not store.catalogue.index.segment(1), "the old rows to go")
     assert len(held(store, oids)) == count == store.catalogue.index.objects
+
+
+async def test_a_repack_is_due_until_the_old_rows_are_gone(git, origin, start_cache):
+    repo = await origin.add("repo.git", noise_files(300, 100))
+    script = EAGER[2].replace("sys.exit", f"{SLOW_REMOVAL}\nsys.exit")
+    cache = await start_cache(origin.url, command=(sys.executable, "-c", script))
+    await git.clone(f"{cache.url}/{repo.name}")
+    await repacked(cache)
+    assert await cache.metric("repacks_total", kind="rebuild")
+    assert await cache.metric("store_objects") == len(repo.blobs)
 
 
 async def test_a_kill_before_the_old_segments_go_leaves_nothing_twice(git, origin, start_cache):
