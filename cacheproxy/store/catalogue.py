@@ -40,7 +40,8 @@ class Catalogue:
         self.pins, self.pack_indexes = Pins(), PackIndexes(directory.index / "packs")
         self.when_unindexed: Callable[[], object] = lambda: None
         self.when_lost: Callable[[Repository], object] = lambda _: None  # from any thread
-        self.is_sweeping = False
+        self.is_sweeping = False  # for other threads: unlike `_next_sweep`, true during a batch too
+        self._next_sweep = False
         self._directory, self._disk, self._metrics = directory, disk, metrics
         self._rebuilt = Rebuilt()
         self._size = 0
@@ -145,8 +146,11 @@ class Catalogue:
 
     def evict(self, retired: list[SegmentRow]) -> None:
         self._note_losses(row.id for row in retired)
-        self.remove([row.id for row in retired if not are_many(row.objects)])
-        if large := [row.id for row in retired if are_many(row.objects)]:
+        self._remove_gently(retired)
+
+    def _remove_gently(self, rows: list[SegmentRow]) -> None:
+        self.remove([row.id for row in rows if not are_many(row.objects)])
+        if large := [row.id for row in rows if are_many(row.objects)]:
             self.replace(large)  # by nothing, but a few rows at a time
 
     def _note_losses(self, segments: Iterable[int]) -> None:
@@ -174,21 +178,15 @@ class Catalogue:
 
     def sweep(self) -> None:
         """Deletes the replaced segments that nobody reads any more."""
-        goes_on = False
-        try:
-            goes_on = self._sweep_some()
-        finally:
-            self.is_sweeping = goes_on
-
-    def _sweep_some(self) -> bool:
-        """True if it has queued the rest behind other writes."""
-        refused, goes_on = None, False
+        refused = None
         for segment in [each for each in self._replaced if each not in self.pins]:
             try:
                 # The file first, so that after a crash a part of its rows does not pass for all.
                 self.segments.remove(segment)
-                if self.index.shorten(segment, ROWS_AT_ONCE) and self._disk.submit(self.sweep):
-                    goes_on = True
+                if self.index.shorten(segment, ROWS_AT_ONCE):
+                    # Behind other writes, and once. What a stop leaves, the next start removes.
+                    self._next_sweep = self._next_sweep or self._disk.submit(self._sweep_on)
+                    self.is_sweeping = self._next_sweep
                     break
                 self.remove([segment])
             except sqlite3.OperationalError as error:
@@ -196,7 +194,13 @@ class Catalogue:
         if refused:
             self._disk.disk_fault(refused)
         self.measure()
-        return goes_on
+
+    def _sweep_on(self) -> None:
+        self._next_sweep = False
+        try:
+            self.sweep()
+        finally:
+            self.is_sweeping = self._next_sweep
 
     def mend(self) -> None:
         """Notices databases that were deleted while open, and retries failed removals."""
@@ -335,7 +339,7 @@ class Catalogue:
                 self._replace_segments(str(error))
                 held = set()
             indexed = self.index.segment_ids()
-            self.remove(sorted(indexed - held))
+            self._remove_gently([*filter(None, map(self.index.segment, sorted(indexed - held)))])
             self._unindexed = held - indexed
         self.pack_indexes.load(held)
         self._reconciled = True

@@ -3,13 +3,16 @@
 import asyncio
 import os
 import sys
+import time
 
 import pytest
 
 from cacheproxy.errors import CacheproxyError
 from cacheproxy.repack.job import MERGE_AT, Job
 from cacheproxy.repack.replacement import Replacement
+from cacheproxy.store import catalogue
 from cacheproxy.store.catalogue import ROWS_AT_ONCE
+from cacheproxy.store.index import Index
 from tests.store.test_store import REPO, Source, held, open_store, put
 from tests.support.cache import EAGER, NO_WALKS
 from tests.support.clones import BLOBLESS, land, pack_bytes, repacked, settle, tip
@@ -107,6 +110,55 @@ async def test_rows_come_and_go_in_batches_and_a_reader_keeps_its_view(store, so
     await store.disk.run(store.catalogue.sweep)
     await until(lambda: not store.catalogue.index.segment(1), "the old rows to go")
     assert len(held(store, oids)) == count == store.catalogue.index.objects
+
+
+async def test_a_write_waits_for_one_batch_however_many_sweep(store, source, monkeypatch):
+    monkeypatch.setattr(catalogue, "ROWS_AT_ONCE", 10)
+    await stored(store, source, 300, 8)
+    index, left = store.catalogue.index, asyncio.Queue()
+    loop = asyncio.get_running_loop()
+
+    def write(more: bool) -> None:
+        loop.call_soon_threadsafe(left.put_nowait, index.objects)
+        if more:
+            store.disk.submit(write, False)
+
+    def sweep_often() -> None:
+        store.catalogue.replace([1])
+        for _ in range(5):
+            store.catalogue.sweep()
+        store.disk.submit(write, True)
+
+    await store.disk.run(sweep_often)
+    assert [await left.get(), await left.get()] == [230, 220]
+    await until(lambda: not store.catalogue.is_sweeping, "the old rows to go")
+    assert not index.objects
+
+
+async def test_neither_a_stop_nor_the_next_start_removes_many_rows_at_once(
+    tmp_path, source, monkeypatch
+):
+    shorten, remove, at_once = Index.shorten, Index.remove, []
+
+    def counting(index, segments):
+        at_once.extend(row.objects for row in map(index.segment, segments) if row)
+        remove(index, segments)
+
+    monkeypatch.setattr(Index, "shorten", lambda *args: time.sleep(0.02) or shorten(*args))
+    monkeypatch.setattr(Index, "remove", counting)
+    monkeypatch.setattr(catalogue, "ROWS_AT_ONCE", 10)
+    monkeypatch.setattr(catalogue, "are_many", lambda count: count > 10)
+    store = open_store(tmp_path / "cache", 10 * MIB)
+    await stored(store, source, 500, 8)
+    await store.disk.run(store.catalogue.replace, [1])
+    store.close()
+    assert store.catalogue.index.objects > 10
+    store = open_store(tmp_path / "cache", 10 * MIB)
+    try:
+        await until(lambda: not store.catalogue.index.segment(1), "the old rows to go")
+    finally:
+        store.close()
+    assert at_once == [0]
 
 
 async def test_a_repack_is_due_until_the_old_rows_are_gone(git, origin, start_cache):
