@@ -109,7 +109,8 @@ class Repacks:
                 wish.costly_at = math.inf
         self.consider(repository)
         while repository in self._due():
-            if wish := self._wishes.get(repository):
+            # Only once, or two that hurry would wake each other without end.
+            if (wish := self._wishes.get(repository)) and wish.first != -_AT_THE_LATEST:
                 wish.first = -_AT_THE_LATEST
                 self._changed.notify()
             await self._changed.wait(1)
