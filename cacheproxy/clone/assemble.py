@@ -69,7 +69,7 @@ class Assembly:
                 in_thread_for(count, self._copy), self._start_git(stack, tags)
             )
             if survey.many and not self.search.everything:
-                packed.append(await survey.many.start(stack))
+                packed.append(await survey.many.start(stack, queued=self._queued))
             based = survey.base.files.objects if survey.base else 0
             objects = based + sum(part.objects for part in packed) + copies
             writer = pack.Writer(objects, self._object_format)

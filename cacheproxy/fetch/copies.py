@@ -59,7 +59,7 @@ class Copies:
                     await scratch.write((await in_bulk_thread(rows.take, order[step])).tobytes())
         return self
 
-    async def start(self, stack: AsyncExitStack) -> Packed:
+    async def start(self, stack: AsyncExitStack, *, queued: bool = True) -> Packed:
         """Returns once nothing but damage can stop it."""
         parts = [self._copy()]
         if self.orphans:
@@ -67,7 +67,7 @@ class Copies:
             work = await self._show(stack, self._orphans, listing)
             options = HURRIED if self.orphaned > WASTE else COPY_ONLY
             git = self._store.git(work, Priority.REPLY)
-            packed = await start_packing(stack, git, listing, options)
+            packed = await start_packing(stack, git, listing, options, queued=queued)
             parts.append(packed.entries)
 
         async def entries() -> AsyncGenerator[bytes]:

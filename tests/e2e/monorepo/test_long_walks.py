@@ -14,7 +14,7 @@ from tests.e2e.monorepo.steps import (
     write,
 )
 from tests.support.clones import pack_bytes, repacked, settle, troubles
-from tests.support.repos import KIB, Repo
+from tests.support.repos import KIB, Repo, noise
 
 
 async def wan_bytes(git, origin, cache, *options):
@@ -194,6 +194,20 @@ async def test_but_not_after_a_large_pull(
     walk = next(each for each in commands.whole_walks() if "--filter=blob:none" in each)
     packing = next(each for each in commands.packings() if "--stdout" in each)
     assert ("packedGitLimit" in walk) == ("packedGitLimit" in packing) == takes_turns
+
+
+@pytest.mark.parametrize(("files", "takes_turns"), [(20, True), (280, False)])
+async def test_nor_does_the_walk_for_paths(
+    origin, repo, cache, url, git, commands, files, takes_turns
+):
+    await warm(git, cache, url)
+    # So many bytes that were never compared with the rest make git look for deltas.
+    texts = (noise(120 * KIB // files, n).hex() for n in range(files))
+    await push(git, repo, "".join(write(f"many/{n}/file", text) for n, text in enumerate(texts)))
+    commands.clear()
+    await assert_same_clone(git, origin, cache, "--depth=1001")
+    walk = next(each for each in commands.whole_walks() if "--missing=allow-any" in each)
+    assert ("packedGitLimit" in walk) == takes_turns
 
 
 async def test_a_short_branch_apart_is_built_here(origin, repo, cache, url, git):
