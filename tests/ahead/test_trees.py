@@ -4,12 +4,20 @@ import asyncio
 
 import pytest
 
+from benchmarks.constants import with_constants
 from cacheproxy.upstream.peers import VIA
 from tests.ahead.history import COMMITS
 from tests.support.clones import pack_bytes, settle, tip
 from tests.support.faults import answer
 
 TREELESS = ("--filter=tree:0",)
+OTHERS_COME_FIRST = """
+from cacheproxy.ahead.trees import TreeWalks
+pull, others = TreeWalks._pull, [True] * {}
+async def after_the_others(*args):
+    return not (others and others.pop()) and await pull(*args)
+TreeWalks._pull = after_the_others
+"""
 
 
 async def treeless_clone(git, cache, *options):
@@ -40,6 +48,17 @@ async def test_two_walks_of_one_caller_do_not_disturb_each_other(cache, git, wal
         for work, tip in ((one, "main"), (other, start))
     )
     assert max(await asyncio.gather(*walks)) < 10
+
+
+@pytest.mark.parametrize(("others", "is_in_time"), [(4, True), (5, False)])
+async def test_a_walk_waits_for_the_pulls_of_four_others(
+    origin, start_cache, repo, git, walk, others, is_in_time
+):
+    *python, script = with_constants({})
+    script = script.replace("sys.exit", f"{OTHERS_COME_FIRST.format(others)}\nsys.exit")
+    cache = await start_cache(origin.url, command=(*python, script))
+    work = await treeless_clone(git, cache)
+    assert (await walk(work, "log", "--format=%H", "--", "d3/f") == 2) == is_in_time
 
 
 async def test_trees_that_came_by_id_do_not_keep_a_walk_from_its_extras(
