@@ -19,7 +19,7 @@ from cacheproxy.errors import (
 )
 from cacheproxy.fetch.misses import Misses, has_commits, priority
 from cacheproxy.protocol import pack
-from cacheproxy.protocol.ids import less
+from cacheproxy.protocol.ids import are_many, less
 from cacheproxy.protocol.objects import BLOB, OID_SIZE, TREE
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.protocol.response import PackfileReader
@@ -87,7 +87,8 @@ class Fill:
         except NotKept as why:
             await self._give_up_keeping(why)
         except CacheproxyError as error:
-            if isinstance(error, OverBudget):
+            # After the trailer, no client would tell of it.
+            if isinstance(error, OverBudget) or self.spool.finished:
                 self._store.note_not_kept(self.repository, error)
             self._fail(error)
         finally:
@@ -172,6 +173,9 @@ class Fill:
     async def _keep(self) -> None:
         if not (incoming := self._incoming) or self.state is not State.FETCHING:
             return
+        # The rest takes seconds for so many, and the client's git verifies the pack itself.
+        if are_many(len(self.wants)):
+            self.spool.finish()
         try:
             await incoming.verify()
             ids = await incoming.ids()

@@ -91,6 +91,11 @@ class Fills:
     def are_large(self) -> bool:
         return sum(len(fill.wants) for fill in self._running()) > _LARGE
 
+    @property
+    def being_stored(self) -> int:
+        """Those whose clients need not wait for that."""
+        return sum(fill.spool.finished and not fill.settled.is_set() for fill in self._running())
+
     async def cancel(self, matches: Callable[[Repository], bool]) -> None:
         doomed = [fill for fill in self._running() if matches(fill.repository)]
         for fill in doomed:

@@ -110,7 +110,13 @@ def _start_services(
     background.spawn(repacks.run())
     background.spawn(kept.trim())
     metrics.builds.set_function(
-        lambda: replies.building + read_ahead.pending + repacks.running + checks.running
+        lambda: (
+            replies.building
+            + fills.being_stored
+            + read_ahead.pending
+            + repacks.running
+            + checks.running
+        )
     )
     verdicts, spellings = Verdicts(settings, metrics, background), Spellings(store, background)
     return Services(origins, verdicts, spellings, listings, cloning, replies, read_ahead)

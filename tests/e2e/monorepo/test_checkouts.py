@@ -8,8 +8,9 @@ import pytest
 
 from benchmarks.constants import LOWERED, with_constants
 from tests.e2e.monorepo.steps import blobs_at, push, write
+from tests.support import wire
 from tests.support.clones import pack_bytes, repacked, settle, tip, troubles
-from tests.support.faults import Gate, answer
+from tests.support.faults import Gate, answer, rewrite_pack
 from tests.support.git import checked_out
 from tests.support.origin import is_fetch
 from tests.support.repos import KIB, MIB, noise, noise_files, similar_files
@@ -88,6 +89,43 @@ async def test_a_cold_checkout_streams_and_is_shared(origin, repo, cache, url, g
     gate.open()
     assert (await first.finish()).objects == (await second.finish()).objects == set(wants)
     assert (await most).objects == set(wants[1:]) and len(origin.fetches) == 1
+
+
+async def test_a_large_checkout_ends_before_git_has_verified_it(
+    origin, repo, start_lowered, held_git, git, client
+):
+    held_git.hold("index-pack")
+    wide = await origin.add("wide.git", {str(n): b"%d" % n for n in range(MANY + 1)})
+    cache = await start_lowered(env=held_git.env)
+    for _ in ("first", "meanwhile"):
+        assert (await client.fetch(f"{cache.url}/wide.git", wide.blobs)).objects == set(wide.blobs)
+    assert await cache.metric("builds_in_flight") == 1 and not cache.packs()
+    held_git.release()
+    await settle(cache)
+    assert await cache.metric("store_objects") == MANY + 1 and len(origin.fetches) == 1
+
+
+async def test_a_damaged_large_checkout_fails_and_is_not_kept(origin, repo, cache, url, git):
+    origin.always(rewrite_pack(wire.flip_a_byte), lambda seen: len(seen.wants) > MANY)
+    assert (await git("clone", "--filter=blob:none", url, check=False)).code
+    await cache.reaches("upstream_errors_total", 1)
+    await settle(cache)
+    assert not cache.packs()
+    origin.heal()
+    work = await git.clone(url, "--filter=blob:none")
+    assert checked_out(work) == checked_out(await git.clone(repo.path))
+
+
+@pytest.mark.parametrize("count", [MANY, MANY + 1])
+async def test_a_passed_limit_is_told_to_git_or_to_the_log(origin, start_lowered, client, count):
+    repo = await origin.add("deep.git", similar_files(count))
+    cache = await start_lowered("--max-delta-depth", "1")
+    error = (await client.try_fetch(f"{cache.url}/deep.git", repo.blobs)).error
+    if count > MANY:
+        assert not error
+        await until(lambda: cache.events("not_kept"), "the log")
+        error = cache.events("not_kept")[0]["why"]
+    assert "max_delta_depth" in error and not cache.packs()
 
 
 @pytest.mark.parametrize("status", [413, 400, 500, 200])
