@@ -105,15 +105,27 @@ async def test_a_large_checkout_ends_before_git_has_verified_it(
     assert await cache.metric("store_objects") == MANY + 1 and len(origin.fetches) == 1
 
 
-async def test_a_damaged_large_checkout_fails_and_is_not_kept(origin, repo, cache, url, git):
-    origin.always(rewrite_pack(wire.flip_a_byte), lambda seen: len(seen.wants) > MANY)
-    assert (await git("clone", "--filter=blob:none", url, check=False)).code
-    await cache.reaches("upstream_errors_total", 1)
+@pytest.mark.parametrize("fault", ["damage", "other objects"])
+async def test_a_bad_pack_that_is_already_sent_fails_in_git_and_is_not_kept(
+    origin, start_lowered, held_git, git, client, fault
+):
+    repo = await origin.add("wide.git", {str(n): b"%d" % n for n in range(MANY + 1)})
+    other = await origin.add("other.git", {str(n): b"-%d" % n for n in range(MANY + 1)})
+    wrong = (await client.fetch(f"{origin.url}/other.git", other.blobs)).pack
+    edit = wire.flip_a_byte if fault == "damage" else lambda _: wrong
+    origin.always(rewrite_pack(edit), lambda seen: len(seen.wants) > MANY)
+    cache = await start_lowered(env=held_git.env)
+    url = f"{cache.url}/wide.git"
+    work = await git.clone(url, "--filter=blob:none", "--no-checkout")
+    await repacked(cache)
+    held_git.hold("index-pack")
+    assert (await git("checkout", "main", cwd=work, check=False)).code
+    held_git.release()
+    await cache.reaches("not_cached_total", 1, reason="upstream_error")
     await settle(cache)
     assert not cache.packs()
     origin.heal()
-    work = await git.clone(url, "--filter=blob:none")
-    assert checked_out(work) == checked_out(await git.clone(repo.path))
+    assert (await client.fetch(url, repo.blobs)).objects == set(repo.blobs)
 
 
 @pytest.mark.parametrize("count", [MANY, MANY + 1])
