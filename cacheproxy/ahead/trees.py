@@ -174,7 +174,12 @@ class TreeWalks:
         if not window:
             return
         count, trees, size = await self._fitting(git, window)
-        walk.bare, passed = 0, count - 1 + (commits.index(own) < count)
+        at = commits.index(own)
+        passed = count - 1 + (at < count)
+        if count > 1:
+            walk.bare = 0
+        elif walk.bare > 1:
+            passed = at + 1  # a commit that is absent or too large would hold up every later step
         walk.sent, walk.anchor = sent + passed, (walker.history.path, window[count - 1].oid)
         walk.ahead = b"".join(commit.tree for commit in commits[passed:][:_AHEAD])
         fetch.add_trees([commit.tree for commit in window[1:count]], size)

@@ -71,6 +71,25 @@ async def test_trees_that_came_by_id_do_not_keep_a_walk_from_its_extras(
     assert await walk(work, "log", "--format=%H", "--", "d3/f") == 11
 
 
+async def test_a_walk_gets_past_a_tree_that_the_history_lacks(origin, cache, git, walk):
+    for start in ("main~1", "main"):  # the first trees of the earlier walk come by id
+        work = await treeless_clone(git, cache, "--no-checkout")
+        origin.log.clear()
+        assert await walk(work, "log", "--format=%H", start, "--", "d3/f") < 10
+    assert len(origin.fetches) == 1
+
+
+async def test_a_walk_gets_past_a_commit_that_is_too_large_to_add(origin, start_cache, git):
+    narrow = ({"hot": b"%d" % n} for n in range(8))
+    wide = ({f"wide/{name}": b"%d" % n for name in range(500)} for n in range(4))
+    await origin.add("repo.git", *narrow, *wide)
+    cache = await start_cache(origin.url, "--read-ahead-size=4KiB")
+    work = await treeless_clone(git, cache, "--no-checkout")
+    for back in (0, 1, 4, 5):
+        await git("ls-tree", f"main~{back}", cwd=work)
+    assert await cache.metric("read_ahead_objects_total") == 6
+
+
 async def test_it_costs_the_wan_less_than_going_direct(origin, cache, git, walk):
     costs = []
     for work in (
