@@ -70,4 +70,4 @@ async def replacing(
             with suppress(CacheproxyError):  # the next repack finds them redundant
                 if replacement.new:
                     await to_the_end(store.disk.run(store.catalogue.replace, replacement.new))
-    await store.disk.run(store.catalogue.sweep)
+    await store.disk.run(store.catalogue.sweeper.sweep)

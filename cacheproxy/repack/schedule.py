@@ -75,7 +75,9 @@ class Repacks:
         self._changed = Signal()
         store.on_growth = self._grown
         # A repack's last step, the removal of the old segments' rows, outlasts its task.
-        metrics.repacks_due.set_function(lambda: len(self._due()) or store.catalogue.is_sweeping)
+        metrics.repacks_due.set_function(
+            lambda: len(self._due()) or store.catalogue.sweeper.is_busy
+        )
 
     @property
     def running(self) -> bool:

@@ -29,6 +29,7 @@ from cacheproxy.store.pins import Pins
 from cacheproxy.store.reader import ObjectReader, Rebuilt
 from cacheproxy.store.rows import Rows
 from cacheproxy.store.segments import Segments
+from cacheproxy.store.sweeper import Sweeper
 
 _DAMAGE = (sqlite3.DatabaseError, Damaged)
 # Many rows are written and removed this many at a time, so that no fill waits long behind them.
@@ -40,13 +41,11 @@ class Catalogue:
         self.pins, self.pack_indexes = Pins(), PackIndexes(directory.index / "packs")
         self.when_unindexed: Callable[[], object] = lambda: None
         self.when_lost: Callable[[Repository], object] = lambda _: None  # from any thread
-        self.is_sweeping = False  # for other threads: unlike `_next_sweep`, true during a batch too
-        self._next_sweep = False
+        self.sweeper = Sweeper(disk, self.pins, self._remove_batch, self.measure)
         self._directory, self._disk, self._metrics = directory, disk, metrics
         self._rebuilt = Rebuilt()
         self._size = 0
         self._unindexed: set[int] = set()
-        self._replaced: set[int] = set()  # seen only by those who were reading them already
         self._undropped: dict[int, str] = {}
         self._old_indexes: weakref.WeakSet[Index] = weakref.WeakSet()
         self._reconciled = False
@@ -65,8 +64,8 @@ class Catalogue:
         """True if the next start need not compare the two."""
         self.when_unindexed = lambda: None
         with suppress(OSError, sqlite3.Error):
-            self.sweep()
-        whole = self._reconciled and not self._unindexed and not self._replaced
+            self.sweeper.sweep()
+        whole = self._reconciled and not self._unindexed and not self.sweeper.replaced
         self.segments.close()
         return whole
 
@@ -76,9 +75,9 @@ class Catalogue:
 
     def segments_of(self, repository: Repository, limit: int = -1) -> list[SegmentRow]:
         """The largest first."""
-        replaced = set(self._replaced)
+        replaced = set(self.sweeper.replaced)
         rows = self.index.segments_of(repository, limit)
-        replaced |= self._replaced
+        replaced |= self.sweeper.replaced
         return [row for row in rows if row.size and row.id not in replaced]
 
     def files_of(self, segment: int, repository: Repository, scratch: Path) -> tuple[Path, Path]:
@@ -124,7 +123,7 @@ class Catalogue:
         self.measure()
 
     def finish(self, segment: int) -> None:
-        if not self.index.segment(segment) or segment in self._replaced:
+        if not self.index.segment(segment) or segment in self.sweeper.replaced:
             raise Dropped
         self.index.finish(segment, os.path.getsize(self.segments.path(segment)))
         self.pins.forget([segment])
@@ -173,34 +172,17 @@ class Catalogue:
         """
         for segment in filter(self.index.segment, segments):
             self.pins.retire(segment, even_if_read=True)
-            self._replaced.add(segment)
-        self.sweep()
+            self.sweeper.replaced.add(segment)
+        self.sweeper.sweep()
 
-    def sweep(self) -> None:
-        """Deletes the replaced segments that nobody reads any more."""
-        refused = None
-        for segment in [each for each in self._replaced if each not in self.pins]:
-            try:
-                # The file first, so that after a crash a part of its rows does not pass for all.
-                self.segments.remove(segment)
-                if self.index.shorten(segment, ROWS_AT_ONCE):
-                    # Behind other writes, and once. What a stop leaves, the next start removes.
-                    self._next_sweep = self._next_sweep or self._disk.submit(self._sweep_on)
-                    self.is_sweeping = self._next_sweep
-                    break
-                self.remove([segment])
-            except sqlite3.OperationalError as error:
-                refused = error  # it waits for the next sweep, so that eviction can make room
-        if refused:
-            self._disk.disk_fault(refused)
-        self.measure()
-
-    def _sweep_on(self) -> None:
-        self._next_sweep = False
-        try:
-            self.sweep()
-        finally:
-            self.is_sweeping = self._next_sweep
+    def _remove_batch(self, segment: int) -> bool:
+        """True if rows are left."""
+        # The file first, so that after a crash a part of its rows does not pass for all.
+        self.segments.remove(segment)
+        if self.index.shorten(segment, ROWS_AT_ONCE):
+            return True
+        self.remove([segment])
+        return False
 
     def mend(self) -> None:
         """Notices databases that were deleted while open, and retries failed removals."""
@@ -215,7 +197,7 @@ class Catalogue:
             self._drop(*self._undropped.popitem())
         if not self._reconciled:
             self._reconcile(True)
-        self.sweep()
+        self.sweeper.sweep()
 
     def next_unindexed(self) -> int | None:
         return max(self._unindexed, default=None)
@@ -242,14 +224,14 @@ class Catalogue:
         self._metrics.store_segments.set(self.segments.count())
 
     def _delete(self, *segments: int) -> None:
-        self._replaced.update(segments)  # for `sweep` to try again: a full disk refuses this too
+        self.sweeper.replaced.update(segments)  # to try again, since a full disk refuses this too
         for segment in segments:  # all files first, which makes room for the writes
             self.segments.unlink(segment)
             self.pack_indexes.remove(segment)
         for segment in segments:
             self.segments.remove(segment)
             self._unindexed.discard(segment)
-            self._replaced.discard(segment)
+            self.sweeper.replaced.discard(segment)
 
     def report_damage(self, what: int | Index, why: str) -> None:
         """Called from any thread."""
@@ -299,7 +281,7 @@ class Catalogue:
 
     def _replace_segments(self, why: str) -> None:
         self.segments.close()
-        self._unindexed, self._replaced = set(), set()
+        self._unindexed, self.sweeper.replaced = set(), set()
         self._new_segments(why)
 
     def _new_segments(self, why: str) -> None:
@@ -311,8 +293,8 @@ class Catalogue:
 
     def _new_index(self, why: str) -> None:
         self._disk.note_damage("index", why)
-        self.pins.forget(self._replaced)  # they are indexed again, and then found redundant
-        self._replaced = set()
+        self.pins.forget(self.sweeper.replaced)  # they are indexed again, and then found redundant
+        self.sweeper.replaced = set()
         _empty(self._directory.index)
         self.index = Index(self._directory.index)
 

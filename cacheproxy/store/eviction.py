@@ -128,7 +128,7 @@ class Eviction:
         room, catalogue = self._room, self._catalogue
         for item in room.items.leaving():
             room.delete(item)
-        catalogue.sweep()
+        catalogue.sweeper.sweep()
         if room.taken <= limit:
             return 0, None
         self.record_uses()

@@ -107,7 +107,7 @@ async def test_rows_come_and_go_in_batches_and_a_reader_keeps_its_view(store, so
         assert await Job(store, REPO).rebuild(None, oids[:1], grown=True)
         assert reader.find(oids[:1]) == before
         assert {entry.segment for entry in (await store.find(REPO, oids)).values()} == {2, 3}
-    await store.disk.run(store.catalogue.sweep)
+    await store.disk.run(store.catalogue.sweeper.sweep)
     await until(lambda: not store.catalogue.index.segment(1), "the old rows to go")
     assert len(held(store, oids)) == count == store.catalogue.index.objects
 
@@ -126,12 +126,12 @@ async def test_a_write_waits_for_one_batch_however_many_sweep(store, source, mon
     def sweep_often() -> None:
         store.catalogue.replace([1])
         for _ in range(5):
-            store.catalogue.sweep()
+            store.catalogue.sweeper.sweep()
         store.disk.submit(write, True)
 
     await store.disk.run(sweep_often)
     assert [await left.get(), await left.get()] == [230, 220]
-    await until(lambda: not store.catalogue.is_sweeping, "the old rows to go")
+    await until(lambda: not store.catalogue.sweeper.is_busy, "the old rows to go")
     assert not index.objects
 
 

@@ -349,7 +349,7 @@ async def test_eviction_frees_files_while_a_full_disk_refuses_to_forget_them(
                 await store.disk.run(store.eviction._round, store.room.taken - 1, float("inf"))
             assert before > files() == len(held(store, versions))
         store.disk.refusing_until = 0
-        await store.disk.run(store.catalogue.sweep)
+        await store.disk.run(store.catalogue.sweeper.sweep)
         assert store.disk.refusing
     await settle(store)
     assert files() == await store.disk.run(store.catalogue.segments.count)
