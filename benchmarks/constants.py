@@ -18,10 +18,13 @@ LOWERED: dict[str, object] = {
 }
 
 
-def with_constants(values: dict[str, object]) -> tuple[str, ...]:
-    """A command in place of `cacheproxy`, for names such as `repack.job.MERGE_AT`."""
+def with_constants(values: dict[str, object], code: str = "") -> tuple[str, ...]:
+    """A command in place of `cacheproxy`, for names such as `repack.job.MERGE_AT`.
+
+    `code` runs before the server starts.
+    """
     lines = ["import sys", "import cacheproxy.server.run", "from cacheproxy.cli import main"]
     for name, value in values.items():
         # Read first, which fails if it has been renamed.
         lines += [f"cacheproxy.{name}", f"cacheproxy.{name} = {value!r}"]
-    return sys.executable, "-c", "\n".join([*lines, "sys.exit(main())"])
+    return sys.executable, "-c", "\n".join([*lines, code, "sys.exit(main())"])

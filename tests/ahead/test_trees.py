@@ -54,9 +54,8 @@ async def test_two_walks_of_one_caller_do_not_disturb_each_other(cache, git, wal
 async def test_a_walk_waits_for_the_pulls_of_four_others(
     origin, start_cache, repo, git, walk, others, is_in_time
 ):
-    *python, script = with_constants({})
-    script = script.replace("sys.exit", f"{OTHERS_COME_FIRST.format(others)}\nsys.exit")
-    cache = await start_cache(origin.url, command=(*python, script))
+    command = with_constants({}, OTHERS_COME_FIRST.format(others))
+    cache = await start_cache(origin.url, command=command)
     work = await treeless_clone(git, cache)
     assert (await walk(work, "log", "--format=%H", "--", "d3/f") == 2) == is_in_time
 

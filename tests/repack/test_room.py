@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import sys
 import time
 
 import pytest
@@ -14,7 +13,7 @@ from cacheproxy.store import catalogue
 from cacheproxy.store.catalogue import ROWS_AT_ONCE
 from cacheproxy.store.index import Index
 from tests.store.test_store import REPO, Source, held, open_store, put
-from tests.support.cache import EAGER, NO_WALKS
+from tests.support.cache import EAGER, EAGERLY, NO_WALKS, with_constants
 from tests.support.clones import BLOBLESS, land, pack_bytes, repacked, settle, tip
 from tests.support.repos import KIB, MIB, noise, noise_files
 from tests.support.waiting import until
@@ -163,8 +162,7 @@ async def test_neither_a_stop_nor_the_next_start_removes_many_rows_at_once(
 
 async def test_a_repack_is_due_until_the_old_rows_are_gone(git, origin, start_cache):
     repo = await origin.add("repo.git", noise_files(300, 100))
-    script = EAGER[2].replace("sys.exit", f"{SLOW_REMOVAL}\nsys.exit")
-    cache = await start_cache(origin.url, command=(sys.executable, "-c", script))
+    cache = await start_cache(origin.url, command=with_constants(EAGERLY, SLOW_REMOVAL))
     await git.clone(f"{cache.url}/{repo.name}")
     await repacked(cache)
     assert await cache.metric("repacks_total", kind="rebuild")
@@ -174,9 +172,8 @@ async def test_a_repack_is_due_until_the_old_rows_are_gone(git, origin, start_ca
 async def test_a_kill_before_the_old_segments_go_leaves_nothing_twice(git, origin, start_cache):
     repo = await origin.add("repo.git", noise_files(6, MIB // 2))
     die = "cacheproxy.repack.replacement.Replacement.finish = lambda _: __import__('os')._exit(9)"
-    dying = (sys.executable, "-c", EAGER[2].replace("sys.exit", f"{die}\nsys.exit"))
     flags = (origin.url, "--max-size", "20MiB")
-    cache = await start_cache(*flags, command=dying)
+    cache = await start_cache(*flags, command=with_constants(EAGERLY, die))
     await git.clone(f"{cache.url}/repo.git", "--bare")
     await cache.exit_code()
     assert len(cache.packs()) == 2

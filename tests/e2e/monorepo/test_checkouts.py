@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import sys
 
 import pytest
 
@@ -253,8 +252,7 @@ async def test_a_kill_between_two_batches_of_rows_loses_nothing(
     origin, repo, start_cache, start_lowered, git, client
 ):
     die = "cacheproxy.store.catalogue.Catalogue.extend = lambda *_: __import__('os')._exit(9)"
-    script = with_constants(LOWERED)[2].replace("sys.exit", f"{die}\nsys.exit")
-    cache = await start_cache(origin.url, command=(sys.executable, "-c", script))
+    cache = await start_cache(origin.url, command=with_constants(LOWERED, die))
     wants = await blobs_at(git, repo.path)
     await client.try_fetch(f"{cache.url}/repo.git", wants)
     assert await cache.exit_code() == 9
