@@ -6,10 +6,10 @@ the commits that follow in `git log` then go along, each with its subtrees.
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Hashable, Sequence
+from collections.abc import AsyncGenerator, Container, Hashable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from cachetools import LRUCache
@@ -52,7 +52,8 @@ class TreeWalk:
     ahead: bytes  # the root trees of those that follow what is sent
     sent: int = 1  # of the commits from the start
     window: int = 0  # until its second step
-    bare: int = 0  # steps in a row that got no extras
+    bare: int = 0  # steps in a row whose want the history lacked
+    is_held_up: bool = False  # it had the last want, but the next commit was absent or too large
     has_pulled: bool = False
     anchor: tuple[Path, bytes] | None = None  # a history, and the last commit that it has trees of
 
@@ -156,12 +157,41 @@ class TreeWalks:
         commits = await _commits(git, walk.start, sent, walk.window + _AHEAD)
         if not (own := next((commit for commit in commits if commit.tree == want), None)):
             return
+        # What held up the last step may be a commit that the client skips, so look past those.
+        at, is_held_up = commits.index(own), walk.is_held_up
+        if is_held_up:
+            commits, sent, at = commits[at:], sent + at, 0
         window = [own, *(commit for commit in commits[: walk.window] if commit is not own)]
+        here = await self._gather(fetch, history, walker, walk, window)
+        if want not in here:
+            return
+        # Otherwise only up to the first that is absent, so that the next step goes on from there.
+        choose = filter if is_held_up else takewhile
+        window = list(choose(lambda commit: commit.tree in here, window))
+        count, trees, size = await self._fitting(git, window)
+        passed = commits.index(window[count - 1]) + 1 if count > 1 else 0
+        passed += passed == at
+        walk.bare, walk.is_held_up = 0, count == 1
+        walk.sent, walk.anchor = sent + passed, (walker.history.path, window[count - 1].oid)
+        walk.ahead = b"".join(commit.tree for commit in commits[passed:][:_AHEAD])
+        fetch.add_trees([commit.tree for commit in window[1:count]], size)
+        self._metrics.read_ahead_objects.inc(trees)
+        self._metrics.read_ahead_replies.labels("trees").inc(count > 1)
+
+    async def _gather(
+        self,
+        fetch: LazyFetch,
+        history: LazyHistory,
+        walker: Walker,
+        walk: TreeWalk,
+        window: Sequence[Commit],
+    ) -> Container[bytes]:
+        """Which of their root trees the history has, after a pull if it lacks the want."""
         here = await walker.types(commit.tree for commit in window)
         is_due = walk.has_pulled or not walk.bare % _MAX_BARE
         may_wait = history.can_pull_trees and (is_due or await fetch.has_misses())
         for _ in range((_MAX_WALKS + 1) * may_wait):  # the others' pulls may come first
-            if want in here:
+            if fetch.wants[0] in here:
                 break
             absent = [commit.oid for commit in window if commit.tree not in here]
             walk.has_pulled = False  # or each hit would wait for an upstream that fails
@@ -169,22 +199,7 @@ class TreeWalks:
             here = await walker.types(commit.tree for commit in window)
             if has_pulled:
                 break
-        # Only up to the first that is absent, so that the next step goes on from there.
-        window = window[: next((n for n, c in enumerate(window) if c.tree not in here), None)]
-        if not window:
-            return
-        count, trees, size = await self._fitting(git, window)
-        at = commits.index(own)
-        passed = count - 1 + (at < count)
-        if count > 1:
-            walk.bare = 0
-        elif walk.bare > 1:
-            passed = at + 1  # a commit that is absent or too large would hold up every later step
-        walk.sent, walk.anchor = sent + passed, (walker.history.path, window[count - 1].oid)
-        walk.ahead = b"".join(commit.tree for commit in commits[passed:][:_AHEAD])
-        fetch.add_trees([commit.tree for commit in window[1:count]], size)
-        self._metrics.read_ahead_objects.inc(trees)
-        self._metrics.read_ahead_replies.labels("trees").inc(count > 1)
+        return here
 
     async def _pull(
         self,

@@ -71,11 +71,24 @@ async def test_trees_that_came_by_id_do_not_keep_a_walk_from_its_extras(
 
 
 async def test_a_walk_gets_past_a_tree_that_the_history_lacks(origin, cache, git, walk):
-    for start in ("main~1", "main"):  # the first trees of the earlier walk come by id
+    for start in ("main~1", "main"):  # a walk's first trees come by id, not into the history
         work = await treeless_clone(git, cache, "--no-checkout")
         origin.log.clear()
         assert await walk(work, "log", "--format=%H", start, "--", "d3/f") < 10
-    assert len(origin.fetches) == 1
+    assert len(origin.fetches) == 1  # for the tree of main
+
+
+async def test_a_walk_gets_what_the_history_has_between_commits_that_it_skips(
+    origin, cache, repo, git, walk
+):
+    for back in range(12, -1, -2):
+        await git("branch", "-f", "job", f"main~{back}", cwd=repo.path)
+        await git.clone(f"{cache.url}/repo.git", "--bare", "--depth=1", "--branch=job")
+        await settle(cache)
+    work = await treeless_clone(git, cache, "--no-checkout")
+    origin.log.clear()
+    assert sum([await walk(work, "ls-tree", f"main~{back}") for back in range(0, 14, 2)]) == 3
+    assert not origin.fetches
 
 
 async def test_a_walk_gets_past_a_commit_that_is_too_large_to_add(origin, start_cache, git):
@@ -84,9 +97,20 @@ async def test_a_walk_gets_past_a_commit_that_is_too_large_to_add(origin, start_
     await origin.add("repo.git", *narrow, *wide)
     cache = await start_cache(origin.url, "--read-ahead-size=4KiB")
     work = await treeless_clone(git, cache, "--no-checkout")
-    for back in (0, 1, 4, 5):
+    # The wide main~2 holds up the second fetch; the third brings the other seven.
+    for back in (0, 1, 4):
         await git("ls-tree", f"main~{back}", cwd=work)
-    assert await cache.metric("read_ahead_objects_total") == 6
+    assert await cache.metric("read_ahead_objects_total") == 7
+
+
+async def test_pulls_grow_though_no_extra_fits(origin, start_cache, git):
+    await origin.add("repo.git", *({str(name): b"%d" % n for name in range(50)} for n in range(40)))
+    cache = await start_cache(origin.url, "--read-ahead-size=1KiB")
+    work = await treeless_clone(git, cache)
+    origin.log.clear()
+    await git("log", "--", "0", cwd=work)
+    assert len(origin.fetches) == 2
+    assert await cache.metric("read_ahead_objects_total") == 0
 
 
 async def test_it_costs_the_wan_less_than_going_direct(origin, cache, git, walk):
