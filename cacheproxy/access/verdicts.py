@@ -180,7 +180,8 @@ class Verdicts:
         share = self._check(remote, lists_next, self._ttl * may_join)
         while not share.work.done.is_set():
             try:
-                await asyncio.wait_for(share.work.done.wait(), _STALL)
+                async with asyncio.timeout(_STALL):
+                    await share.work.done.wait()
             except TimeoutError:
                 if time.monotonic() - health.answered_at >= _STALL:
                     self._stalled[remote.host] = time.monotonic()

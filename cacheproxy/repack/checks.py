@@ -53,7 +53,8 @@ class Checks:
         """Whether the history is; if not, it is dropped. None if a client cannot wait for that."""
         check = self._start(repository, Priority.INTAKE)
         with suppress(TimeoutError):
-            await asyncio.wait_for(check.done.wait(), _CLIENT_WAIT)
+            async with asyncio.timeout(_CLIENT_WAIT):
+                await check.done.wait()
             return check.sound
         return None
 

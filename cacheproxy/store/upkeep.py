@@ -19,7 +19,8 @@ async def keep_up(store: Store) -> None:
         with suppress(CacheproxyError):  # the store has logged it
             await tend(store)
         with suppress(TimeoutError):
-            await asyncio.wait_for(work_to_do.wait(), _INTERVAL)
+            async with asyncio.timeout(_INTERVAL):
+                await work_to_do.wait()
         work_to_do.clear()
 
 
