@@ -13,9 +13,12 @@ import aiohttp
 from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.constants import with_constants
+from tests.support.launcher import Launcher
 from tests.support.waiting import PATIENCE, until
 
+# A new interpreter. A command from `with_constants` is forked instead; see `launcher`.
 COMMAND = (sys.executable, "-m", "cacheproxy")
+FORKED = with_constants({})
 # One-blob misses in a row look like a walk, for which the cache would also pull the history.
 NO_WALKS = ("--read-ahead", "false")
 
@@ -32,10 +35,15 @@ class Cache:
         self.lines: list[str] = []
         self._trust = trust or True
 
-    async def spawn(self, command: list[str], env: dict[str, str]) -> None:
-        self.process = await asyncio.create_subprocess_exec(
-            *command, env=env, cwd=env["HOME"], stderr=asyncio.subprocess.PIPE
-        )
+    async def spawn(
+        self, command: list[str], env: dict[str, str], launcher: Launcher | None = None
+    ) -> None:
+        if launcher and launcher.can_run(command):
+            self.process = await launcher.run(command, env, env["HOME"])
+        else:
+            self.process = await asyncio.create_subprocess_exec(
+                *command, env=env, cwd=env["HOME"], stderr=asyncio.subprocess.PIPE
+            )
         self._reader = asyncio.create_task(self._read_log())
 
     async def wait_until_listening(self) -> None:

@@ -3,16 +3,21 @@
 import itertools
 import os
 import signal
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from tests.support.cache import COMMAND, Cache
+from tests.support.cache import COMMAND, FORKED, Cache
 from tests.support.client import Client
 from tests.support.git import Git, clean_environment
 from tests.support.held_git import HeldGit
+from tests.support.launcher import Launcher
 from tests.support.origin import Origin
 from tests.support.repos import KIB, noise_files
+
+# No test needs the system's CAs, and loading them is a large part of start-up.
+_NO_CAS = {"SSL_CERT_FILE": os.devnull}
 
 
 @pytest.fixture
@@ -42,8 +47,14 @@ async def start_origin(git, tmp_path):
         await origin.stop()
 
 
+@pytest.fixture(scope="session")
+def launcher(tmp_path_factory):
+    with closing(Launcher(clean_environment(tmp_path_factory.mktemp("home")) | _NO_CAS)) as made:
+        yield made
+
+
 @pytest.fixture
-async def start_cache(git, tmp_path):
+async def start_cache(git, tmp_path, launcher):
     caches: list[Cache] = []
     numbers = itertools.count()
 
@@ -51,7 +62,7 @@ async def start_cache(git, tmp_path):
         origin_url: str,
         *flags: object,
         directory: Path | None = None,
-        command=COMMAND,
+        command=FORKED,
         env=None,
         trust=None,
         wait=True,
@@ -59,9 +70,8 @@ async def start_cache(git, tmp_path):
         cache = Cache(directory or tmp_path / f"cache-{next(numbers)}", trust)
         place = ["--listen", "127.0.0.1:0", "--cache-dir", cache.directory]
         arguments = [*command, "serve", "--origin", origin_url, *place, *flags]
-        # No test needs the system's CAs, and loading them is a large part of start-up.
-        variables = clean_environment(git.home) | {"SSL_CERT_FILE": os.devnull} | (env or {})
-        await cache.spawn(list(map(str, arguments)), variables)
+        variables = clean_environment(git.home) | _NO_CAS | (env or {})
+        await cache.spawn(list(map(str, arguments)), variables, launcher)
         caches.append(cache)
         if wait:
             await cache.wait_until_listening()

@@ -8,6 +8,7 @@ import psutil
 import pytest
 
 from tests.support.audit import audit, file_sizes
+from tests.support.cache import COMMAND
 from tests.support.repos import MIB
 from tests.support.traffic import SOAK
 
@@ -22,7 +23,7 @@ def cpu_seconds(*processes: psutil.Process) -> float:
 @pytest.mark.timeout(SECONDS + 600)
 async def test_memory_and_disk_stay_flat_at_three_times_the_quota(git, origin, traffic, start):
     await traffic.add_repos(REPOS, 3 * QUOTA // REPOS)
-    cache = await start("--max-size", QUOTA)
+    cache = await start("--max-size", QUOTA, command=COMMAND)  # a fork maps its pages late
     server, disk, memory = psutil.Process(cache.process.pid), [], []
     began, cpu = time.monotonic(), cpu_seconds(server, psutil.Process())
 

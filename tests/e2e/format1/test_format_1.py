@@ -61,7 +61,7 @@ async def fill(git, client, cache, repos) -> None:
 @pytest.fixture
 async def directory(git, client, origin, repos, start, tmp_path):
     if old := os.environ.get("FIRST_RELEASE"):
-        cache = await start(env={"PYTHONPATH": str(Path(old).absolute())})
+        cache = await start(command=COMMAND, env={"PYTHONPATH": str(Path(old).absolute())})
         await fill(git, client, cache, repos)
         assert await cache.stop() == 0 and not (cache.directory / "index/packs").exists()
         with tarfile.open(ARCHIVE, "w:gz") as archive:
