@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -42,24 +41,18 @@ def snapshot(directory):
     return {path: path.stat().st_mtime_ns for path in directory.rglob("*")}
 
 
-def test_every_case_reports_and_the_repository_is_untouched(repo, tmp_path):
-    def run(cases):
-        file = tmp_path / f"{cases[0]}.json"
-        done = bench("--repo", repo, "--only", ",".join(cases), "--json", file)
-        assert done.returncode in (0, 1), done.stderr
-        report = json.loads(file.read_text())
-        rows, skipped = report["rows"], set(report["skipped"])
-        assert skipped <= {"static"}
-        assert {row["case"] for row in rows} == set(cases) - skipped
-        assert all(f"| {row['name']} " in done.stdout for row in rows)
-        assert done.returncode == (0 if all(row["met"] for row in rows) else 1)
-        return rows
-
-    before = snapshot(repo)
-    # Side by side, since on so small a repository the cases mostly wait.
-    with ThreadPoolExecutor(4) as pool:
-        reports = pool.map(run, [list(CASES)[first::4] for first in range(4)])
-    assert [row["result"] for rows in reports for row in rows if row["unit"] == "errors"] == [0]
+@pytest.mark.parametrize("first", range(8))
+def test_every_case_reports_and_the_repository_is_untouched(repo, tmp_path, first):
+    cases, file, before = list(CASES)[first::8], tmp_path / "report.json", snapshot(repo)
+    done = bench("--repo", repo, "--only", ",".join(cases), "--json", file)
+    assert done.returncode in (0, 1), done.stderr
+    report = json.loads(file.read_text())
+    rows, skipped = report["rows"], set(report["skipped"])
+    assert skipped <= {"static"}
+    assert {row["case"] for row in rows} == set(cases) - skipped
+    assert all(f"| {row['name']} " in done.stdout for row in rows)
+    assert done.returncode == (0 if all(row["met"] for row in rows) else 1)
+    assert [row["result"] for row in rows if row["unit"] == "errors"] == [0] * ("crowd" in cases)
     assert snapshot(repo) == before
 
 
