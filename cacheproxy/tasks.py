@@ -15,6 +15,7 @@ U = TypeVar("U")
 Arguments = TypeVarTuple("Arguments")
 _BULK = ThreadPoolExecutor(32, "bulk")
 _MANY = 5000
+_CANCEL_AGAIN = 5.0  # seconds
 
 
 async def in_bulk_thread(work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
@@ -34,7 +35,10 @@ async def to_the_end(work: Coroutine[Any, Any, T]) -> T:
     try:
         return await asyncio.shield(running)
     except asyncio.CancelledError:
-        await asyncio.gather(running, return_exceptions=True)
+        ended = asyncio.gather(running, return_exceptions=True)
+        while not ended.done():
+            with suppress(asyncio.CancelledError):
+                await asyncio.shield(ended)
         raise
 
 
@@ -76,9 +80,11 @@ class Tasks:
     async def close(self, grace: float = 0) -> None:
         if self._running and grace > 0:
             await asyncio.wait(self._running, timeout=grace)
-        for task in self._running:
-            cancel(task)
-        await asyncio.gather(*self._running, return_exceptions=True)
+        # A library may swallow a cancellation, an error may replace it, and tasks spawn others.
+        while self._running:
+            for task in self._running:
+                cancel(task)
+            await asyncio.wait(self._running, timeout=_CANCEL_AGAIN)
 
 
 class Signal:
@@ -92,7 +98,6 @@ class Signal:
         self._event.clear()
 
     async def wait(self, at_most: float | None = None) -> None:
-        # Python 3.11's wait_for begins to wait a turn later, and would miss a signal in between.
         with suppress(TimeoutError):
             async with asyncio.timeout(at_most):
                 await self._event.wait()

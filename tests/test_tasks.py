@@ -1,9 +1,10 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
 
 from cacheproxy.errors import Busy
-from cacheproxy.tasks import Foreground, Signal, Slots, Tasks, cancel, side_by_side
+from cacheproxy.tasks import Foreground, Signal, Slots, Tasks, cancel, side_by_side, to_the_end
 
 
 async def test_a_task_cancelled_at_once_still_cleans_up():
@@ -19,6 +20,32 @@ async def test_a_task_cancelled_at_once_still_cleans_up():
     cancel(task)
     await asyncio.wait([task])
     assert task.cancelled() and cleaned.is_set()
+
+
+async def test_closing_ends_a_task_that_misses_its_cancellation_and_what_it_spawns(monkeypatch):
+    monkeypatch.setattr("cacheproxy.tasks._CANCEL_AGAIN", 0.01)
+    tasks = Tasks()
+
+    async def work():
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        tasks.spawn(asyncio.Event().wait())
+        await asyncio.Event().wait()
+
+    tasks.spawn(work())
+    async with asyncio.timeout(10):
+        await tasks.close()
+    assert not tasks
+
+
+async def test_work_that_must_end_outlasts_any_number_of_cancellations():
+    work = asyncio.create_task(to_the_end((may_end := asyncio.Event()).wait()))
+    for _ in range(10):
+        await asyncio.sleep(0)
+        assert work.cancel()
+    may_end.set()
+    await asyncio.wait([work])
+    assert work.cancelled()
 
 
 async def test_a_signal_in_the_very_next_turn_ends_a_timed_wait():

@@ -8,7 +8,6 @@ from cacheproxy.store import upkeep
 
 @pytest.mark.parametrize("turns", range(1, 10))
 async def test_it_can_be_stopped_just_as_it_is_woken(monkeypatch, turns):
-    """The server's shutdown cancels it once, and then waits for it."""
     store, rounds = SimpleNamespace(catalogue=SimpleNamespace()), iter(range(10))
 
     async def tend(_):
