@@ -38,7 +38,7 @@ _SEARCHED = 50_000
 _STEP_WITHIN, _PAGER_PAUSE, _REST = 10.0, 600.0, 10.0
 _MAX_CALLERS, _MAX_WALKS = 256, 4
 # Trees that came by id are hits, but only the history can add others. So after this many steps
-# without extras, even a hit waits for a pull.
+# whose trees it lacks, even a hit waits for a pull.
 _MAX_BARE = 8
 # A caller's commits are pulled at this stray, and again after this many more.
 _STRAYS_TO_PULL, _PULL_AGAIN = 3, 50
@@ -53,7 +53,7 @@ class TreeWalk:
     sent: int = 1  # of the commits from the start
     window: int = 0  # until its second step
     bare: int = 0  # steps in a row whose want the history lacked
-    is_held_up: bool = False  # it had the last want, but the next commit was absent or too large
+    is_held_up: bool = False  # by a commit that was absent from the history, or too large
     has_pulled: bool = False
     anchor: tuple[Path, bytes] | None = None  # a history, and the last commit that it has trees of
 
@@ -158,19 +158,19 @@ class TreeWalks:
         if not (own := next((commit for commit in commits if commit.tree == want), None)):
             return
         # What held up the last step may be a commit that the client skips, so look past those.
-        at, is_held_up = commits.index(own), walk.is_held_up
-        if is_held_up:
+        at = commits.index(own)
+        if skips := walk.is_held_up and at > 0:
             commits, sent, at = commits[at:], sent + at, 0
         window = [own, *(commit for commit in commits[: walk.window] if commit is not own)]
         here = await self._gather(fetch, history, walker, walk, window)
         if want not in here:
             return
-        # Otherwise only up to the first that is absent, so that the next step goes on from there.
-        choose = filter if is_held_up else takewhile
+        # A client that skips none will want the first absent one next, so the extras end there.
+        choose = filter if skips else takewhile
         window = list(choose(lambda commit: commit.tree in here, window))
         count, trees, size = await self._fitting(git, window)
         passed = commits.index(window[count - 1]) + 1 if count > 1 else 0
-        passed += passed == at
+        passed += passed == at  # the want too, if it comes next
         walk.bare, walk.is_held_up = 0, count == 1
         walk.sent, walk.anchor = sent + passed, (walker.history.path, window[count - 1].oid)
         walk.ahead = b"".join(commit.tree for commit in commits[passed:][:_AHEAD])

@@ -103,6 +103,20 @@ async def test_a_walk_gets_past_a_commit_that_is_too_large_to_add(origin, start_
     assert await cache.metric("read_ahead_objects_total") == 7
 
 
+async def test_a_distant_tree_in_the_history_does_not_lose_a_walk(origin, start_cache, git):
+    narrow = [{"hot": b"%d" % n} for n in range(60)]
+    wide = [{str(name): b"%d" % n for name in range(200)} | narrow[n] for n in range(4)]
+    repo = await origin.add("repo.git", *narrow, *wide)
+    await git("branch", "old", "main~55", cwd=repo.path)
+    cache = await start_cache(origin.url, "--read-ahead-size=4KiB")
+    await git.clone(f"{cache.url}/repo.git", "--bare", "--depth=1", "--branch=old")
+    await settle(cache)
+    work = await treeless_clone(git, cache, "--no-checkout")
+    origin.log.clear()
+    await git("log", "--", "hot", cwd=work)
+    assert [len(seen.wants) for seen in origin.fetches] == [1, 1, 16, 45]
+
+
 async def test_pulls_grow_though_no_extra_fits(origin, start_cache, git):
     await origin.add("repo.git", *({str(name): b"%d" % n for name in range(50)} for n in range(40)))
     cache = await start_cache(origin.url, "--read-ahead-size=1KiB")
