@@ -1,6 +1,7 @@
 """Runs `python -c CODE ARGUMENTS` in a fork of a process that has imported the server already.
 
-Those imports take half a second, which is most of a typical test.
+Those imports take half a second, which is most of a typical test. What they make is shared
+between the forks, such as the hash seed, and sees nothing of a fork's own environment.
 """
 
 import asyncio
@@ -96,6 +97,7 @@ def _fork_for_each_order() -> bytes:
 
 def _report(pid: int, reports: int) -> None:
     """Only a parent learns an exit code, so each server has one that passes it on."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # after Ctrl-C, the test's teardown still asks
     with contextlib.suppress(BrokenPipeError):
         os.write(reports, b"%d\n" % pid)
         os.write(reports, b"%d" % os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]))

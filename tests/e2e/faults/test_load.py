@@ -23,7 +23,8 @@ def cpu_seconds(*processes: psutil.Process) -> float:
 @pytest.mark.timeout(SECONDS + 600)
 async def test_memory_and_disk_stay_flat_at_three_times_the_quota(git, origin, traffic, start):
     await traffic.add_repos(REPOS, 3 * QUOTA // REPOS)
-    cache = await start("--max-size", QUOTA, command=COMMAND)  # a fork maps its pages late
+    # Not forked: a fork's resident memory grows as it first touches what it inherited.
+    cache = await start("--max-size", QUOTA, command=COMMAND)
     server, disk, memory = psutil.Process(cache.process.pid), [], []
     began, cpu = time.monotonic(), cpu_seconds(server, psutil.Process())
 
