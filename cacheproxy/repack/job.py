@@ -34,6 +34,8 @@ class Job:
     def __init__(self, store: Store, repository: Repository) -> None:
         self._store, self._repository = store, repository
         self._limit = int(store.room.max_size * _MAX_SHARE)
+        # A rebuild turns to the segments only after a long walk, and takes what has come by then.
+        self.segment_objects_seen = 0
 
     async def size(self) -> Size:
         history = self._store.histories.get(self._repository)
@@ -80,6 +82,7 @@ class Job:
 
     async def _rebuild(self, base: NewBase) -> None:
         rows = await self._rows()
+        self.segment_objects_seen = sum(row.objects for row in rows)
         has_blobs = any(row.id in self._base_segments() for row in rows)
         fits = bool(rows) and smallest_within(rows, self._limit) == rows
         if fits and await self._store.eviction.free_up(base.room + room_for(rows)):

@@ -3,7 +3,8 @@
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -72,6 +73,7 @@ class Repacks:
         self._wishes: dict[Repository, _Wish] = {}
         self._rebuilt: LRUCache[Repository, _Rebuilt] = LRUCache(_MAX_REPOSITORIES)
         self._running: tuple[Repository, asyncio.Task[None]] | None = None
+        self._held_back: list[Repository] = []
         self._changed = Signal()
         store.on_growth = self._grown
         # A repack's last step, the removal of the old segments' rows, outlasts its task.
@@ -98,6 +100,16 @@ class Repacks:
         if wish := self._wishes.get(repository):
             wish.searched = True
             wish.checkout = wants if len(wants) >= _CHECKOUT else wish.checkout
+
+    @contextmanager
+    def held_back(self, repository: Repository) -> Iterator[None]:
+        """While much more is known to come. A costly reply still starts a repack."""
+        self._held_back.append(repository)
+        try:
+            yield
+        finally:
+            self._held_back.remove(repository)
+            self._changed.notify()
 
     async def hurry(self, repository: Repository, *, skip_rest: bool = False) -> None:
         """Returns once what is due for this repository is done.
@@ -127,7 +139,11 @@ class Repacks:
 
     async def run(self) -> None:
         while True:
-            times = {key: self._time_for(key, wish) for key, wish in self._wishes.items()}
+            times = {
+                key: self._time_for(key, wish)
+                for key, wish in self._wishes.items()
+                if wish.costly_at or key not in self._held_back
+            }
             repository = min(times, key=times.__getitem__, default=None)
             began = time.monotonic()
             if not repository or times[repository] > began:
@@ -202,7 +218,8 @@ class Repacks:
         rebuilt = await self._counted("rebuild", repository, rebuilding)
         ended = time.monotonic()
         until = ended + min((ended - began) * REST, _MAX_REST)
-        # What came meanwhile is not in it, and copies have been dropped.
+        # What came after it looked is not in it, and copies have been dropped.
+        size = size._replace(segments=max(size.segments, work.segment_objects_seen))
         size = _least(size, await work.size())
         is_tidy, failed = bool(rebuilt) or (rebuilt is False and not wish.grown), rebuilt is None
         had_grown = _has_grown(last.size, size)

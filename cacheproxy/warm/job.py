@@ -6,7 +6,7 @@ Invariant: the token's access is never recorded. No verdict is made, and no clie
 import base64
 import os
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from weakref import WeakKeyDictionary
 
@@ -77,16 +77,21 @@ class Job:
             return
         self._means.listings.tips.learn(self.repository.url, listed)
         await self._cloning.downloads.wait_for_intake(self.repository)
+        repacks = self._cloning.repacks
         async with self._cloning.walker(self.repository) as walker:
             is_first = self._every_version and not self._means.wanted.has_walked(walker.history)
-            unseen = await self._fill(walker, route, every, tips)
+            base = walker.history.base
+            # Such a warm ends with a rebuild, so one in its middle would be done for nothing.
+            will_rebuild = not base or (is_first and not base.blobs)
+            with repacks.held_back(self.repository) if will_rebuild else nullcontext():
+                unseen = await self._fill(walker, route, every, tips)
             base = walker.history.base
         if not tips:
             branches = ", ".join(dict.fromkeys(rule.branch for rule in self.target.rules))
             raise NotKept(Uncached.NO_HISTORY, f"no branch matches {branches}")
         lacks_blobs = is_first and () in tips and self.objects > 0 and not (base and base.blobs)
         if lacks_blobs or not base:  # one that is a few pushes old costs only a longer top-up
-            await self._cloning.repacks.hurry(self.repository, skip_rest=lacks_blobs)
+            await repacks.hurry(self.repository, skip_rest=lacks_blobs)
         if self.objects:
             await self._means.replies.prebuild(route, self.repository, listed)
         if unseen:

@@ -1,8 +1,12 @@
 """When a repository is rebuilt, with jobs that only count."""
 
 import asyncio
+from contextlib import suppress
 from types import SimpleNamespace
 
+import pytest
+
+from cacheproxy.errors import UpstreamDown
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.ids import MANY
 from cacheproxy.repack import job, schedule
@@ -10,11 +14,16 @@ from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Signal, Tasks
 from tests.support.waiting import until
 
+REPOSITORY = Repository("url", "sha1")
 
-async def test_a_costly_reply_ends_the_rest(monkeypatch):
+
+@pytest.fixture
+def steps(monkeypatch):
     steps = []
 
     class Job:
+        segment_objects_seen = 0
+
         def __init__(self, store, repository):
             pass
 
@@ -29,21 +38,47 @@ async def test_a_costly_reply_ends_the_rest(monkeypatch):
             steps.append("merge")
 
     monkeypatch.setattr(job, "Job", Job)
+    return steps
+
+
+@pytest.fixture
+def store():
+    return SimpleNamespace(histories={})
+
+
+@pytest.fixture
+async def repacks(monkeypatch, store):
     monkeypatch.setattr(schedule, "QUIET", 0)
     monkeypatch.setattr(schedule, "REST", 10**12)
-    store, tasks, repository = SimpleNamespace(histories={}), Tasks(), Repository("url", "sha1")
-    repacks = schedule.Repacks(store, None, lambda url: b"head", Metrics(), tasks)
+    repacks = schedule.Repacks(store, None, lambda url: b"head", Metrics(), tasks := Tasks())
     tasks.spawn(repacks.run())
-    try:
-        store.on_growth(repository)
+    yield repacks
+    await tasks.close()
+
+
+async def test_a_costly_reply_ends_the_rest(steps, store, repacks):
+    store.on_growth(REPOSITORY)
+    await until(lambda: steps == ["rebuild", "merge"], "a rebuild")
+    store.on_growth(REPOSITORY)
+    await until(lambda: steps[2:] == ["merge"], "a merge")
+    await asyncio.sleep(0.05)  # until it sleeps
+    repacks.consider(REPOSITORY, MANY + 1)
+    await until(lambda: steps[3:] == ["rebuild", "merge"], "another rebuild")
+
+
+async def test_one_that_is_held_back_waits_for_a_costly_reply_or_the_end(steps, store, repacks):
+    with suppress(UpstreamDown), repacks.held_back(REPOSITORY):
+        store.on_growth(REPOSITORY)
+        repacks.consider(REPOSITORY, MANY)
+        await asyncio.sleep(0.05)
+        assert not steps
+        repacks.consider(REPOSITORY, MANY + 1)
         await until(lambda: steps == ["rebuild", "merge"], "a rebuild")
-        store.on_growth(repository)
-        await until(lambda: steps[2:] == ["merge"], "a merge")
-        await asyncio.sleep(0.05)  # until it sleeps
-        repacks.consider(repository, MANY + 1)
-        await until(lambda: steps[3:] == ["rebuild", "merge"], "another rebuild")
-    finally:
-        await tasks.close()
+        store.on_growth(REPOSITORY)
+        await asyncio.sleep(0.05)
+        assert not steps[2:]
+        raise UpstreamDown("the warm failed")
+    await until(lambda: steps[2:] == ["merge"], "a merge")
 
 
 async def test_two_that_hurry_do_not_keep_waking_each_other(monkeypatch):

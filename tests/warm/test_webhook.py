@@ -8,7 +8,7 @@ import pytest
 
 from cacheproxy.store.base import Base
 from tests.support.cache import with_constants
-from tests.support.clones import land, pack_bytes, tip
+from tests.support.clones import land, pack_bytes, repacked, tip
 from tests.support.faults import Gate
 from tests.support.repos import KIB, MIB, noise
 from tests.support.waiting import until
@@ -53,23 +53,34 @@ async def test_first_clone_after_a_push_is_a_repeat(
         assert set(cache.directory.glob("tmp/*.reply")) <= built
 
 
-async def test_a_repack_in_the_middle_of_a_warm_does_not_keep_the_blobs_out_of_the_base(
-    origin, repo, start_cache, held_git
+@pytest.mark.parametrize("cloned_before", [False, True])
+async def test_a_first_warm_rebuilds_once_and_with_its_blobs(
+    git, client, origin, repo, start_cache, held_git, cloned_before
 ):
-    held_git.hold("diff-tree")
+    def rebuilt() -> list[str]:
+        events = (event for event in cache.events("repacked") if event["kind"] == "rebuild")
+        return [event["repository"].rpartition("/")[2] for event in events]
+
     command = with_constants({"repack.schedule.QUIET": 0.05, "repack.schedule.REST": 1e6})
-    flags = ("--warm=repo.git", "--warm-history", "--warm-interval=1h")
-    cache = await start_cache(origin.url, *flags, command=command, env=held_git.env)
-
-    def bases():
-        files = cache.directory.glob("history/*/cacheproxy-base.json")
-        return [Base.decode(file.read_bytes()) for file in files]
-
-    await until(lambda: held_git.held and bases(), "the early repack")
-    assert not bases()[0].blobs
+    flags = ("--warm=repo.git", "--warm-history", "--warm-interval=0")
+    cache = await start_cache(origin.url, *flags, command=command, env=held_git.env | HOOKS)
+    if cloned_before:
+        await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=blob:none")
+        await repacked(cache)
+    (origin.root / "later.git").symlink_to(repo.path)
+    held_git.hold("diff-tree")
+    await deliver(client, cache.url)
+    await until(lambda: held_git.held, "the middle of the warm")
+    held_git.hold_no_more()
+    await git.clone(f"{cache.url}/later.git", "--bare")
+    await until(lambda: "later.git" in rebuilt(), "a repack that was due after the warm's")
+    assert rebuilt().count("repo.git") == cloned_before
     held_git.release()
     assert (await warmed(cache))["result"] == "ok"
-    assert bases()[0].blobs
+    await repacked(cache)
+    assert rebuilt().count("repo.git") == cloned_before + 1
+    bases = cache.directory.glob("history/*/cacheproxy-base.json")
+    assert [bool(Base.decode(file.read_bytes()).blobs) for file in bases] == [True, True]
 
 
 async def test_with_twenty_branches_a_warm_moves_only_the_push(

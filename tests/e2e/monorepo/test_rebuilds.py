@@ -1,7 +1,18 @@
-"""A large repository's rebuild that fails, or takes long, does not cost it the next."""
+"""When a large repository is rebuilt again: after a failure, after a long one, and as it grows."""
 
-from tests.e2e.monorepo.steps import BLOBLESS, assert_same_clone, push, rebuilds, warm, write
-from tests.support.clones import pack_bytes, settle
+import pytest
+
+from cacheproxy.store.snapshot import BLOBS
+from tests.e2e.monorepo.steps import (
+    BLOBLESS,
+    assert_same_clone,
+    blobs_at,
+    push,
+    rebuilds,
+    warm,
+    write,
+)
+from tests.support.clones import pack_bytes, repacked, settle, tip
 from tests.support.repos import KIB
 from tests.support.waiting import until
 
@@ -45,3 +56,25 @@ async def test_the_rest_between_rebuilds_has_a_limit(repo, start_lowered, git):
         await push(git, repo, write("a", "a"), parents=["older"])
         await warm(git, cache, url, *BLOBLESS)
     assert rebuilds(cache) == 3
+
+
+@pytest.mark.parametrize(
+    ("held_at", "expected"), [("--filter=blob:none {tip}", 1), ("commit-graph", 2)]
+)
+async def test_blobs_that_come_during_a_rebuild_need_another_only_if_it_missed_them(
+    repo, start_lowered, git, client, held_git, held_at, expected
+):
+    async def are_stored():
+        return await cache.metric("store_objects") == len(wants)
+
+    cache, wants = await start_lowered(env=held_git.env), await blobs_at(git, repo.path)
+    held_git.hold(held_at.format(tip=await tip(git, repo.path)))
+    await git.clone(url := f"{cache.url}/repo.git", "--bare", *BLOBLESS)
+    await until(lambda: held_git.held, "a rebuild")
+    held_git.hold_no_more()
+    await client.fetch(url, wants)
+    await until(are_stored, "the checkout to be stored")
+    held_git.release()
+    await repacked(cache)
+    assert rebuilds(cache) == expected
+    assert list(cache.directory.glob(f"history/*/snapshot-*{BLOBS}"))
