@@ -1,6 +1,7 @@
 """One repository's repack. A merge joins its small packs; a rebuild also makes its base anew."""
 
 import asyncio
+import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, ExitStack
 from typing import NamedTuple
@@ -35,7 +36,7 @@ class Job:
         self._store, self._repository = store, repository
         self._limit = int(store.room.max_size * _MAX_SHARE)
         # A rebuild turns to the segments only after a long walk, and takes what has come by then.
-        self.segment_objects_seen = 0
+        self.took_segments_at = 0.0
 
     async def size(self) -> Size:
         history = self._store.histories.get(self._repository)
@@ -81,13 +82,14 @@ class Job:
         return True
 
     async def _rebuild(self, base: NewBase) -> None:
-        rows = await self._rows()
-        self.segment_objects_seen = sum(row.objects for row in rows)
+        began, rows = time.monotonic(), await self._rows()
         has_blobs = any(row.id in self._base_segments() for row in rows)
         fits = bool(rows) and smallest_within(rows, self._limit) == rows
         if fits and await self._store.eviction.free_up(base.room + room_for(rows)):
             try:
-                return await base.write(rows)
+                await base.write(rows)
+                self.took_segments_at = began
+                return
             except CacheproxyError:
                 if not has_blobs:  # the history's part is worth having by itself
                     await base.write([])

@@ -26,6 +26,7 @@ from cacheproxy.tasks import Signal, Tasks, cancel
 QUIET, _AT_THE_LATEST = 3.0, 60.0
 # After a rebuild, a repository's next waits this many times as long as that took, up to a limit.
 REST, _MAX_REST = 20, 3600.0
+_MAX_HOLD = 3600.0
 _MAX_REPOSITORIES = 4096
 # Fewer wants than this are no checkout of a whole tree.
 _CHECKOUT = 256
@@ -73,7 +74,7 @@ class Repacks:
         self._wishes: dict[Repository, _Wish] = {}
         self._rebuilt: LRUCache[Repository, _Rebuilt] = LRUCache(_MAX_REPOSITORIES)
         self._running: tuple[Repository, asyncio.Task[None]] | None = None
-        self._held_back: list[Repository] = []
+        self._held_back: list[tuple[Repository, float]] = []  # and until when at most
         self._changed = Signal()
         store.on_growth = self._grown
         # A repack's last step, the removal of the old segments' rows, outlasts its task.
@@ -104,12 +105,16 @@ class Repacks:
     @contextmanager
     def held_back(self, repository: Repository) -> Iterator[None]:
         """While much more is known to come. A costly reply still starts a repack."""
-        self._held_back.append(repository)
+        self._held_back.append(hold := (repository, time.monotonic() + _MAX_HOLD))
         try:
             yield
         finally:
-            self._held_back.remove(repository)
+            self._held_back.remove(hold)
             self._changed.notify()
+
+    async def wait_for_the_running(self, repository: Repository) -> None:
+        if self._running and self._running[0] == repository:
+            await asyncio.wait([self._running[1]])
 
     async def hurry(self, repository: Repository, *, skip_rest: bool = False) -> None:
         """Returns once what is due for this repository is done.
@@ -139,11 +144,7 @@ class Repacks:
 
     async def run(self) -> None:
         while True:
-            times = {
-                key: self._time_for(key, wish)
-                for key, wish in self._wishes.items()
-                if wish.costly_at or key not in self._held_back
-            }
+            times = {key: self._time_for(key, wish) for key, wish in self._wishes.items()}
             repository = min(times, key=times.__getitem__, default=None)
             began = time.monotonic()
             if not repository or times[repository] > began:
@@ -172,6 +173,9 @@ class Repacks:
 
     def _time_for(self, repository: Repository, wish: _Wish) -> float:
         quiet = min(wish.last + QUIET, wish.first + _AT_THE_LATEST)
+        rebuilt = self._rebuilt.get(repository)
+        if wish.costly_at <= (rebuilt.ended if rebuilt else 0.0):
+            quiet = max([quiet, *(until for held, until in self._held_back if held == repository)])
         return max(quiet, self._rests_until(repository)) if wish.looked_at else quiet
 
     def _due(self) -> set[Repository]:
@@ -218,9 +222,11 @@ class Repacks:
         rebuilt = await self._counted("rebuild", repository, rebuilding)
         ended = time.monotonic()
         until = ended + min((ended - began) * REST, _MAX_REST)
-        # What came after it looked is not in it, and copies have been dropped.
-        size = size._replace(segments=max(size.segments, work.segment_objects_seen))
-        size = _least(size, await work.size())
+        now, later = await work.size(), self._wishes.get(repository)
+        # Copies have been dropped. What came meanwhile counts as growth, unless it took every blob.
+        size = _least(size, now)
+        if later and later.last < work.took_segments_at:
+            size = size._replace(segments=now.segments)
         is_tidy, failed = bool(rebuilt) or (rebuilt is False and not wish.grown), rebuilt is None
         had_grown = _has_grown(last.size, size)
         was_early = last.rests_until > began and not had_grown

@@ -6,7 +6,7 @@ Invariant: the token's access is never recorded. No verdict is made, and no clie
 import base64
 import os
 from collections.abc import Awaitable, Callable
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from weakref import WeakKeyDictionary
 
@@ -78,18 +78,22 @@ class Job:
         self._means.listings.tips.learn(self.repository.url, listed)
         await self._cloning.downloads.wait_for_intake(self.repository)
         repacks = self._cloning.repacks
-        async with self._cloning.walker(self.repository) as walker:
-            is_first = self._every_version and not self._means.wanted.has_walked(walker.history)
-            base = walker.history.base
-            # Such a warm ends with a rebuild, so one in its middle would be done for nothing.
-            will_rebuild = not base or (is_first and not base.blobs)
-            with repacks.held_back(self.repository) if will_rebuild else nullcontext():
+        with ExitStack() as stack:
+            async with self._cloning.walker(self.repository) as walker:
+                history = walker.history
+                has_walked = self._means.wanted.has_walked(history)
+                brings_all = self._every_version and () in tips and not has_walked
+                # It is to end with a rebuild, so one in its middle would be done for nothing.
+                if holds_back := not history.base or (brings_all and not history.base.blobs):
+                    stack.enter_context(repacks.held_back(self.repository))
                 unseen = await self._fill(walker, route, every, tips)
-            base = walker.history.base
+            if holds_back:  # one that has begun all the same may take in every blob
+                await repacks.wait_for_the_running(self.repository)
+        base = history.base
         if not tips:
             branches = ", ".join(dict.fromkeys(rule.branch for rule in self.target.rules))
             raise NotKept(Uncached.NO_HISTORY, f"no branch matches {branches}")
-        lacks_blobs = is_first and () in tips and self.objects > 0 and not (base and base.blobs)
+        lacks_blobs = brings_all and self.objects > 0 and not (base and base.blobs)
         if lacks_blobs or not base:  # one that is a few pushes old costs only a longer top-up
             await repacks.hurry(self.repository, skip_rest=lacks_blobs)
         if self.objects:

@@ -17,12 +17,16 @@ from tests.support.waiting import until
 REPOSITORY = Repository("url", "sha1")
 
 
+class Steps(list):
+    meanwhile = None  # called during a rebuild
+
+
 @pytest.fixture
 def steps(monkeypatch):
-    steps = []
+    steps = Steps()
 
     class Job:
-        segment_objects_seen = 0
+        took_segments_at = 0.0
 
         def __init__(self, store, repository):
             pass
@@ -32,6 +36,8 @@ def steps(monkeypatch):
 
         async def rebuild(self, head, checkout, *, grown):
             steps.append("rebuild")
+            if steps.meanwhile:
+                steps.meanwhile()
             return True
 
         async def merge(self, at):
@@ -79,6 +85,27 @@ async def test_one_that_is_held_back_waits_for_a_costly_reply_or_the_end(steps, 
         assert not steps[2:]
         raise UpstreamDown("the warm failed")
     await until(lambda: steps[2:] == ["merge"], "a merge")
+
+
+async def test_a_reply_that_was_costly_before_a_rebuild_ended_lifts_no_hold(steps, store, repacks):
+    def grow():
+        steps.meanwhile = None
+        store.on_growth(REPOSITORY)
+        repacks.consider(REPOSITORY, MANY + 1)
+
+    with repacks.held_back(REPOSITORY):
+        grow()
+        steps.meanwhile = grow
+        await until(lambda: steps, "a rebuild")
+        await asyncio.sleep(0.05)
+        assert steps == ["rebuild", "merge"]
+
+
+async def test_a_hold_has_a_limit(steps, store, repacks, monkeypatch):
+    monkeypatch.setattr(schedule, "_MAX_HOLD", 0.05)
+    with repacks.held_back(REPOSITORY):
+        store.on_growth(REPOSITORY)
+        await until(lambda: steps == ["rebuild", "merge"], "a rebuild")
 
 
 async def test_two_that_hurry_do_not_keep_waking_each_other(monkeypatch):

@@ -12,7 +12,8 @@ if [ -e "{home}/hold" ] && read -r word < "{home}/hold"; then
   case "$*" in *"$word"*)
     : > "{home}/held-$$"
     n=0
-    while [ ! -e "{home}/open" ] && [ $((n += 1)) -lt {rounds} ]; do "{sleep}" 0.1; done
+    while [ ! -e "{home}/open" ] && [ ! -e "{home}/open-$$" ] && [ $((n += 1)) -lt {rounds} ]
+    do "{sleep}" 0.1; done
     ulimit -d > "{home}/held-$$"
   esac
 fi
@@ -31,6 +32,13 @@ class HeldGit:
 
     def hold(self, word: str) -> None:
         (self._home / "hold").write_text(word + "\n")
+
+    def move_on_to(self, word: str) -> None:
+        """Releases those that are held, and holds others."""
+        held = list(self._home.glob("held-*"))
+        self.hold(word)
+        for path in held:
+            path.with_name(path.name.replace("held", "open")).touch()
 
     def hold_no_more(self) -> None:
         (self._home / "hold").unlink(missing_ok=True)

@@ -53,15 +53,15 @@ async def test_first_clone_after_a_push_is_a_repeat(
         assert set(cache.directory.glob("tmp/*.reply")) <= built
 
 
-@pytest.mark.parametrize("cloned_before", [False, True])
+@pytest.mark.parametrize(("cloned_before", "rest"), [(False, 0), (True, 0), (True, 1e6)])
 async def test_a_first_warm_rebuilds_once_and_with_its_blobs(
-    git, client, origin, repo, start_cache, held_git, cloned_before
+    git, client, origin, repo, start_cache, held_git, cloned_before, rest
 ):
     def rebuilt() -> list[str]:
         events = (event for event in cache.events("repacked") if event["kind"] == "rebuild")
         return [event["repository"].rpartition("/")[2] for event in events]
 
-    command = with_constants({"repack.schedule.QUIET": 0.05, "repack.schedule.REST": 1e6})
+    command = with_constants({"repack.schedule.QUIET": 0.05, "repack.schedule.REST": rest})
     flags = ("--warm=repo.git", "--warm-history", "--warm-interval=0")
     cache = await start_cache(origin.url, *flags, command=command, env=held_git.env | HOOKS)
     if cloned_before:
@@ -72,7 +72,7 @@ async def test_a_first_warm_rebuilds_once_and_with_its_blobs(
     await deliver(client, cache.url)
     await until(lambda: held_git.held, "the middle of the warm")
     held_git.hold_no_more()
-    await git.clone(f"{cache.url}/later.git", "--bare")
+    await git.clone(f"{cache.url}/later.git", "--bare", "--filter=blob:none")
     await until(lambda: "later.git" in rebuilt(), "a repack that was due after the warm's")
     assert rebuilt().count("repo.git") == cloned_before
     held_git.release()
@@ -80,7 +80,7 @@ async def test_a_first_warm_rebuilds_once_and_with_its_blobs(
     await repacked(cache)
     assert rebuilt().count("repo.git") == cloned_before + 1
     bases = cache.directory.glob("history/*/cacheproxy-base.json")
-    assert [bool(Base.decode(file.read_bytes()).blobs) for file in bases] == [True, True]
+    assert any(Base.decode(file.read_bytes()).blobs for file in bases)
 
 
 async def test_with_twenty_branches_a_warm_moves_only_the_push(

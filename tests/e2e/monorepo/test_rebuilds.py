@@ -1,10 +1,13 @@
 """When a large repository is rebuilt again: after a failure, after a long one, and as it grows."""
 
+import asyncio
+
 import pytest
 
 from cacheproxy.store.snapshot import BLOBS
 from tests.e2e.monorepo.steps import (
     BLOBLESS,
+    all_objects,
     assert_same_clone,
     blobs_at,
     push,
@@ -15,6 +18,7 @@ from tests.e2e.monorepo.steps import (
 from tests.support.clones import pack_bytes, repacked, settle, tip
 from tests.support.repos import KIB
 from tests.support.waiting import until
+from tests.warm.hooks import HOOKS, deliver, warmed
 
 
 async def test_a_failed_rebuild_is_tried_again_after_any_push(repo, start_lowered, git, commands):
@@ -58,23 +62,49 @@ async def test_the_rest_between_rebuilds_has_a_limit(repo, start_lowered, git):
     assert rebuilds(cache) == 3
 
 
-@pytest.mark.parametrize(
-    ("held_at", "expected"), [("--filter=blob:none {tip}", 1), ("commit-graph", 2)]
-)
-async def test_blobs_that_come_during_a_rebuild_need_another_only_if_it_missed_them(
-    repo, start_lowered, git, client, held_git, held_at, expected
+@pytest.mark.parametrize("late", [0, 10])
+async def test_blobs_that_come_during_a_rebuild_need_another_only_if_it_missed_some(
+    repo, start_lowered, git, client, held_git, late
 ):
-    async def are_stored():
-        return await cache.metric("store_objects") == len(wants)
+    async def fetch(blobs):
+        async def are_stored():
+            return await cache.metric("store_objects") >= before + len(blobs)
+
+        before = await cache.metric("store_objects")
+        await client.fetch(url, blobs)
+        await until(are_stored, "the blobs to be stored")
 
     cache, wants = await start_lowered(env=held_git.env), await blobs_at(git, repo.path)
-    held_git.hold(held_at.format(tip=await tip(git, repo.path)))
+    held_git.hold(f"--filter=blob:none {await tip(git, repo.path)}")
     await git.clone(url := f"{cache.url}/repo.git", "--bare", *BLOBLESS)
-    await until(lambda: held_git.held, "a rebuild")
-    held_git.hold_no_more()
-    await client.fetch(url, wants)
-    await until(are_stored, "the checkout to be stored")
+    await until(lambda: held_git.held, "a rebuild's walk")
+    await fetch(wants[late:])
+    held_git.move_on_to("commit-graph")
+    await until(lambda: held_git.held == 2, "the rebuild to have taken the segments")
+    if late:
+        await fetch(wants[:late])
     held_git.release()
     await repacked(cache)
-    assert rebuilds(cache) == expected
+    assert rebuilds(cache) == (2 if late else 1)
     assert list(cache.directory.glob(f"history/*/snapshot-*{BLOBS}"))
+
+
+async def test_a_warm_needs_no_rebuild_after_one_that_took_its_blobs(
+    repo, start_lowered, git, client, held_git
+):
+    async def has_all():
+        return await cache.metric("store_objects") == blobs
+
+    blobs = sum(" blob " in line for line in await all_objects(git, repo.path))
+    flags = ("--warm=repo.git", "--warm-history", "--warm-interval=0")
+    cache = await start_lowered(*flags, env=held_git.env | HOOKS)
+    held_git.hold(f"--filter=blob:none {await tip(git, repo.path)}")
+    await git.clone(f"{cache.url}/repo.git", "--bare", *BLOBLESS)
+    await until(lambda: held_git.held, "a rebuild's walk")
+    await deliver(client, cache.url)
+    await until(has_all, "the warm's blobs")
+    await asyncio.sleep(0.5)  # until it has only the rebuild to wait for
+    held_git.release()
+    assert (await warmed(cache))["result"] == "ok"
+    await repacked(cache)
+    assert rebuilds(cache) == 1
