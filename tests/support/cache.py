@@ -27,6 +27,8 @@ NO_WALKS = ("--read-ahead", "false")
 EAGERLY = {"repack.schedule.QUIET": 0.05, "repack.schedule.REST": 0}
 EAGER = with_constants(EAGERLY)
 NO_REPACKS = with_constants({"repack.schedule.QUIET": 1e6, "repack.schedule._AT_THE_LATEST": 1e6})
+# No test needs the system's CAs, and loading them is a large part of start-up.
+NO_CAS = {"SSL_CERT_FILE": os.devnull}
 
 
 class Cache:

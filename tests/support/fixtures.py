@@ -8,16 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.cache import COMMAND, FORKED, Cache
+from tests.support.cache import COMMAND, FORKED, NO_CAS, Cache
 from tests.support.client import Client
 from tests.support.git import Git, clean_environment
 from tests.support.held_git import HeldGit
 from tests.support.launcher import Launcher
 from tests.support.origin import Origin
 from tests.support.repos import KIB, noise_files
-
-# No test needs the system's CAs, and loading them is a large part of start-up.
-_NO_CAS = {"SSL_CERT_FILE": os.devnull}
 
 
 @pytest.fixture
@@ -49,7 +46,7 @@ async def start_origin(git, tmp_path):
 
 @pytest.fixture(scope="session")
 def launcher(tmp_path_factory):
-    with closing(Launcher(clean_environment(tmp_path_factory.mktemp("home")) | _NO_CAS)) as made:
+    with closing(Launcher(clean_environment(tmp_path_factory.mktemp("home")) | NO_CAS)) as made:
         yield made
 
 
@@ -70,7 +67,7 @@ async def start_cache(git, tmp_path, launcher):
         cache = Cache(directory or tmp_path / f"cache-{next(numbers)}", trust)
         place = ["--listen", "127.0.0.1:0", "--cache-dir", cache.directory]
         arguments = [*command, "serve", "--origin", origin_url, *place, *flags]
-        variables = clean_environment(git.home) | _NO_CAS | (env or {})
+        variables = clean_environment(git.home) | NO_CAS | (env or {})
         await cache.spawn(list(map(str, arguments)), variables, launcher)
         caches.append(cache)
         if wait:

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import itertools
-import os
 import re
 import signal
 import socket
@@ -11,7 +10,7 @@ import ssl
 from pathlib import Path
 
 from tests.e2e.deploy.chart import NAME, Release, tool
-from tests.support.cache import COMMAND, Cache
+from tests.support.cache import COMMAND, NO_CAS, Cache
 from tests.support.git import clean_environment
 from tests.support.waiting import until
 
@@ -34,7 +33,7 @@ class Node:
         cache = Cache(root / "var/cache/cacheproxy", self.trust)
         await cache.spawn(
             [*COMMAND, *map(local, args)],
-            clean_environment(root) | {"SSL_CERT_FILE": os.devnull} | env,
+            clean_environment(root) | NO_CAS | env,
         )
         self.running.push_async_callback(cache.stop, signal.SIGKILL)
         await cache.wait_until_listening()
