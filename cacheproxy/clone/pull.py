@@ -94,6 +94,9 @@ class Puller:
         newest = (await self._choose_haves(whole, asked.wants, _SHALLOW_HAVES)).enough
         types = await walker.types(asked.wants)
         present = [oid for oid, type_ in types.items() if type_ in (b"commit", b"tag")]
+        if present and scope.trees:
+            # Git would go through all the commits of a treeless clone before it missed a tree.
+            present = _not_in((await walker.peel(present, b"tree"))[1], present)
         ours = notes.shallow[::-1]
         # A have promises all below it, down to a shallow line. Notes may be out of date on that.
         roots, below = list[bytes](), set[bytes]()

@@ -45,9 +45,11 @@ class Walker:
         """Of those that are present."""
         return await object_types(self.git, oids)
 
-    async def peel(self, oids: Sequence[bytes]) -> tuple[set[bytes], list[bytes]]:
-        """The commits that they point at in the end, and those of them that point at none."""
-        names = hex_lines(oids).replace(b"\n", b"^{commit}\n")
+    async def peel(
+        self, oids: Sequence[bytes], type_: bytes = b"commit"
+    ) -> tuple[set[bytes], list[bytes]]:
+        """The objects of that type that they lead to, and those of them that lead to none here."""
+        names = hex_lines(oids).replace(b"\n", b"^{%b}\n" % type_)
         command = ("cat-file", "--buffer", "--batch-check=%(objectname)")
         lines = (await self.git.at(Priority.LOOKUP).run(*command, stdin=names)).splitlines()
         others = [oid for oid, line in zip(oids, lines, strict=True) if line.endswith(b" missing")]

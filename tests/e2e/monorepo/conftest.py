@@ -53,8 +53,11 @@ class Commands:
         """From now on, a command with these words fails."""
         self._refused.write_text(f"{words}\n" if words else "")
 
+    def named(self, words: str) -> list[str]:
+        return [line for line in self._log.read_text().splitlines() if f" {words} " in line]
+
     def packings(self) -> list[str]:
-        return [line for line in self._log.read_text().splitlines() if " pack-objects " in line]
+        return self.named("pack-objects")
 
     def whole_walks(self) -> list[str]:
         """Each goes through every file of a commit, at least."""

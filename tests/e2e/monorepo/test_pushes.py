@@ -93,6 +93,14 @@ async def test_a_fetch_brings_all_that_is_new(origin, repo, cache, url, git, com
     assert not await troubles(cache) and not commands.whole_walks()
 
 
+async def test_a_treeless_checkout_does_not_walk_the_history(repo, cache, url, git, commands):
+    work = await git.clone(url, *TREELESS, "--no-checkout")
+    await repacked(cache)
+    commands.clear()
+    await git("ls-tree", "HEAD", cwd=work)
+    assert commands.named("index-pack") and not commands.named("rev-list --stdin --quiet")
+
+
 async def test_treeless_clones_alone_get_a_base_of_commits(origin, repo, cache, url, git):
     await warm(git, cache, url, *TREELESS)
     before = set(cache.directory.glob("tmp/*.reply"))
