@@ -97,11 +97,11 @@ class ReadAhead:
         return None
 
     def note_trees(
-        self, fetch: LazyFetch, route: Route, repository: Repository, address: str | None
+        self, fetch: LazyFetch, size: int, route: Route, repository: Repository, address: str | None
     ) -> None:
-        """After a fetch that got trees, and was no step of a walk."""
+        """After a fetch that got so many bytes of trees, and was no step of a walk."""
         if self._settings.read_ahead and not fetch.wants[1:]:
-            key, missed = (route.remote.fingerprint, address), bool(fetch.fetched.misses)
+            key, missed = (route.remote.fingerprint, address), size if fetch.fetched.misses else 0
             if self._trees.note_stray(key, fetch.wants[0], missed=missed):
                 self._background.spawn(self._pull(route, repository, COMMITS))
 

@@ -40,8 +40,11 @@ _MAX_CALLERS, _MAX_WALKS = 256, 4
 # Trees that came by id are hits, but only the history can add others. So after this many steps
 # whose trees it lacks, even a hit waits for a pull.
 _MAX_BARE = 8
-# A caller's commits are pulled at this stray, and again after this many more.
-_STRAYS_TO_PULL, _PULL_AGAIN = 3, 50
+# A caller's commits are pulled at this stray, and again after this many more. A short walk is not
+# worth them all, and each `git fetch` makes one where there are submodules.
+STRAYS_TO_PULL, _PULL_AGAIN = 32, 50
+# Or from this stray on, once the replies to those that were misses have come to this many bytes.
+_FEW_STRAYS, BYTES_TO_PULL = 3, 4 * 1024 * 1024
 _LOG = ("rev-list", "--stdin", "--parents", "--format=%T")
 
 
@@ -67,7 +70,8 @@ class _Caller:
     strayed: float = 0.0
     stray: bytes | None = None  # the last tree that was fetched and was no step
     strays: int = 0  # in quick succession, and of no known commit
-    pulls_at: int = _STRAYS_TO_PULL
+    missed: int = 0  # bytes, in the replies to those that were misses
+    pulls_at: int = _FEW_STRAYS  # at the earliest
     rests_until: tuple[float, list[bytes]] = (0.0, [])  # or until these are not the newest tips
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -82,7 +86,10 @@ class _Caller:
         """It gets a place beyond the limit, so that those under way outlast any stray fetch."""
         self.walks.sort(key=lambda each: (bool(each.window), each.seen), reverse=True)
         self.walks[_MAX_WALKS:] = [walk]
-        self.strays, self.pulls_at = 0, _STRAYS_TO_PULL
+        self.forget_strays()
+
+    def forget_strays(self) -> None:
+        self.strays, self.missed, self.pulls_at = 0, 0, _FEW_STRAYS
 
 
 class TreeWalks:
@@ -90,13 +97,18 @@ class TreeWalks:
         self._cloning, self._metrics = cloning, metrics
         self._callers: LRUCache[Hashable, _Caller] = LRUCache(_MAX_CALLERS)
 
-    def note_stray(self, key: Hashable, tree: bytes, *, missed: bool) -> bool:
-        """After a fetch for this tree alone that was no step. True if commits should be pulled."""
+    def note_stray(self, key: Hashable, tree: bytes, *, missed: int) -> bool:
+        """After a fetch for this tree alone that was no step. True if commits should be pulled.
+
+        `missed` is the size of its reply, or 0 for a hit.
+        """
         caller, now = self._callers.setdefault(key, _Caller()), time.monotonic()
         if now - caller.strayed >= _STEP_WITHIN:
-            caller.strays, caller.pulls_at = 0, _STRAYS_TO_PULL
+            caller.forget_strays()
         caller.stray, caller.strays, caller.strayed = tree, caller.strays + 1, now
-        if is_due := missed and caller.strays >= caller.pulls_at:
+        caller.missed += missed
+        is_costly = caller.strays >= STRAYS_TO_PULL or caller.missed >= BYTES_TO_PULL
+        if is_due := missed > 0 and is_costly and caller.strays >= caller.pulls_at:
             caller.pulls_at = caller.strays + _PULL_AGAIN
         return is_due
 

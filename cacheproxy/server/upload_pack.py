@@ -175,7 +175,7 @@ class UploadPack:
         pieces = step or fetch.pack(hits_only=self._hits_only)
         if await packfile.send(exchange, pieces, lambda: preamble, self._sign_of_life):
             if fetch.sent_trees and not (step or self._via):
-                read_ahead.note_trees(fetch, *caller)
+                read_ahead.note_trees(fetch, exchange.sent, *caller)
             return ANSWERED
         if fetch.passed_on:
             return Handling(Way.CLONE, fetch.passed_on)

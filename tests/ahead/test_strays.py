@@ -20,9 +20,24 @@ async def test_only_a_recent_one_costs_a_hit_a_look_up(monkeypatch, within, look
 
     monkeypatch.setattr(trees, "_STEP_WITHIN", within)
     walks = trees.TreeWalks(SimpleNamespace(store=SimpleNamespace(find=find)), None)
-    walks.note_stray("caller", b"tree", missed=False)
+    walks.note_stray("caller", b"tree", missed=0)
     assert await walks.follow("caller", None, b"blob") is None
     assert len(asked) == looked_up
+
+
+@pytest.mark.parametrize(
+    ("missed", "pulled_at"),
+    [
+        (0, []),
+        (1, [32, 82]),
+        (trees.BYTES_TO_PULL // 4 - 1, [5, 55]),
+        (trees.BYTES_TO_PULL // 4, [4, 54]),
+        (trees.BYTES_TO_PULL, [3, 53]),
+    ],
+)
+def test_commits_are_pulled_for_many_trees_or_large_ones(missed, pulled_at):
+    walks = trees.TreeWalks(None, None)
+    assert [n for n in range(1, 101) if walks.note_stray("caller", b"", missed=missed)] == pulled_at
 
 
 def test_four_walks_of_trees_outlast_any_number():

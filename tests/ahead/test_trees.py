@@ -7,7 +7,7 @@ import pytest
 from benchmarks.constants import with_constants
 from cacheproxy.upstream.peers import VIA
 from tests.ahead.history import COMMITS
-from tests.support.clones import pack_bytes, settle, tip
+from tests.support.clones import land, pack_bytes, settle, tip
 from tests.support.faults import answer
 
 TREELESS = ("--filter=tree:0",)
@@ -144,7 +144,25 @@ async def test_a_blame_gets_trees_and_blobs_ahead(cache, git, walk):
         assert await cache.metric("read_ahead_replies_total", walk=kind)
 
 
-async def test_an_extra_promisor_gets_the_commits_first(origin, cache, git, walk):
+async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
+    origin, cache, repo, git
+):
+    await land(git, repo, {".gitmodules": b'[submodule "lib"]\npath = lib\nurl = ../lib.git\n'})
+    clones = {url: await git.clone(f"{origin.url}/repo.git", *TREELESS) for url in (origin, cache)}
+    for number in range(6):
+        await land(git, repo, {"new": b"%d" % number})
+    fetches = []
+    for server, work in clones.items():
+        origin.log.clear()
+        await git("remote", "set-url", "origin", f"{server.url}/repo.git", cwd=work)
+        await git("fetch", cwd=work)
+        await settle(cache)
+        fetches.append([seen.wants for seen in origin.fetches if seen.wants])
+    assert fetches[0] == fetches[1] and len(fetches[0]) > 6
+
+
+async def test_an_extra_promisor_gets_the_commits_first(origin, start_cache, git, walk):
+    cache = await start_cache(origin.url, command=with_constants({"ahead.trees.BYTES_TO_PULL": 1}))
     promisor = (f"-cremote.cache.url={cache.url}/repo.git", "-cremote.cache.promisor=true")
     work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor)
     assert await walk(work, "log", "--format=%H", "--", "d3/f") < COMMITS / 3

@@ -9,6 +9,7 @@ class Command:
     start: tuple[str, ...] = ()  # makes the clone that the steps need; the origin then moves on
     origin_only: bool = False  # only the origin can answer it, so it must show as not cached
     walks: bool = False  # read-ahead may leave more blobs than were asked for
+    walks_for_submodules: bool = False  # and likewise trees, if there are any
     stops_early: bool = False  # before it has used all that was read ahead for it
     flags: tuple[str, ...] = ()  # for the cache
     needs: tuple[str, ...] = ()  # what an origin may lack, and then refuse it for
@@ -66,7 +67,9 @@ COMMANDS = {
     "fetch-mirror": _in_clone("--mirror", "fetch --prune origin"),
     "fetch-pull-request": _in_clone("--bare", "fetch origin +{pull}:refs/wanted"),
     "fetch-blobless": _in_clone(_BLOBLESS, "fetch origin", "checkout --detach {head}"),
-    "fetch-treeless": _in_clone(_TREELESS, "fetch origin", "checkout --detach {head}"),
+    "fetch-treeless": _in_clone(
+        _TREELESS, "fetch origin", "checkout --detach {head}", walks_for_submodules=True
+    ),
     "fetch-into-shallow": _in_clone("--depth=2", "fetch origin"),
     "fetch-depth-1": _in_clone("--depth=1", "fetch --depth=1 origin"),
     "fetch-depth-50": _in_clone("--depth=2", "fetch --depth=50 origin"),

@@ -83,7 +83,7 @@ class Sides:
         *,
         warm: bool = False,
         origin_only: bool = False,
-        walks: bool = False,
+        read_ahead: str = "",
         stops_early: bool = False,
     ) -> Outcome:
         """Runs through the cache what gave `direct`, and notes the faults."""
@@ -102,7 +102,7 @@ class Sides:
             fault("result", f"exit {cached.codes}, and direct {direct.codes}\n{told}")
         elif cached.stdout != direct.stdout:
             fault("result", "other output")
-        for difference in differences(direct.left, cached.left, extra_blobs=walks):
+        for difference in differences(direct.left, cached.left, read_ahead=read_ahead):
             fault("result", difference)
         if (
             cached.wan_bytes

@@ -46,13 +46,14 @@ async def snapshot(git: Git, work: Path) -> Snapshot:
     }
 
 
-def differences(direct: Snapshot, cached: Snapshot, *, extra_blobs: bool = False) -> list[str]:
+def differences(direct: Snapshot, cached: Snapshot, *, read_ahead: str = "") -> list[str]:
+    """`cached` may have more objects of the type `read_ahead`."""
     found = []
     for part in sorted(direct.keys() | cached.keys()):
         ours, theirs = cached.get(part, set()), direct.get(part, set())
         extra = ours - theirs
-        if extra_blobs and part == "objects":
-            extra = {line for line in extra if not line.startswith("blob ")}
+        if read_ahead and part == "objects":
+            extra = {line for line in extra if not line.startswith(f"{read_ahead} ")}
         for word, items in (("lacks", theirs - ours), ("has extra", extra)):
             if items:
                 found.append(f"{part} {word} {len(items)}, such as {sorted(items)[:3]}")

@@ -77,7 +77,11 @@ async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, ca
     history = RandomHistory(git, path, case.command, nested_tags=case.origin != "jgit")
     await history.start()
     may_fail = set(command.needs) & set(ORIGINS[case.origin].lacks)
-    traits = {name: getattr(command, name) for name in ("origin_only", "walks", "stops_early")}
+    traits = {name: getattr(command, name) for name in ("origin_only", "stops_early")}
+    if command.walks:
+        traits["read_ahead"] = "blob"
+    if command.walks_for_submodules and (await git("ls-tree", "@", ".gitmodules", cwd=path)).text:
+        traits["read_ahead"] = "tree"
 
     async def filled_in(steps: tuple[str, ...]) -> list[str]:
         head = (await git("rev-parse", "HEAD", cwd=path)).text
