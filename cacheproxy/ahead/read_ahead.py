@@ -1,6 +1,7 @@
 """Watches each caller's lazy fetches, and adds to those that are steps of a walk."""
 
 import asyncio
+import re
 import sqlite3
 import time
 from collections.abc import AsyncGenerator, Hashable
@@ -41,6 +42,7 @@ _STEP_WANTS = 16
 _SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
 _MAX_PULLS = 8
+_SUBMODULE, _MAX_GITMODULES = re.compile(rb'^\[submodule "', re.MULTILINE), 256 * 1024
 
 
 @dataclass(slots=True)
@@ -153,7 +155,7 @@ class ReadAhead:
             missed = any(want not in found for want in wants)
             # A walk that fetches trees needs only the commits.
             has_trees = any(entry.type != BLOB for entry in found.values())
-            if has_trees or (missed and await self._names_a_tree(repository, caller.strays)):
+            if has_trees or (missed and await self._need_no_index(repository, caller.strays)):
                 caller.strays.clear()  # so that a walk that follows is judged by its own wants
             elif missed:
                 caller.pulled = now
@@ -216,12 +218,23 @@ class ReadAhead:
             self._indexer.discard(history, error)
             return None, False
 
-    async def _names_a_tree(self, repository: Repository, oids: set[bytes]) -> bool:
-        """One that the history holds."""
-        if self._store.histories.get(repository):
-            with suppress(CacheproxyError):
+    async def _need_no_index(self, repository: Repository, strays: set[bytes]) -> bool:
+        """One is a tree that the history holds, or a .gitmodules.
+
+        `git fetch` reads each new version of that file, and walks no further.
+        """
+
+        def has_submodules(oids: list[bytes]) -> bool:
+            with self._store.reader(repository, counts_as_use=False) as reader:
+                small = (e for e in reader.find(oids).values() if e.size <= _MAX_GITMODULES)
+                return any(_SUBMODULE.search(reader.content(entry)) for entry in small)
+
+        with suppress(CacheproxyError):
+            if await asyncio.to_thread(has_submodules, oids := list(strays)):
+                return True
+            if self._store.histories.get(repository):
                 async with self._cloning.walker(repository) as walker:
-                    return b"tree" in (await walker.types(list(oids))).values()
+                    return b"tree" in (await walker.types(oids)).values()
         return False
 
     async def _pull(self, route: Route, repository: Repository, scope: Scope) -> None:

@@ -40,11 +40,11 @@ _MAX_CALLERS, _MAX_WALKS = 256, 4
 # Trees that came by id are hits, but only the history can add others. So after this many steps
 # whose trees it lacks, even a hit waits for a pull.
 _MAX_BARE = 8
-# A caller's commits are pulled at this stray, and again after this many more. A short walk is not
-# worth them all, and each `git fetch` makes one where there are submodules.
-STRAYS_TO_PULL, _PULL_AGAIN = 32, 50
-# Or from this stray on, once the replies to those that were misses have come to this many bytes.
-_FEW_STRAYS, BYTES_TO_PULL = 3, 4 * 1024 * 1024
+# A caller's commits are pulled at this stray, and again after this many more.
+_STRAYS_TO_PULL, _PULL_AGAIN = 3, 50
+# If none is here yet, only after this many misses or bytes. A short walk is not worth them all,
+# and each `git fetch` makes one where there are submodules.
+_MISSES_TO_PULL, BYTES_TO_PULL = 32, 4 * 1024 * 1024
 _LOG = ("rev-list", "--stdin", "--parents", "--format=%T")
 
 
@@ -70,8 +70,10 @@ class _Caller:
     strayed: float = 0.0
     stray: bytes | None = None  # the last tree that was fetched and was no step
     strays: int = 0  # in quick succession, and of no known commit
-    missed: int = 0  # bytes, in the replies to those that were misses
-    pulls_at: int = _FEW_STRAYS  # at the earliest
+    misses: int = 0  # among them
+    missed: int = 0  # bytes, in the replies to those
+    has_commits: bool = False  # the history that they were looked for in
+    pulls_at: int = _STRAYS_TO_PULL  # at the earliest
     rests_until: tuple[float, list[bytes]] = (0.0, [])  # or until these are not the newest tips
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -89,7 +91,8 @@ class _Caller:
         self.forget_strays()
 
     def forget_strays(self) -> None:
-        self.strays, self.missed, self.pulls_at = 0, 0, _FEW_STRAYS
+        self.strays = self.misses = self.missed = 0
+        self.has_commits, self.pulls_at = False, _STRAYS_TO_PULL
 
 
 class TreeWalks:
@@ -106,9 +109,11 @@ class TreeWalks:
         if now - caller.strayed >= _STEP_WITHIN:
             caller.forget_strays()
         caller.stray, caller.strays, caller.strayed = tree, caller.strays + 1, now
-        caller.missed += missed
-        is_costly = caller.strays >= STRAYS_TO_PULL or caller.missed >= BYTES_TO_PULL
-        if is_due := missed > 0 and is_costly and caller.strays >= caller.pulls_at:
+        if not missed:
+            return False
+        caller.misses, caller.missed = caller.misses + 1, caller.missed + missed
+        is_costly = caller.misses >= _MISSES_TO_PULL or caller.missed >= BYTES_TO_PULL
+        if is_due := (is_costly or caller.has_commits) and caller.strays >= caller.pulls_at:
             caller.pulls_at = caller.strays + _PULL_AGAIN
         return is_due
 
@@ -150,6 +155,7 @@ class TreeWalks:
 
     async def _begin(self, caller: _Caller, walker: Walker, tree: bytes) -> None:
         tips, (until, newest) = (await walker.notes()).tips(trees=False), caller.rests_until
+        caller.has_commits = bool(tips)
         if not tips or (time.monotonic() < until and tips[-1:] == newest):
             return
         git = walker.git.at(Priority.LOOKUP)

@@ -88,6 +88,21 @@ async def test_an_extra_promisor_pulls_history_and_no_reply_waits(origin, repo, 
     assert await walk(work, "blame", "hot") <= 3
 
 
+@pytest.mark.parametrize(("section", "pulls"), [(b"submodule", 0), (b"remote", 1)])
+async def test_the_versions_of_gitmodules_that_a_fetch_reads_pull_no_history(
+    origin, repo, cache, git, section, pulls
+):
+    for number in range(4):
+        await land(git, repo, {"file": b'# %d\n[%b "lib"]\n' % (number, section)})
+    work = await git.clone(f"{origin.url}/repo.git", "--bare", "--filter=blob:none")
+    await git("remote", "set-url", "origin", f"{cache.url}/repo.git", cwd=work)
+    origin.log.clear()
+    for back in range(4):
+        await git("cat-file", "blob", f"main~{back}:file", cwd=work)
+        await settle(cache)
+    assert origin.wanted.count(await tip(git, work)) == pulls
+
+
 async def test_the_fetch_before_the_index_counts_as_a_step(origin, repo, start_cache, git):
     patient = with_constants({"ahead.read_ahead._STEP_WITHIN": 60})  # indexing may be kept waiting
     cache = await start_cache(origin.url, command=patient)

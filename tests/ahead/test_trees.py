@@ -161,8 +161,17 @@ async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
     assert fetches[0] == fetches[1] and len(fetches[0]) > 6
 
 
-async def test_an_extra_promisor_gets_the_commits_first(origin, start_cache, git, walk):
-    cache = await start_cache(origin.url, command=with_constants({"ahead.trees.BYTES_TO_PULL": 1}))
+@pytest.mark.parametrize("has_older", [False, True])
+async def test_an_extra_promisor_gets_the_commits_first(
+    origin, start_cache, repo, git, walk, has_older
+):
+    lowered = {} if has_older else {"ahead.trees.BYTES_TO_PULL": 2000}
+    cache = await start_cache(origin.url, command=with_constants(lowered))
+    if has_older:
+        await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=blob:none")
+        await settle(cache)
+        for number in range(5):
+            await land(git, repo, {"new": b"%d" % number})
     promisor = (f"-cremote.cache.url={cache.url}/repo.git", "-cremote.cache.promisor=true")
     work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor)
     assert await walk(work, "log", "--format=%H", "--", "d3/f") < COMMITS / 3
