@@ -32,19 +32,19 @@ from cacheproxy.store.listing import whole_lines
 _FIRST_WINDOW, _GROWTH, _MAX_WINDOW = 16, 8, 1024  # commits
 # A step may lie this many commits ahead, since `git log -- PATH` passes over whole branches.
 _AHEAD = 2000
-# A walk's start is looked for among this many of the newest commits.
-_SEARCHED = 50_000
+# A walk's start is looked for among this many of the newest commits, or during a rest this few.
+_SEARCHED, _SEARCHED_AT_REST = 50_000, 1000
 # Seconds: between the steps that show a walk, within one, and after a search in vain.
 _STEP_WITHIN, _PAGER_PAUSE, _REST = 10.0, 600.0, 10.0
 _MAX_CALLERS, _MAX_WALKS = 256, 4
 # Trees that came by id are hits, but only the history can add others. So after this many steps
 # whose trees it lacks, even a hit waits for a pull.
 _MAX_BARE = 8
-# A caller's commits are pulled at this stray, and again after this many more.
-_STRAYS_TO_PULL, _PULL_AGAIN = 3, 50
-# If none is here yet, only after this many misses or bytes. A short walk is not worth them all,
-# and each `git fetch` makes one where there are submodules.
+# Commits are pulled after this many misses or bytes. They may be all of the repository's, which a
+# short walk is not worth, and each `git fetch` makes one where there are submodules.
 _MISSES_TO_PULL, BYTES_TO_PULL = 32, 4 * 1024 * 1024
+# At this stray at the earliest, and again after this many more.
+_STRAYS_TO_PULL, _PULL_AGAIN = 3, 50
 _LOG = ("rev-list", "--stdin", "--parents", "--format=%T")
 
 
@@ -72,7 +72,6 @@ class _Caller:
     strays: int = 0  # in quick succession, and of no known commit
     misses: int = 0  # among them
     missed: int = 0  # bytes, in the replies to those
-    has_commits: bool = False  # the history that they were looked for in
     pulls_at: int = _STRAYS_TO_PULL  # at the earliest
     rests_until: tuple[float, list[bytes]] = (0.0, [])  # or until these are not the newest tips
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -92,7 +91,7 @@ class _Caller:
 
     def forget_strays(self) -> None:
         self.strays = self.misses = self.missed = 0
-        self.has_commits, self.pulls_at = False, _STRAYS_TO_PULL
+        self.pulls_at = _STRAYS_TO_PULL
 
 
 class TreeWalks:
@@ -113,7 +112,7 @@ class TreeWalks:
             return False
         caller.misses, caller.missed = caller.misses + 1, caller.missed + missed
         is_costly = caller.misses >= _MISSES_TO_PULL or caller.missed >= BYTES_TO_PULL
-        if is_due := (is_costly or caller.has_commits) and caller.strays >= caller.pulls_at:
+        if is_due := is_costly and caller.strays >= caller.pulls_at:
             caller.pulls_at = caller.strays + _PULL_AGAIN
         return is_due
 
@@ -155,12 +154,14 @@ class TreeWalks:
 
     async def _begin(self, caller: _Caller, walker: Walker, tree: bytes) -> None:
         tips, (until, newest) = (await walker.notes()).tips(trees=False), caller.rests_until
-        caller.has_commits = bool(tips)
-        if not tips or (time.monotonic() < until and tips[-1:] == newest):
+        rests = time.monotonic() < until and tips[-1:] == newest
+        # A walk from newer commits soon gets to those here, so look again at strays 2, 4, 8...
+        if not tips or (rests and caller.strays.bit_count() > 1):
             return
-        git = walker.git.at(Priority.LOOKUP)
-        if not (start := await _commit_with(git, tips, tree)):
-            caller.rests_until = time.monotonic() + _REST, tips[-1:]
+        git, searched = walker.git.at(Priority.LOOKUP), _SEARCHED_AT_REST if rests else _SEARCHED
+        if not (start := await _commit_with(git, tips, tree, searched)):
+            if not rests:
+                caller.rests_until = time.monotonic() + _REST, tips[-1:]
             return
         ahead = b"".join(commit.tree for commit in await _commits(git, start, 1, _AHEAD))
         caller.add(TreeWalk(time.monotonic(), start, ahead))
@@ -264,9 +265,9 @@ async def _commits(git: Git, start: bytes, skipped: int, count: int) -> list[Com
     return parse_commits(await git.run(*_LOG, *limits, stdin=hex_lines([start])))
 
 
-async def _commit_with(git: Git, tips: list[bytes], tree: bytes) -> bytes | None:
+async def _commit_with(git: Git, tips: list[bytes], tree: bytes, among: int) -> bytes | None:
     """The newest that has this root tree."""
-    command = ("rev-list", "--stdin", "--format=%T %H", f"--max-count={_SEARCHED}")
+    command = ("rev-list", "--stdin", "--format=%T %H", f"--max-count={among}")
     sought = tree.hex().encode() + b" "
     with suppress(GitFailed):
         listed = git.stream(*command, stdin=hex_lines(tips))

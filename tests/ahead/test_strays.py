@@ -40,6 +40,11 @@ def test_commits_are_pulled_for_many_trees_or_large_ones(missed, pulled_at):
     assert [n for n in range(1, 101) if walks.note_stray("caller", b"", missed=missed)] == pulled_at
 
 
+def test_hits_bring_a_pull_no_nearer():
+    walks = trees.TreeWalks(None, None)
+    assert [n for n in range(1, 80) if walks.note_stray("caller", b"", missed=n > 31)] == [63]
+
+
 def test_four_walks_of_trees_outlast_any_number():
     caller = trees._Caller()
     for name in (b"A", b"B", b"C", b"D"):

@@ -20,6 +20,10 @@ TreeWalks._pull = after_the_others
 """
 
 
+def promisor(cache):
+    return f"-cremote.cache.url={cache.url}/repo.git", "-cremote.cache.promisor=true"
+
+
 async def treeless_clone(git, cache, *options):
     work = await git.clone(f"{cache.url}/repo.git", *TREELESS, *options)
     await settle(cache)
@@ -144,37 +148,50 @@ async def test_a_blame_gets_trees_and_blobs_ahead(cache, git, walk):
         assert await cache.metric("read_ahead_replies_total", walk=kind)
 
 
+@pytest.mark.parametrize("cached", [None, "main", "pages"])
 async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
-    origin, cache, repo, git
+    origin, cache, repo, git, cached
 ):
     await land(git, repo, {".gitmodules": b'[submodule "lib"]\npath = lib\nurl = ../lib.git\n'})
-    clones = {url: await git.clone(f"{origin.url}/repo.git", *TREELESS) for url in (origin, cache)}
+    orphan = await git("commit-tree", "-m", "Pages", "main:d0", cwd=repo.path)
+    await git("branch", "pages", orphan.text, cwd=repo.path)
+    if cached:
+        await treeless_clone(git, cache, "--bare", "--single-branch", f"--branch={cached}")
+    clones = [await git.clone(f"{origin.url}/repo.git", *TREELESS) for _ in range(2)]
+    for option in promisor(cache):
+        await git("config", *option.removeprefix("-c").split("=", 1), cwd=clones[1])
+    await git("config", "extensions.partialClone", "origin", cwd=clones[1])  # so it comes last
     for number in range(6):
-        await land(git, repo, {"new": b"%d" % number})
-    fetches = []
-    for server, work in clones.items():
+        await land(git, repo, {"new": b"%d" % number}, date=1200000000 + number)
+    fetches, before = [], (await cache.objects())["miss"]
+    for work in clones:
         origin.log.clear()
-        await git("remote", "set-url", "origin", f"{server.url}/repo.git", cwd=work)
         await git("fetch", cwd=work)
         await settle(cache)
-        fetches.append([seen.wants for seen in origin.fetches if seen.wants])
-    assert fetches[0] == fetches[1] and len(fetches[0]) > 6
+        fetches.append([seen.wants for seen in origin.fetches])
+    assert fetches[0] == fetches[1]
+    assert (await cache.objects())["miss"] - before == 6
 
 
-@pytest.mark.parametrize("has_older", [False, True])
-async def test_an_extra_promisor_gets_the_commits_first(
-    origin, start_cache, repo, git, walk, has_older
-):
-    lowered = {} if has_older else {"ahead.trees.BYTES_TO_PULL": 2000}
-    cache = await start_cache(origin.url, command=with_constants(lowered))
-    if has_older:
-        await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=blob:none")
-        await settle(cache)
-        for number in range(5):
-            await land(git, repo, {"new": b"%d" % number})
-    promisor = (f"-cremote.cache.url={cache.url}/repo.git", "-cremote.cache.promisor=true")
-    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor)
+async def test_an_extra_promisor_gets_the_commits_first(origin, start_cache, repo, git, walk):
+    lowered = with_constants({"ahead.trees.BYTES_TO_PULL": 2000})
+    cache = await start_cache(origin.url, command=lowered)
+    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
     assert await walk(work, "log", "--format=%H", "--", "d3/f") < COMMITS / 3
+
+
+@pytest.mark.parametrize("newer", [2, 5])
+async def test_a_walk_from_newer_commits_gets_extras_below_them(
+    origin, cache, repo, git, walk, newer
+):
+    await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=blob:none")
+    await settle(cache)
+    for number in range(newer):
+        pushed = await land(git, repo, {"new": b"%d" % number})
+    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
+    origin.log.clear()
+    assert await walk(work, "log", "--format=%H", "--", "d3/f") <= 2 * newer + 4
+    assert pushed not in origin.wanted
 
 
 async def test_one_old_tree_gets_no_extras(cache, repo, git):
