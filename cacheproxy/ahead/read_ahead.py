@@ -42,7 +42,8 @@ _STEP_WANTS = 16
 _SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
 _MAX_PULLS = 8
-_SUBMODULE, _MAX_GITMODULES = re.compile(rb'^\[submodule "', re.MULTILINE), 256 * 1024
+# How a .gitmodules begins, after any comments.
+_SUBMODULE, _MAX_GITMODULES = re.compile(rb'(?:\s|[#;].*)*+\[submodule "'), 256 * 1024
 
 
 @dataclass(slots=True)
@@ -150,12 +151,13 @@ class ReadAhead:
             elif len(wants) <= _STEP_WANTS:
                 caller.strays.add(wants[0])
         if len(caller.strays) == _STRAYS_TO_PULL and now - caller.pulled > _PULL_EVERY:
+            strays = list(caller.strays)  # another client at this address may clear them meanwhile
             # A hit sends the origin nothing, however many come in a row.
-            found = await self._store.find(repository, [*wants, *caller.strays])
+            found = await self._store.find(repository, [*wants, *strays])
             missed = any(want not in found for want in wants)
             # A walk that fetches trees needs only the commits.
             has_trees = any(entry.type != BLOB for entry in found.values())
-            if has_trees or (missed and await self._need_no_index(repository, caller.strays)):
+            if has_trees or (missed and await self._need_no_index(repository, strays)):
                 caller.strays.clear()  # so that a walk that follows is judged by its own wants
             elif missed:
                 caller.pulled = now
@@ -218,23 +220,23 @@ class ReadAhead:
             self._indexer.discard(history, error)
             return None, False
 
-    async def _need_no_index(self, repository: Repository, strays: set[bytes]) -> bool:
+    async def _need_no_index(self, repository: Repository, strays: list[bytes]) -> bool:
         """One is a tree that the history holds, or a .gitmodules.
 
         `git fetch` reads each new version of that file, and walks no further.
         """
 
-        def has_submodules(oids: list[bytes]) -> bool:
+        def has_submodules() -> bool:
             with self._store.reader(repository, counts_as_use=False) as reader:
-                small = (e for e in reader.find(oids).values() if e.size <= _MAX_GITMODULES)
-                return any(_SUBMODULE.search(reader.content(entry)) for entry in small)
+                small = (e for e in reader.find(strays).values() if e.size <= _MAX_GITMODULES)
+                return any(_SUBMODULE.match(reader.content(entry)) for entry in small)
 
         with suppress(CacheproxyError):
-            if await asyncio.to_thread(has_submodules, oids := list(strays)):
+            if await asyncio.to_thread(has_submodules):
                 return True
             if self._store.histories.get(repository):
                 async with self._cloning.walker(repository) as walker:
-                    return b"tree" in (await walker.types(oids)).values()
+                    return b"tree" in (await walker.types(strays)).values()
         return False
 
     async def _pull(self, route: Route, repository: Repository, scope: Scope) -> None:

@@ -88,12 +88,15 @@ async def test_an_extra_promisor_pulls_history_and_no_reply_waits(origin, repo, 
     assert await walk(work, "blame", "hot") <= 3
 
 
-@pytest.mark.parametrize(("section", "pulls"), [(b"submodule", 0), (b"remote", 1)])
+@pytest.mark.parametrize(
+    ("start", "pulls"),
+    [(b'\n; x\n[submodule "lib"]', 0), (b'[remote "lib"]', 1), (b'Example:\n[submodule "lib"]', 1)],
+)
 async def test_the_versions_of_gitmodules_that_a_fetch_reads_pull_no_history(
-    origin, repo, cache, git, section, pulls
+    origin, repo, cache, git, start, pulls
 ):
     for number in range(4):
-        await land(git, repo, {"file": b'# %d\n[%b "lib"]\n' % (number, section)})
+        await land(git, repo, {"file": b"# %d\n%b\n" % (number, start)})
     work = await git.clone(f"{origin.url}/repo.git", "--bare", "--filter=blob:none")
     await git("remote", "set-url", "origin", f"{cache.url}/repo.git", cwd=work)
     origin.log.clear()
