@@ -9,10 +9,20 @@ from tests.support.cache import EAGER, NO_WALKS
 from tests.support.clones import BLOBLESS, history_packs, land, objects_in, repacked, settle, tip
 from tests.support.git import checked_out
 from tests.support.repos import KIB, MIB, noise, noise_files, similar_files
+from tests.support.waiting import until
 
 
 def stored_bytes(cache) -> int:
     return sum(pack.stat().st_size for pack in cache.packs())
+
+
+async def comes_to_hold(cache, objects: int) -> None:
+    """A segment that was being read when a repack replaced it stays until the next upkeep."""
+
+    async def holds() -> bool:
+        return await cache.metric("store_objects") == objects
+
+    await until(holds, f"the segments to hold {objects} objects")
 
 
 async def test_no_object_is_stored_twice_after_thin_pulls(git, origin, repo, start_cache):
@@ -24,7 +34,7 @@ async def test_no_object_is_stored_twice_after_thin_pulls(git, origin, repo, sta
     history = history_packs(cache)[0].parents[2]
     in_history = await objects_in(git, history)
     assert len(in_history) == len(set(in_history))
-    assert len(in_history) + await cache.metric("store_objects") == len(await objects_in(git, work))
+    await comes_to_hold(cache, len(await objects_in(git, work)) - len(in_history))
 
 
 @pytest.mark.parametrize("through_the_cache", [True, False], ids=["history", "promisor"])
@@ -44,7 +54,7 @@ async def test_treeless_checkouts_leave_each_tree_once(git, origin, start_cache,
         await objects_in(git, history_packs(cache)[0].parents[2]) if through_the_cache else []
     )
     commits = 6 * through_the_cache
-    assert await cache.metric("store_objects") + len(in_history) - commits == 20 + 20 + 5 + 5
+    await comes_to_hold(cache, commits + 20 + 20 + 5 + 5 - len(in_history))
     origin.log.clear()
     assert checked_out(await git.clone(*source, "--filter=tree:0"))["new"] == b"new 4"
     assert len(origin.fetches) == (not through_the_cache)

@@ -81,11 +81,12 @@ async def test_eviction_repacks_and_purges_race_with_replies(git, client, traffi
         for _ in range(purges):
             await traffic.advance(2)
             await purge(client, cache, purged)
+        await cache.reaches("repacks_total", 1, result="ok")
 
     # A purge breaks the replies that it overtakes, and no others.
     assert [each for each in traffic.failures if f" of {purged}:" not in each] == []
     evictions = await cache.metric("evictions_total")
-    assert evictions > 0 and await cache.metric("repacks_total", result="ok") > 0
+    assert evictions > 0
     await audit(git, traffic, cache)
     print(
         f"\nraces: {purges} purges, {evictions:.0f} evictions, {traffic.done.total()} operations "
