@@ -1,5 +1,6 @@
 """Suite-wide settings, and the fixtures of the end-to-end harness."""
 
+import gc
 import os
 
 import pytest
@@ -18,6 +19,11 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Modules and tests stay to the end, so the cycle collector need not go through them."""
+    gc.freeze()
 
 
 def _fail_skip_in_ci(report):
