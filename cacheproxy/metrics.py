@@ -13,7 +13,7 @@ prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
 
 class Metrics:
     def __init__(self) -> None:
-        self.registry = prometheus.CollectorRegistry()
+        self.registry = prometheus.CollectorRegistry(auto_describe=True)
         prometheus.ProcessCollector(registry=self.registry)
         counter, gauge, histogram = self._counter, self._gauge, self._histogram
 
@@ -64,6 +64,12 @@ class Metrics:
         self.repacks_due = gauge("repacks_due", "Repositories about to be repacked, or being so")
         self.evictions = counter("evictions", "Segments, histories and replies evicted")
         self.evicted_bytes = counter("evicted_bytes", "Bytes evicted")
+
+    def page(self, names: list[str]) -> bytes:
+        """The samples with these names, or all, in Prometheus's text format."""
+        if names:
+            return prometheus.generate_latest(self.registry.restricted_registry(names))
+        return prometheus.generate_latest(self.registry)
 
     def _counter(self, name: str, text: str, *labels: str) -> prometheus.Counter:
         return prometheus.Counter(f"cacheproxy_{name}", text, labels, registry=self.registry)

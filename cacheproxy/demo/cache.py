@@ -29,7 +29,7 @@ class Cache:
     def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples called `name` that carry `labels`."""
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"{self.url}/metrics", timeout=30) as reply:
+        with opener.open(f"{self.url}/metrics?name[]={name}", timeout=30) as reply:
             families = text_string_to_metric_families(reply.read().decode())
         return sum(
             sample.value

@@ -1,6 +1,5 @@
 """Which routes each port serves, and the small ones for operators."""
 
-import prometheus_client
 from aiohttp import web
 
 from cacheproxy.server import admin, clients, status, webhook
@@ -19,10 +18,10 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
             return web.Response(status=503, text="draining\n")
         return web.Response(text="ready\n")
 
-    async def metrics(_: web.Request) -> web.Response:
+    async def metrics(request: web.Request) -> web.Response:
         if not for_admin:
             return web.Response(status=404, text="metrics are on the admin_listen port\n")
-        body = prometheus_client.generate_latest(cache.metrics.registry)
+        body = cache.metrics.page(request.query.getall("name[]", []))
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4"})
 
     async def origins(_: web.Request) -> web.Response:

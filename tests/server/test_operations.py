@@ -45,6 +45,13 @@ async def test_metrics_account_for_objects_and_bytes(git, client, origin, cache)
     assert await cache.metric("errors_total") == await cache.metric("upstream_errors_total") == 0
 
 
+async def test_metrics_can_be_asked_for_by_name(cache):
+    names = ["cacheproxy_store_objects", "process_open_fds"]
+    _, text = await cache.get("/metrics?" + "&".join(f"name[]={name}" for name in names))
+    assert sorted(line.split()[0] for line in text.splitlines() if line[0] != "#") == names
+    assert await cache.get("/metrics?name[]=made_up") == (200, "")
+
+
 async def test_failure_is_counted_and_logged(client, origin, cache, repo, url):
     origin.always(answer(500), when=is_fetch)
 

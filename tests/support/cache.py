@@ -77,9 +77,9 @@ class Cache:
 
     async def metric(self, name: str, **labels: str) -> float:
         """The sum of the samples of cacheproxy_<name> that carry these labels."""
-        status, text = await self.get("/metrics")
+        status, text = await self.get(f"/metrics?name[]=cacheproxy_{name}")
         assert status == 200
-        # Waits poll this, and parsing the whole page would cost more than serving it.
+        # An older release sends the whole page, which is slow to parse.
         lines = [line for line in text.splitlines(True) if line.startswith(f"cacheproxy_{name}")]
         return sum(
             sample.value
