@@ -42,8 +42,9 @@ _STEP_WANTS = 16
 _SAMPLE_EVERY = 48
 _PULL_EVERY = 60.0
 _MAX_PULLS = 8
-# How a .gitmodules begins, after any comments.
-_SUBMODULE, _MAX_GITMODULES = re.compile(rb'(?:\s|[#;].*)*+\[submodule "'), 256 * 1024
+# How a .gitmodules begins, after any byte order mark and comments.
+_SUBMODULE = re.compile(rb"(?:\xef\xbb\xbf)?(?:\s|[#;].*)*+\[submodule\b")
+_MAX_GITMODULES = 256 * 1024
 
 
 @dataclass(slots=True)

@@ -89,14 +89,19 @@ async def test_an_extra_promisor_pulls_history_and_no_reply_waits(origin, repo, 
 
 
 @pytest.mark.parametrize(
-    ("start", "pulls"),
-    [(b'\n; x\n[submodule "lib"]', 0), (b'[remote "lib"]', 1), (b'Example:\n[submodule "lib"]', 1)],
+    ("content", "pulls"),
+    [
+        (b'\xef\xbb\xbf# %d\n\n; x\n[submodule "lib"]\n', 0),
+        (b'# %d\n[remote "lib"]\n', 1),
+        (b'Example %d:\n[submodule "lib"]\n', 1),
+    ],
+    ids=["gitmodules", "config", "readme"],
 )
 async def test_the_versions_of_gitmodules_that_a_fetch_reads_pull_no_history(
-    origin, repo, cache, git, start, pulls
+    origin, repo, cache, git, content, pulls
 ):
     for number in range(4):
-        await land(git, repo, {"file": b"# %d\n%b\n" % (number, start)})
+        await land(git, repo, {"file": content % number})
     work = await git.clone(f"{origin.url}/repo.git", "--bare", "--filter=blob:none")
     await git("remote", "set-url", "origin", f"{cache.url}/repo.git", cwd=work)
     origin.log.clear()
