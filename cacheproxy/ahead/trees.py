@@ -40,11 +40,11 @@ _MAX_CALLERS, _MAX_WALKS = 256, 4
 # Trees that came by id are hits, but only the history can add others. So after this many steps
 # whose trees it lacks, even a hit waits for a pull.
 _MAX_BARE = 8
-# Commits are pulled after this many misses or bytes. They may be all of the repository's, which a
-# short walk is not worth, and each `git fetch` makes one where there are submodules.
-_MISSES_TO_PULL, BYTES_TO_PULL = 32, 4 * 1024 * 1024
+# Commits are pulled after this many strays or missed bytes. They may be all of the repository's,
+# which a short walk is not worth, and each `git fetch` makes one where there are submodules.
+_STRAYS_TO_PULL, BYTES_TO_PULL = 32, 4 * 1024 * 1024
 # At this stray at the earliest, and again after this many more.
-_STRAYS_TO_PULL, _PULL_AGAIN = 3, 50
+_FEWEST_STRAYS, _PULL_AGAIN = 3, 50
 _LOG = ("rev-list", "--stdin", "--parents", "--format=%T")
 
 
@@ -70,9 +70,9 @@ class _Caller:
     strayed: float = 0.0
     stray: bytes | None = None  # the last tree that was fetched and was no step
     strays: int = 0  # in quick succession, and of no known commit
-    misses: int = 0  # among them
-    missed: int = 0  # bytes, in the replies to those
-    pulls_at: int = _STRAYS_TO_PULL  # at the earliest
+    missed: int = 0  # bytes, in the replies to those that were misses
+    pulls_at: int = _FEWEST_STRAYS  # at the earliest
+    looks_at: int = 0  # the next stray that is looked for during a rest
     rests_until: tuple[float, list[bytes]] = (0.0, [])  # or until these are not the newest tips
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
@@ -90,8 +90,8 @@ class _Caller:
         self.forget_strays()
 
     def forget_strays(self) -> None:
-        self.strays = self.misses = self.missed = 0
-        self.pulls_at = _STRAYS_TO_PULL
+        self.strays = self.missed = self.looks_at = 0
+        self.pulls_at = _FEWEST_STRAYS
 
 
 class TreeWalks:
@@ -108,10 +108,12 @@ class TreeWalks:
         if now - caller.strayed >= _STEP_WITHIN:
             caller.forget_strays()
         caller.stray, caller.strays, caller.strayed = tree, caller.strays + 1, now
-        if not missed:
+        caller.missed += missed
+        # Hits alone send the origin nothing. They count after a miss, since the trees of commits
+        # that the history lacks are hits for every walk but the first.
+        if not caller.missed:
             return False
-        caller.misses, caller.missed = caller.misses + 1, caller.missed + missed
-        is_costly = caller.misses >= _MISSES_TO_PULL or caller.missed >= BYTES_TO_PULL
+        is_costly = caller.strays >= _STRAYS_TO_PULL or caller.missed >= BYTES_TO_PULL
         if is_due := is_costly and caller.strays >= caller.pulls_at:
             caller.pulls_at = caller.strays + _PULL_AGAIN
         return is_due
@@ -155,9 +157,10 @@ class TreeWalks:
     async def _begin(self, caller: _Caller, walker: Walker, tree: bytes) -> None:
         tips, (until, newest) = (await walker.notes()).tips(trees=False), caller.rests_until
         rests = time.monotonic() < until and tips[-1:] == newest
-        # A walk from newer commits soon gets to those here, so look again at strays 2, 4, 8...
-        if not tips or (rests and caller.strays.bit_count() > 1):
+        if not tips or (rests and caller.strays < caller.looks_at):
             return
+        # A walk from newer commits soon gets to those here, so look again, less and less often.
+        caller.looks_at = caller.strays + max(2, caller.strays // 4)
         git, searched = walker.git.at(Priority.LOOKUP), _SEARCHED_AT_REST if rests else _SEARCHED
         if not (start := await _commit_with(git, tips, tree, searched)):
             if not rests:

@@ -40,9 +40,30 @@ def test_commits_are_pulled_for_many_trees_or_large_ones(missed, pulled_at):
     assert [n for n in range(1, 101) if walks.note_stray("caller", b"", missed=missed)] == pulled_at
 
 
-def test_hits_bring_a_pull_no_nearer():
+@pytest.mark.parametrize(("miss", "pulled_at"), [(1, 32), (40, 40)])
+def test_hits_count_once_there_is_a_miss(miss, pulled_at):
     walks = trees.TreeWalks(None, None)
-    assert [n for n in range(1, 80) if walks.note_stray("caller", b"", missed=n > 31)] == [63]
+    pulls = [n for n in range(1, 80) if walks.note_stray("caller", b"", missed=n == miss)]
+    assert pulls == [pulled_at]
+
+
+async def test_searches_in_vain_get_short_and_rare(monkeypatch):
+    searches, walks = {}, trees.TreeWalks(None, None)
+
+    async def search(git, tips, tree, among):
+        searches[tree] = among
+
+    async def notes():
+        return SimpleNamespace(tips=lambda trees: [b"tip"])
+
+    monkeypatch.setattr(trees, "_commit_with", search)
+    walker = SimpleNamespace(notes=notes, git=SimpleNamespace(at=lambda _: None))
+    for n in range(1, 61):
+        walks.note_stray("caller", b"", missed=0)
+        await walks._begin(walks._callers["caller"], walker, n)
+    assert searches == {1: 50_000} | dict.fromkeys(
+        [3, 5, 7, 9, 11, 13, 16, 20, 25, 31, 38, 47, 58], 1000
+    )
 
 
 def test_four_walks_of_trees_outlast_any_number():

@@ -148,9 +148,11 @@ async def test_a_blame_gets_trees_and_blobs_ahead(cache, git, walk):
         assert await cache.metric("read_ahead_replies_total", walk=kind)
 
 
-@pytest.mark.parametrize("cached", [None, "main", "pages"])
+@pytest.mark.parametrize(
+    ("is_promisor", "cached"), [(False, None), (True, None), (True, "main"), (True, "pages")]
+)
 async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
-    origin, cache, repo, git, cached
+    origin, cache, repo, git, is_promisor, cached
 ):
     await land(git, repo, {".gitmodules": b'[submodule "lib"]\npath = lib\nurl = ../lib.git\n'})
     orphan = await git("commit-tree", "-m", "Pages", "main:d0", cwd=repo.path)
@@ -158,9 +160,10 @@ async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
     if cached:
         await treeless_clone(git, cache, "--bare", "--single-branch", f"--branch={cached}")
     clones = [await git.clone(f"{origin.url}/repo.git", *TREELESS) for _ in range(2)]
-    for option in promisor(cache):
+    # The remote that extensions.partialClone names is asked last.
+    extra = *promisor(cache), "extensions.partialClone=origin"
+    for option in extra if is_promisor else [f"remote.origin.url={cache.url}/repo.git"]:
         await git("config", *option.removeprefix("-c").split("=", 1), cwd=clones[1])
-    await git("config", "extensions.partialClone", "origin", cwd=clones[1])  # so it comes last
     for number in range(6):
         await land(git, repo, {"new": b"%d" % number}, date=1200000000 + number)
     fetches, before = [], (await cache.objects())["miss"]
@@ -180,18 +183,33 @@ async def test_an_extra_promisor_gets_the_commits_first(origin, start_cache, rep
     assert await walk(work, "log", "--format=%H", "--", "d3/f") < COMMITS / 3
 
 
-@pytest.mark.parametrize("newer", [2, 5])
+@pytest.mark.parametrize(
+    ("filter_", "newer", "most"), [("blob:none", 2, 6), ("blob:none", 5, 10), ("tree:0", 16, 23)]
+)
 async def test_a_walk_from_newer_commits_gets_extras_below_them(
-    origin, cache, repo, git, walk, newer
+    origin, cache, repo, git, walk, filter_, newer, most
 ):
-    await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=blob:none")
+    await git.clone(f"{cache.url}/repo.git", "--bare", f"--filter={filter_}")
     await settle(cache)
     for number in range(newer):
         pushed = await land(git, repo, {"new": b"%d" % number})
     work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
     origin.log.clear()
-    assert await walk(work, "log", "--format=%H", "--", "d3/f") <= 2 * newer + 4
+    assert await walk(work, "log", "--format=%H", "--", "d3/f") <= most
     assert pushed not in origin.wanted
+
+
+async def test_small_pushes_do_not_leave_the_history_ever_further_behind(
+    origin, cache, repo, git, walk
+):
+    await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=blob:none")
+    for turn, pushes in enumerate((17, 17, 0)):
+        await settle(cache)
+        for number in range(pushes):
+            await land(git, repo, {"new": b"%d %d" % (turn, number)})
+        work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
+        fetches = await walk(work, "log", "--format=%H", "--", "d3/f")
+    assert fetches < 17
 
 
 async def test_one_old_tree_gets_no_extras(cache, repo, git):
