@@ -3,7 +3,7 @@
 import pytest
 
 from tests.support.cache import with_constants
-from tests.support.clones import land, settle, tip
+from tests.support.clones import land, promisor, settle, tip
 from tests.support.faults import Gate, answer
 from tests.support.repos import KIB, noise
 
@@ -76,8 +76,9 @@ async def test_a_second_client_at_one_address_is_read_ahead_for_too(repo, cache,
 
 
 async def test_an_extra_promisor_pulls_history_and_no_reply_waits(origin, repo, cache, git, walk):
-    promisor = ["-c", f"remote.cache.url={cache.url}/repo.git", "-c", "remote.cache.promisor=true"]
-    work = await git.clone(f"{origin.url}/repo.git", "--filter=blob:none", *promisor)
+    work = await git.clone(
+        f"{origin.url}/repo.git", "--filter=blob:none", *promisor(f"{cache.url}/repo.git")
+    )
     assert await cache.metric("store_history_bytes") == 0
     head = (await git("rev-parse", "HEAD", cwd=work)).text
     gate = origin.intercept(Gate(), lambda seen: head in seen.wants)
@@ -114,8 +115,9 @@ async def test_the_versions_of_gitmodules_that_a_fetch_reads_pull_no_history(
 async def test_the_fetch_before_the_index_counts_as_a_step(origin, repo, start_cache, git):
     patient = with_constants({"ahead.read_ahead._STEP_WITHIN": 60})  # indexing may be kept waiting
     cache = await start_cache(origin.url, command=patient)
-    promisor = ["-c", f"remote.cache.url={cache.url}/repo.git", "-c", "remote.cache.promisor=true"]
-    work = await git.clone(f"{origin.url}/repo.git", "--filter=blob:none", *promisor)
+    work = await git.clone(
+        f"{origin.url}/repo.git", "--filter=blob:none", *promisor(f"{cache.url}/repo.git")
+    )
     head = (await git("rev-parse", "HEAD", cwd=work)).text
     gate = origin.intercept(Gate(), lambda seen: head in seen.wants)
     for n in range(1, 5):

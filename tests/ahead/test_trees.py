@@ -7,7 +7,7 @@ import pytest
 from benchmarks.constants import with_constants
 from cacheproxy.upstream.peers import VIA
 from tests.ahead.history import COMMITS
-from tests.support.clones import land, pack_bytes, settle, tip
+from tests.support.clones import land, pack_bytes, promisor, settle, tip
 from tests.support.faults import answer
 
 TREELESS = ("--filter=tree:0",)
@@ -18,10 +18,6 @@ async def after_the_others(*args):
     return not (others and others.pop()) and await pull(*args)
 TreeWalks._pull = after_the_others
 """
-
-
-def promisor(cache):
-    return f"-cremote.cache.url={cache.url}/repo.git", "-cremote.cache.promisor=true"
 
 
 async def treeless_clone(git, cache, *options):
@@ -161,7 +157,7 @@ async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
         await treeless_clone(git, cache, "--bare", "--single-branch", f"--branch={cached}")
     clones = [await git.clone(f"{origin.url}/repo.git", *TREELESS) for _ in range(2)]
     # The remote that extensions.partialClone names is asked last.
-    extra = *promisor(cache), "extensions.partialClone=origin"
+    extra = *promisor(f"{cache.url}/repo.git"), "extensions.partialClone=origin"
     for option in extra if is_promisor else [f"remote.origin.url={cache.url}/repo.git"]:
         await git("config", *option.removeprefix("-c").split("=", 1), cwd=clones[1])
     for number in range(6):
@@ -172,14 +168,14 @@ async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
         await git("fetch", cwd=work)
         await settle(cache)
         fetches.append([seen.wants for seen in origin.fetches])
-    assert fetches[0] == fetches[1]
+    assert fetches[0] == fetches[1] and len(fetches[0]) > 6
     assert (await cache.objects())["miss"] - before == 6
 
 
 async def test_an_extra_promisor_gets_the_commits_first(origin, start_cache, repo, git, walk):
     lowered = with_constants({"ahead.trees.BYTES_TO_PULL": 2000})
     cache = await start_cache(origin.url, command=lowered)
-    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
+    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(f"{cache.url}/repo.git"))
     assert await walk(work, "log", "--format=%H", "--", "d3/f") < COMMITS / 3
 
 
@@ -193,7 +189,7 @@ async def test_a_walk_from_newer_commits_gets_extras_below_them(
     await settle(cache)
     for number in range(newer):
         pushed = await land(git, repo, {"new": b"%d" % number})
-    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
+    work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(f"{cache.url}/repo.git"))
     origin.log.clear()
     assert await walk(work, "log", "--format=%H", "--", "d3/f") <= most
     assert pushed not in origin.wanted
@@ -207,7 +203,9 @@ async def test_small_pushes_do_not_leave_the_history_ever_further_behind(
         await settle(cache)
         for number in range(pushes):
             await land(git, repo, {"new": b"%d %d" % (turn, number)})
-        work = await git.clone(f"{origin.url}/repo.git", *TREELESS, *promisor(cache))
+        work = await git.clone(
+            f"{origin.url}/repo.git", *TREELESS, *promisor(f"{cache.url}/repo.git")
+        )
         fetches = await walk(work, "log", "--format=%H", "--", "d3/f")
     assert fetches < 17
 

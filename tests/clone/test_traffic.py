@@ -2,7 +2,16 @@
 
 import pytest
 
-from tests.support.clones import BLOBLESS, history_packs, land, pack_bytes, settle, tip, troubles
+from tests.support.clones import (
+    BLOBLESS,
+    history_packs,
+    land,
+    pack_bytes,
+    promisor,
+    settle,
+    tip,
+    troubles,
+)
 from tests.support.git import checked_out
 from tests.support.repos import KIB, noise
 
@@ -12,8 +21,7 @@ KINDS = pytest.mark.parametrize(
 
 
 async def test_a_checkout_through_an_extra_promisor_pulls_no_history(origin, repo, cache, url, git):
-    promisor = ("-c", "remote.cache.promisor=true", "-c", f"remote.cache.url={url}")
-    work = await git.clone(f"{origin.url}/repo.git", "--filter=blob:none", *promisor)
+    work = await git.clone(f"{origin.url}/repo.git", "--filter=blob:none", *promisor(url))
     assert checked_out(work) == repo.files
     assert (await cache.objects())["miss"] == len(repo.blobs)
     await settle(cache)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.clones import promisor
 from tests.support.faults import Gate
 from tests.support.git import checked_out
 from tests.support.origin import ALICE, signed_in
@@ -27,9 +28,8 @@ async def test_second_checkout_sends_the_origin_nothing(git, origin, cache, spec
 
 
 async def test_as_an_extra_promisor_it_serves_the_first_checkout(git, origin, cache, repo, url):
-    promisor = ["-c", f"remote.cache.url={url}", "-c", "remote.cache.promisor=true"]
     for _ in range(2):
-        work = await git.clone(f"{origin.url}/{repo.name}", "--filter=blob:none", *promisor)
+        work = await git.clone(f"{origin.url}/{repo.name}", "--filter=blob:none", *promisor(url))
         assert checked_out(work) == repo.files
 
     assert [oid for oid in origin.wanted if oid in repo.blobs] == sorted(repo.blobs)

@@ -6,7 +6,16 @@ from cacheproxy.repack.job import MERGE_AT
 from cacheproxy.repack.segments import smallest_within, worth_merging
 from cacheproxy.store.index import SegmentRow
 from tests.support.cache import EAGER, NO_WALKS
-from tests.support.clones import BLOBLESS, history_packs, land, objects_in, repacked, settle, tip
+from tests.support.clones import (
+    BLOBLESS,
+    history_packs,
+    land,
+    objects_in,
+    promisor,
+    repacked,
+    settle,
+    tip,
+)
 from tests.support.git import checked_out
 from tests.support.repos import KIB, MIB, noise, noise_files, similar_files
 from tests.support.waiting import until
@@ -42,8 +51,7 @@ async def test_treeless_checkouts_leave_each_tree_once(git, origin, start_cache,
     repo = await origin.add("repo.git", {f"dir{n}/file": b"%d" % n for n in range(20)})
     cache = await start_cache(origin.url, *NO_WALKS, command=EAGER)
     url = f"{cache.url}/repo.git"
-    promisor = ("-c", "remote.cache.promisor=true", "-c", f"remote.cache.url={url}")
-    source = (url,) if through_the_cache else (f"{origin.url}/repo.git", *promisor)
+    source = (url,) if through_the_cache else (f"{origin.url}/repo.git", *promisor(url))
     for number in range(5):
         await land(git, repo, {"new": b"new %d" % number})
         work = await git.clone(*source, "--filter=tree:0", "--no-checkout")

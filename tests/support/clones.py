@@ -15,6 +15,11 @@ BLOBLESS = ("--bare", "--filter=blob:none")
 ADMIN = {"CACHEPROXY_ADMIN_TOKEN": "let-me-in"}
 
 
+def promisor(url: str) -> tuple[str, str]:
+    """Options of `git clone` that make `url` an extra promisor remote."""
+    return f"-cremote.cache.url={url}", "-cremote.cache.promisor=true"
+
+
 async def settle(*caches: Cache, patience: float = PATIENCE) -> None:
     """Intake, pulls and repacks go on after the client has its reply. Children come first."""
     for cache in caches:
