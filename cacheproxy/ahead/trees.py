@@ -6,6 +6,7 @@ the commits that follow in `git log` then go along, each with its subtrees.
 
 import asyncio
 import time
+from collections import deque
 from collections.abc import AsyncGenerator, Container, Hashable, Sequence
 from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
@@ -70,7 +71,8 @@ class _Caller:
     strayed: float = 0.0
     stray: bytes | None = None  # the last tree that was fetched and was no step
     strays: int = 0  # in quick succession, and of no known commit
-    missed: int = 0  # bytes, in the replies to those that were misses
+    counted: deque[bytes] = field(default_factory=lambda: deque(maxlen=_STRAYS_TO_PULL))
+    missed: int = 0  # bytes, in the replies to those that were misses, since the last pull
     pulls_at: int = _FEWEST_STRAYS  # at the earliest
     looks_at: int = 0  # the next stray that is looked for during a rest
     rests_until: tuple[float, list[bytes]] = (0.0, [])  # or until these are not the newest tips
@@ -92,6 +94,7 @@ class _Caller:
     def forget_strays(self) -> None:
         self.strays = self.missed = self.looks_at = 0
         self.pulls_at = _FEWEST_STRAYS
+        self.counted.clear()
 
 
 class TreeWalks:
@@ -107,7 +110,10 @@ class TreeWalks:
         caller, now = self._callers.setdefault(key, _Caller()), time.monotonic()
         if now - caller.strayed >= _STEP_WITHIN:
             caller.forget_strays()
-        caller.stray, caller.strays, caller.strayed = tree, caller.strays + 1, now
+        caller.stray, caller.strayed = tree, now
+        if tree not in caller.counted:  # an office's clients all fetch the same few
+            caller.counted.append(tree)
+            caller.strays += 1
         caller.missed += missed
         # Hits alone send the origin nothing. They count after a miss, since the trees of commits
         # that the history lacks are hits for every walk but the first.
@@ -115,7 +121,7 @@ class TreeWalks:
             return False
         is_costly = caller.strays >= _STRAYS_TO_PULL or caller.missed >= BYTES_TO_PULL
         if is_due := is_costly and caller.strays >= caller.pulls_at:
-            caller.pulls_at = caller.strays + _PULL_AGAIN
+            caller.pulls_at, caller.missed = caller.strays + _PULL_AGAIN, 0
         return is_due
 
     async def follow(self, key: Hashable, repository: Repository, want: bytes) -> TreeWalk | None:

@@ -37,14 +37,29 @@ async def test_only_a_recent_one_costs_a_hit_a_look_up(monkeypatch, within, look
 )
 def test_commits_are_pulled_for_many_trees_or_large_ones(missed, pulled_at):
     walks = trees.TreeWalks(None, None)
-    assert [n for n in range(1, 101) if walks.note_stray("caller", b"", missed=missed)] == pulled_at
+    pulls = [n for n in range(1, 101) if walks.note_stray("caller", b"%d" % n, missed=missed)]
+    assert pulls == pulled_at
 
 
 @pytest.mark.parametrize(("miss", "pulled_at"), [(1, 32), (40, 40)])
-def test_hits_count_once_there_is_a_miss(miss, pulled_at):
+def test_hits_count_towards_one_pull_for_a_miss(miss, pulled_at):
     walks = trees.TreeWalks(None, None)
-    pulls = [n for n in range(1, 80) if walks.note_stray("caller", b"", missed=n == miss)]
+    pulls = [n for n in range(1, 200) if walks.note_stray("caller", b"%d" % n, missed=n == miss)]
     assert pulls == [pulled_at]
+
+
+@pytest.mark.parametrize(
+    ("different", "missed", "pulls"),
+    [(31, 1, 0), (32, 1, 1), (2, trees.BYTES_TO_PULL, 0), (3, trees.BYTES_TO_PULL, 1)],
+)
+def test_a_tree_counts_once_however_many_clients_fetch_it(different, missed, pulls):
+    walks = trees.TreeWalks(None, None)
+    due = [
+        walks.note_stray("office", b"%d" % n, missed=0 if client else missed)
+        for client in range(40)
+        for n in range(different)
+    ]
+    assert sum(due) == pulls
 
 
 async def test_searches_in_vain_get_short_and_rare(monkeypatch):
@@ -59,7 +74,7 @@ async def test_searches_in_vain_get_short_and_rare(monkeypatch):
     monkeypatch.setattr(trees, "_commit_with", search)
     walker = SimpleNamespace(notes=notes, git=SimpleNamespace(at=lambda _: None))
     for n in range(1, 61):
-        walks.note_stray("caller", b"", missed=0)
+        walks.note_stray("caller", b"%d" % n, missed=0)
         await walks._begin(walks._callers["caller"], walker, n)
     assert searches == {1: 50_000} | dict.fromkeys(
         [3, 5, 7, 9, 11, 13, 16, 20, 25, 31, 38, 47, 58], 1000

@@ -172,6 +172,18 @@ async def test_a_fetch_that_looks_for_submodules_costs_what_it_does_direct(
     assert (await cache.objects())["miss"] - before == 6
 
 
+async def test_many_checkouts_of_one_commit_are_no_walk(origin, start_cache, repo, git):
+    cache = await start_cache(origin.url, command=with_constants({"ahead.trees.BYTES_TO_PULL": 1}))
+    costs = set()
+    for _ in range(4):
+        await git.clone(
+            f"{origin.url}/repo.git", *TREELESS, "--depth=1", *promisor(f"{cache.url}/repo.git")
+        )
+        await settle(cache)
+        costs.add(await cache.metric("upstream_bytes_total"))
+    assert len(costs) == 1 and costs.pop() > 0
+
+
 async def test_an_extra_promisor_gets_the_commits_first(origin, start_cache, repo, git, walk):
     lowered = with_constants({"ahead.trees.BYTES_TO_PULL": 2000})
     cache = await start_cache(origin.url, command=lowered)
