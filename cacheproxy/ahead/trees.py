@@ -1,7 +1,7 @@
 """Read-ahead for a treeless clone, which fetches each commit's root tree as its walk gets there.
 
-A walk is two such fetches in quick succession, the second for an older commit. The root trees of
-the commits that follow in `git log` then go along, each with its subtrees.
+A walk is two such fetches in quick succession, for a commit and its parent, or three for ever older
+commits. The root trees of the commits that follow in `git log` then go along, with their subtrees.
 """
 
 import asyncio
@@ -54,6 +54,9 @@ class TreeWalk:
     seen: float
     start: bytes  # a commit
     ahead: bytes  # the root trees of those that follow what is sent
+    # If given, only these of them can be its second step. Any two checkouts at one address are
+    # likely to be of a commit and an older one.
+    parents: frozenset[bytes] | None = None
     sent: int = 1  # of the commits from the start
     window: int = 0  # until its second step
     bare: int = 0  # steps in a row whose want the history lacked
@@ -64,12 +67,16 @@ class TreeWalk:
     def is_over(self, now: float) -> bool:
         return now - self.seen >= (_PAGER_PAUSE if self.window else _STEP_WITHIN)
 
+    def leads_to(self, tree: bytes) -> bool:
+        return tree in (self.ahead if self.window or self.parents is None else self.parents)
+
 
 @dataclass(slots=True)
 class _Caller:
     walks: list[TreeWalk] = field(default_factory=list)
     strayed: float = 0.0
     stray: bytes | None = None  # the last tree that was fetched and was no step
+    stray_is_older: bool = False  # than the commit of one just before it
     strays: int = 0  # in quick succession, and of no known commit
     counted: deque[bytes] = field(default_factory=lambda: deque(maxlen=_STRAYS_TO_PULL))
     missed: int = 0  # bytes, in the replies to those that were misses, since the last pull
@@ -82,7 +89,7 @@ class _Caller:
         """The one that gets there soonest."""
         now = time.monotonic()
         self.walks = [walk for walk in self.walks if not walk.is_over(now)]
-        coming = (walk for walk in self.walks if tree in walk.ahead)
+        coming = (walk for walk in self.walks if walk.leads_to(tree))
         return min(coming, key=lambda walk: walk.ahead.find(tree), default=None)
 
     def add(self, walk: TreeWalk) -> None:
@@ -111,6 +118,7 @@ class TreeWalks:
         if now - caller.strayed >= _STEP_WITHIN:
             caller.forget_strays()
         caller.stray, caller.strayed = tree, now
+        caller.stray_is_older = any(tree in w.ahead for w in caller.walks if not w.is_over(now))
         if tree not in caller.counted:  # an office's clients all fetch the same few
             caller.counted.append(tree)
             caller.strays += 1
@@ -172,8 +180,10 @@ class TreeWalks:
             if not rests:
                 caller.rests_until = time.monotonic() + _REST, tips[-1:]
             return
-        ahead = b"".join(commit.tree for commit in await _commits(git, start, 1, _AHEAD))
-        caller.add(TreeWalk(time.monotonic(), start, ahead))
+        commits = await _commits(git, start, 0, 1 + _AHEAD)
+        ahead = b"".join(commit.tree for commit in commits[1:])
+        parents = None if caller.stray_is_older else _parents_trees(commits)
+        caller.add(TreeWalk(time.monotonic(), start, ahead, parents))
 
     async def _add_window(
         self, fetch: LazyFetch, history: LazyHistory, walker: Walker, walk: TreeWalk
@@ -267,6 +277,18 @@ class TreeWalks:
                 return count, trees, stored
             trees, stored = trees + len(new), stored + sum(size.stored for size in new)
         return len(window), trees, stored
+
+
+def _parents_trees(commits: Sequence[Commit]) -> frozenset[bytes]:
+    """Of the first. A parent with the same tree needs no fetch, so its parents count instead."""
+    near, trees = {commits[0].oid}, set()
+    for commit in commits:
+        if commit.oid in near:
+            if commit.tree == commits[0].tree:
+                near.update(commit.parents)
+            else:
+                trees.add(commit.tree)
+    return frozenset(trees)
 
 
 async def _commits(git: Git, start: bytes, skipped: int, count: int) -> list[Commit]:

@@ -87,7 +87,8 @@ async def test_a_walk_gets_what_the_history_has_between_commits_that_it_skips(
         await settle(cache)
     work = await treeless_clone(git, cache, "--no-checkout")
     origin.log.clear()
-    assert sum([await walk(work, "ls-tree", f"main~{back}") for back in range(0, 14, 2)]) == 3
+    fetches = [await walk(work, "ls-tree", f"main~{back}") for back in range(0, 14, 2)]
+    assert fetches == [1, 1, 1, 1, 0, 0, 0]  # three to begin, as none is for a parent
     assert not origin.fetches
 
 
@@ -227,6 +228,37 @@ async def test_one_old_tree_gets_no_extras(cache, repo, git):
     await git("ls-tree", "-r", "main~30", cwd=work)
     await git("ls-tree", "-r", "main~3", cwd=work)
     assert await cache.metric("read_ahead_objects_total") == 0
+
+
+@pytest.mark.parametrize(
+    ("backs", "is_walk"),
+    [
+        ((0, 1), True),
+        ((0, 2), False),
+        ((0, 30, 30, 0), False),
+        ((0, 30, 10), False),
+        ((0, 10, 30), True),
+    ],
+)
+async def test_checkouts_at_one_address_are_a_walk_only_by_a_parent_or_at_the_third(
+    origin, cache, repo, git, backs, is_walk
+):
+    clones = [await treeless_clone(git, cache, "--no-checkout") for _ in backs]
+    origin.log.clear()
+    for work, back in zip(clones, backs, strict=True):
+        await git("checkout", "--detach", f"main~{back}", cwd=work)
+    assert bool(await cache.metric("read_ahead_replies_total", walk="trees")) == is_walk
+    commits = (await git("rev-list", "main", cwd=repo.path)).text.split()
+    others = set(commits) - {commits[back] for back in backs}
+    assert bool(others & set(origin.wanted)) == is_walk
+
+
+async def test_a_walk_passes_over_a_parent_with_the_same_tree(cache, repo, git):
+    same = await git("commit-tree", "-m", "Empty", "-p", "main", "main^{tree}", cwd=repo.path)
+    await git("update-ref", "refs/heads/main", same.text, cwd=repo.path)
+    work = await treeless_clone(git, cache)
+    await git("ls-tree", "main~2", cwd=work)
+    assert await cache.metric("read_ahead_replies_total", walk="trees") == 1
 
 
 async def test_extras_fit_read_ahead_size(origin, start_cache, repo, git):
