@@ -12,6 +12,7 @@ from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 from itertools import pairwise, takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 from cachetools import LRUCache
 
@@ -71,12 +72,18 @@ class TreeWalk:
         return tree in (self.ahead if self.window or self.parents is None else self.parents)
 
 
+class _Stray(NamedTuple):
+    """A tree that was fetched and was no step."""
+
+    tree: bytes
+    is_older: bool  # than one just before it
+
+
 @dataclass(slots=True)
 class _Caller:
     walks: list[TreeWalk] = field(default_factory=list)
     strayed: float = 0.0
-    stray: bytes | None = None  # the last tree that was fetched and was no step
-    stray_is_older: bool = False  # than the commit of one just before it
+    stray: _Stray | None = None  # the last
     strays: int = 0  # in quick succession, and of no known commit
     counted: deque[bytes] = field(default_factory=lambda: deque(maxlen=_STRAYS_TO_PULL))
     missed: int = 0  # bytes, in the replies to those that were misses, since the last pull
@@ -117,8 +124,9 @@ class TreeWalks:
         caller, now = self._callers.setdefault(key, _Caller()), time.monotonic()
         if now - caller.strayed >= _STEP_WITHIN:
             caller.forget_strays()
-        caller.stray, caller.strayed = tree, now
-        caller.stray_is_older = any(tree in w.ahead for w in caller.walks if not w.is_over(now))
+        # Walks that have run out during the reply count, since a wide tree's takes seconds.
+        is_older = any(tree in walk.ahead for walk in caller.walks)
+        caller.stray, caller.strayed = _Stray(tree, is_older), now
         if tree not in caller.counted:  # an office's clients all fetch the same few
             caller.counted.append(tree)
             caller.strays += 1
@@ -168,7 +176,7 @@ class TreeWalks:
                 async with self._cloning.walker(repository) as walker:
                     await self._begin(caller, walker, stray)
 
-    async def _begin(self, caller: _Caller, walker: Walker, tree: bytes) -> None:
+    async def _begin(self, caller: _Caller, walker: Walker, stray: _Stray) -> None:
         tips, (until, newest) = (await walker.notes()).tips(trees=False), caller.rests_until
         rests = time.monotonic() < until and tips[-1:] == newest
         if not tips or (rests and caller.strays < caller.looks_at):
@@ -176,13 +184,14 @@ class TreeWalks:
         # A walk from newer commits soon gets to those here, so look again, less and less often.
         caller.looks_at = caller.strays + max(2, caller.strays // 4)
         git, searched = walker.git.at(Priority.LOOKUP), _SEARCHED_AT_REST if rests else _SEARCHED
-        if not (start := await _commit_with(git, tips, tree, searched)):
+        if not (start := await _commit_with(git, tips, stray.tree, searched)):
             if not rests:
                 caller.rests_until = time.monotonic() + _REST, tips[-1:]
             return
         commits = await _commits(git, start, 0, 1 + _AHEAD)
-        ahead = b"".join(commit.tree for commit in commits[1:])
-        parents = None if caller.stray_is_older else _parents_trees(commits)
+        # A merge often has a parent's tree, and whoever asks for that again is another client.
+        ahead = b"".join(commit.tree for commit in commits if commit.tree != stray.tree)
+        parents = None if stray.is_older else _parents_trees(commits)
         caller.add(TreeWalk(time.monotonic(), start, ahead, parents))
 
     async def _add_window(

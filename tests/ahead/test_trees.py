@@ -253,12 +253,19 @@ async def test_checkouts_at_one_address_are_a_walk_only_by_a_parent_or_at_the_th
     assert bool(others & set(origin.wanted)) == is_walk
 
 
-async def test_a_walk_passes_over_a_parent_with_the_same_tree(cache, repo, git):
-    same = await git("commit-tree", "-m", "Empty", "-p", "main", "main^{tree}", cwd=repo.path)
-    await git("update-ref", "refs/heads/main", same.text, cwd=repo.path)
-    work = await treeless_clone(git, cache)
-    await git("ls-tree", "main~2", cwd=work)
-    assert await cache.metric("read_ahead_replies_total", walk="trees") == 1
+@pytest.mark.parametrize(
+    ("clones", "then", "is_walk"), [(1, "main^2^", True), (1, "main^", True), (3, "main~9", False)]
+)
+async def test_a_merge_with_its_branchs_tree_leads_on_to_other_trees_alone(
+    cache, repo, git, clones, then, is_walk
+):
+    parents = "-p", "main~5", "-p", "main"
+    merge = await git("commit-tree", "-m", "Merge", *parents, "main^{tree}", cwd=repo.path)
+    await git("update-ref", "refs/heads/main", merge.text, cwd=repo.path)
+    for _ in range(clones):
+        work = await treeless_clone(git, cache)
+    await git("ls-tree", then, cwd=work)
+    assert await cache.metric("read_ahead_replies_total", walk="trees") == is_walk
 
 
 async def test_extras_fit_read_ahead_size(origin, start_cache, repo, git):
