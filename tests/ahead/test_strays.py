@@ -66,7 +66,7 @@ async def test_searches_in_vain_get_short_and_rare(monkeypatch):
     searches, walks = {}, trees.TreeWalks(None, None)
 
     async def search(git, tips, tree, among):
-        searches[tree] = among
+        searches[int(tree)] = among
 
     async def notes():
         return SimpleNamespace(tips=lambda trees: [b"tip"])
@@ -75,7 +75,8 @@ async def test_searches_in_vain_get_short_and_rare(monkeypatch):
     walker = SimpleNamespace(notes=notes, git=SimpleNamespace(at=lambda _: None))
     for n in range(1, 61):
         walks.note_stray("caller", b"%d" % n, missed=0)
-        await walks._begin(walks._callers["caller"], walker, n)
+        caller = walks._callers["caller"]
+        await walks._begin(caller, walker, caller.stray)
     assert searches == {1: 50_000} | dict.fromkeys(
         [3, 5, 7, 9, 11, 13, 16, 20, 25, 31, 38, 47, 58], 1000
     )
