@@ -7,7 +7,15 @@ import pytest
 
 from cacheproxy.ahead import read_ahead, trees
 from cacheproxy.ahead.walks import Step, Walk
+from cacheproxy.git.diffs import Commit
 from cacheproxy.protocol.objects import BLOB
+
+
+async def notes():
+    return SimpleNamespace(tips=lambda trees: [b"tip"])
+
+
+WALKER = SimpleNamespace(notes=notes, git=SimpleNamespace(at=lambda _: None))
 
 
 @pytest.mark.parametrize(("within", "looked_up"), [(60, 1), (0, 0)])
@@ -68,18 +76,50 @@ async def test_searches_in_vain_get_short_and_rare(monkeypatch):
     async def search(git, tips, tree, among):
         searches[int(tree)] = among
 
-    async def notes():
-        return SimpleNamespace(tips=lambda trees: [b"tip"])
-
     monkeypatch.setattr(trees, "_commit_with", search)
-    walker = SimpleNamespace(notes=notes, git=SimpleNamespace(at=lambda _: None))
     for n in range(1, 61):
         walks.note_stray("caller", b"%d" % n, missed=0)
         caller = walks._callers["caller"]
-        await walks._begin(caller, walker, caller.stray)
+        await walks._begin(caller, WALKER, caller.stray)
     assert searches == {1: 50_000} | dict.fromkeys(
         [3, 5, 7, 9, 11, 13, 16, 20, 25, 31, 38, 47, 58], 1000
     )
+
+
+@pytest.mark.parametrize(
+    ("tree", "meanwhile", "leads_far"), [(b"older", b"other", True), (b"other", b"older", False)]
+)
+async def test_another_clients_fetch_during_the_search_does_not_change_the_walk(
+    monkeypatch, tree, meanwhile, leads_far
+):
+    walks = trees.TreeWalks(None, None)
+
+    async def search(*_):
+        walks.note_stray("caller", meanwhile, missed=0)
+        return b"start"
+
+    async def commits(*_):
+        return [Commit(b"start", tree, [b"parent"]), Commit(b"distant", b"far", [])]
+
+    monkeypatch.setattr(trees, "_commit_with", search)
+    monkeypatch.setattr(trees, "_commits", commits)
+    caller = walks._callers["caller"] = trees._Caller()
+    caller.add(trees.TreeWalk(time.monotonic(), b"newest", b"older"))
+    walks.note_stray("caller", tree, missed=0)
+    await walks._begin(caller, WALKER, caller.stray)
+    assert bool(caller.walk_to(b"far")) == leads_far
+
+
+@pytest.mark.parametrize(("runs_out", "is_older"), [("before", False), ("during", True)])
+def test_a_slow_reply_still_counts_as_older(runs_out, is_older):
+    walks, caller = trees.TreeWalks(None, None), trees._Caller()
+    walks._callers["caller"] = caller
+    caller.add(walk := trees.TreeWalk(time.monotonic(), b"newest", b"older", frozenset()))
+    walk.seen -= trees._STEP_WITHIN * (runs_out == "before")
+    assert caller.walk_to(b"older") is None  # as the request arrives
+    walk.seen -= trees._STEP_WITHIN
+    walks.note_stray("caller", b"older", missed=0)
+    assert caller.stray.is_older == is_older
 
 
 def test_four_walks_of_trees_outlast_any_number():
