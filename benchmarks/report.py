@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 CACHE, ORIGIN, MIRROR, OTHER = "cacheproxy", "origin", "mirror", "other"
-SMALL, NGINX, REPEAT = "small store", "nginx", "repeat"
+SMALL, NGINX, REPEAT, OWN_URL = "small store", "nginx", "repeat", "cache's URL"
 
 Samples = dict[str, list[float]]
 
@@ -26,6 +26,8 @@ class Target:
     speedup: bool = False
     # The larger figure over the smaller, whichever column has it.
     either_way: bool = False
+    # How much more than the baseline, in the row's unit.
+    difference: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Row:
     def result(self) -> float:
         if self.baseline is None:
             return self.median(CACHE)
+        if self.target and self.target.difference:
+            return self.median(CACHE) - self.median(self.baseline)
         ratio = self.median(CACHE) / self.median(self.baseline)
         if self.target and self.target.either_way:
             return max(ratio, 1 / ratio)
@@ -69,7 +73,8 @@ class Row:
 
 def markdown(rows: Sequence[Row]) -> str:
     columns = [CACHE, ORIGIN, MIRROR]
-    columns += (c for c in (OTHER, SMALL, NGINX, REPEAT) if any(c in row.samples for row in rows))
+    further = (OTHER, SMALL, NGINX, REPEAT, OWN_URL)
+    columns += (c for c in further if any(c in row.samples for row in rows))
     table = [["case", *columns, "result", "target", "verdict"]]
     for row in rows:
         figures = [_figure(row.median(c), row.unit) if c in row.samples else "" for c in columns]
@@ -82,6 +87,8 @@ def markdown(rows: Sequence[Row]) -> str:
 def _result(row: Row) -> str:
     if not row.baseline:
         return _figure(row.result, row.unit)
+    if row.target and row.target.difference:
+        return f"{_figure(row.result, row.unit)} more"
     if row.target and row.target.either_way:
         return f"{row.result:.2f}x apart"
     relation = "faster than" if row.target and row.target.speedup else "the"
@@ -91,7 +98,8 @@ def _result(row: Row) -> str:
 def _judgement(row: Row) -> tuple[str, str]:
     if not (target := row.target):
         return "none", ""
-    limit = f"{target.limit:g}x" if target.baseline else f"{target.limit:g} {row.unit}"
+    is_ratio = target.baseline and not target.difference
+    limit = f"{target.limit:g}x" if is_ratio else f"{target.limit:g} {row.unit}"
     return f"{target.bound} {limit}", "met" if row.met else "**missed**"
 
 

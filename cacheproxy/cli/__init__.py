@@ -6,7 +6,18 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from cacheproxy import __version__
-from cacheproxy.cli import admin, attach, clone, demo, detach, doctor, serve, stats, warm
+from cacheproxy.cli import (
+    admin,
+    attach,
+    clone,
+    completion,
+    demo,
+    detach,
+    doctor,
+    serve,
+    stats,
+    warm,
+)
 from cacheproxy.errors import CacheproxyError, UsageError
 
 
@@ -19,10 +30,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="cacheproxy", description="A regional cache for Git partial clones.")
     parser.add_argument("--version", action="version", version=f"cacheproxy {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (serve, clone, attach, detach, doctor, warm, stats, admin, demo):
+    for command in (serve, clone, attach, detach, doctor, warm, stats, admin, demo, completion):
         command.register(commands)
     try:
-        args = parser.parse_args(argv)
+        args, others = parser.parse_known_args(argv)
+        if hasattr(args, "words"):
+            args.words = others
+        elif others:
+            parser.error(f"unrecognized arguments: {' '.join(others)}")
+        args.parser = parser
         return int(args.run(args))
     except CacheproxyError as error:
         print(f"cacheproxy: {error}", file=sys.stderr)

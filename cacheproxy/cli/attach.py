@@ -14,20 +14,24 @@ if TYPE_CHECKING:
 def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> None:
     parser = commands.add_parser(
         "attach",
-        help="make a partial clone ask caches before its origin",
+        help="send a partial clone, or all fetches from a host, through caches",
         description="Make this partial clone ask the caches for missing files, and its origin "
-        "last. Replaces the caches of an earlier attach.",
+        "last. With --global or --system and a host's URL, do so for every clone and fetch from "
+        "that host. Replaces the caches of an earlier attach.",
         allow_abbrev=False,
     )
     add_cache_flags(parser)
+    parser.add_argument(
+        "--remote", metavar="NAME", help="the origin's name, if it is not the usual one"
+    )
     scope = parser.add_mutually_exclusive_group()
-    scope.add_argument("--remote", metavar="NAME", help="the origin, if there are several")
     scope.add_argument(
         "--global",
         dest="everywhere",
         metavar="ORIGIN_URL",
-        help="do so for all of your clones of this repository, future ones too",
+        help="for all of your clones, future ones too, of this host, group/ or repository",
     )
+    scope.add_argument("--system", metavar="ORIGIN_URL", help="the same for all users")
     parser.set_defaults(run=run)
 
 
@@ -36,7 +40,7 @@ def add_cache_flags(parser: argparse.ArgumentParser) -> None:
         "--cache", action="append", metavar="URL", help="a cache's base URL; repeat for more"
     )
     parser.add_argument(
-        "--nearest", action="store_true", help="order the caches by latency, not as given"
+        "--nearest", action="store_true", help="use whichever cache is nearest at the time"
     )
     parser.add_argument(
         "--allow-http-credentials",
@@ -61,8 +65,10 @@ def wishes(args: argparse.Namespace) -> Wishes:
 def run(args: argparse.Namespace) -> int:
     from cacheproxy.client import everywhere, local
 
-    if args.everywhere is None:
-        local.attach(wishes(args), args.remote)
+    if args.system is not None:
+        everywhere.attach(args.system, wishes(args), "--system", args.remote)
+    elif args.everywhere is not None:
+        everywhere.attach(args.everywhere, wishes(args), "--global", args.remote)
     else:
-        everywhere.attach(args.everywhere, wishes(args))
+        local.attach(wishes(args), args.remote)
     return 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from cacheproxy.cli.serve import need_linux
 from cacheproxy.errors import UsageError
 
 _DEFAULT_PORT = 8080
@@ -26,6 +27,7 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
 
 
 def run(args: argparse.Namespace) -> int:
+    need_linux("demo")
     from cacheproxy.demo import DemoError
     from cacheproxy.demo.processes import interruptible
     from cacheproxy.demo.tour import free_address, run_tour

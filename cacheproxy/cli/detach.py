@@ -12,22 +12,26 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
         description="Take out of this clone's config what `attach` or `clone` put there.",
         allow_abbrev=False,
     )
-    parser.add_argument(
-        "--global",
-        dest="everywhere",
-        nargs="?",
-        default=False,
-        metavar="ORIGIN_URL",
-        help="undo `attach --global`, for this repository or else for all",
-    )
+    scope = parser.add_mutually_exclusive_group()
+    for flag, name in (("--global", "everywhere"), ("--system", "system")):
+        scope.add_argument(
+            flag,
+            dest=name,
+            nargs="?",
+            default=False,
+            metavar="ORIGIN_URL",
+            help=f"undo `attach {flag}`, for this URL or else for all",
+        )
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
     from cacheproxy.client import everywhere, local
 
-    if args.everywhere is False:
-        local.detach()
+    if args.system is not False:
+        everywhere.detach(args.system, "--system")
+    elif args.everywhere is not False:
+        everywhere.detach(args.everywhere, "--global")
     else:
-        everywhere.detach(args.everywhere)
+        local.detach()
     return 0

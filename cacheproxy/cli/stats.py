@@ -25,7 +25,9 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
         description="Show a running cache's hit rate, savings, disk use and upstreams.",
         allow_abbrev=False,
     )
-    parser.add_argument("url", metavar="URL", help="the cache's base URL")
+    cache = parser.add_mutually_exclusive_group(required=True)
+    cache.add_argument("url", metavar="URL", nargs="?", help="the cache's base URL")
+    cache.add_argument("--cache", metavar="URL", help="the same")
     parser.add_argument("--json", action="store_true", help="print one JSON object a line")
     parser.add_argument(
         "--watch", action="store_true", help=f"repeat every {_INTERVAL:.0f} s until interrupted"
@@ -37,10 +39,11 @@ def run(args: argparse.Namespace) -> int:
     from cacheproxy.client.address import without_secrets
     from cacheproxy.config.values import base_url
 
+    given = args.url if args.cache is None else args.cache
     try:
-        url = base_url(args.url)
+        url = base_url(given)
     except ValueError as error:
-        raise UsageError(f"{without_secrets(args.url)}: {error}") from None
+        raise UsageError(f"{without_secrets(given)}: {error}") from None
     redraw = args.watch and not args.json and sys.stdout.isatty()
     try:
         # A first failure is most likely a wrong URL. Later ones are what one watches for.

@@ -1,6 +1,5 @@
 """Takes apart the URLs that git accepts for a remote."""
 
-import ipaddress
 import re
 from dataclasses import dataclass
 from urllib.parse import quote, urlsplit
@@ -18,10 +17,12 @@ class Address:
     host: str
     path: str  # encoded as the cache does it, with no slash at either end
     root: str | None  # scheme, host and port, for HTTP(S) alone
+    typed: str  # the path as git has it, which is what its config and credentials must match
+    port: int | None = None
 
 
-def parse(url: str) -> Address:
-    shown = without_secrets(url)
+def parse(url: str, *, may_be_host: bool = False) -> Address:
+    shown, port = without_secrets(url), None
     try:
         if scp := _SCP.fullmatch(url):
             host, path, root = scp[1].strip("[]").lower(), quote(scp[2]), None
@@ -30,11 +31,13 @@ def parse(url: str) -> Address:
             if parts.scheme not in _SCHEMES or not parts.hostname or parts.query or parts.fragment:
                 raise ValueError
             host, path, root = parts.hostname, parts.path, None
+            port = parts.port
             if is_http(url):
                 root = values.base_url(f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}")
-        if not path.strip("/"):
+        path = path.strip("/")
+        if not path and not may_be_host:
             raise UsageError(f"{shown} names a host; give the URL of one repository")
-        return Address(host.encode("idna").decode(), normalise(path.strip("/")), root)
+        return Address(host.encode("idna").decode(), path and normalise(path), root, path, port)
     except (ValueError, ProtocolError):
         raise UsageError(f"{shown} is not the HTTP(S) or SSH URL of a repository") from None
 
@@ -44,14 +47,6 @@ def cache_base(url: str) -> str:
         return values.base_url(url)
     except ValueError as error:
         raise UsageError(f"--cache {without_secrets(url)}: {error}") from None
-
-
-def is_loopback(url: str) -> bool:
-    host = urlsplit(url).hostname or ""
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
 
 
 def is_http(url: str) -> bool:

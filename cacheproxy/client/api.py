@@ -6,10 +6,11 @@ import urllib.error
 import urllib.request
 from typing import Any
 
-from cacheproxy.client.address import cache_base, is_loopback
+from cacheproxy.client.address import cache_base
 from cacheproxy.client.git import printable
 from cacheproxy.config import trust
 from cacheproxy.errors import BadReply, UpstreamDown
+from cacheproxy.gitconfig.places import is_loopback
 
 _MAX_ANSWER = 64 * 1024**2
 

@@ -1,79 +1,118 @@
-"""Caches for every clone of one repository, through a conditional include in the global config."""
+"""Caches for all clones of a host, a group or one repository, in the global or system config."""
 
-import hashlib
-import os
-import re
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from urllib.parse import unquote, urlsplit
 
-from cacheproxy.client import address, plan
+from cacheproxy.client import address, plan, probe
 from cacheproxy.client.git import Git, say
+from cacheproxy.client.includes import Includes, escaped
 from cacheproxy.client.plan import Wishes
 from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.gitconfig import helpers
+from cacheproxy.gitconfig.credentials import credential_config
+from cacheproxy.gitconfig.places import Location, is_below
 
-_CONDITION = "hasconfig:remote.*.url:"
-_OURS = re.compile(r".*/cacheproxy/clones-[0-9a-f]{16}\.gitconfig")
+_GROUP_HINT = "For a group of repositories, end its HTTP(S) URL with /"
+_REFUSALS: dict[int | None, str] = {
+    401: "gets no login that can read it, so it is misspelt, or git has none to hand over",
+    403: "is refused it, or does not serve it",
+    404: "finds no such repository",
+}
 
 
-def attach(url: str, wishes: Wishes) -> None:
+def attach(url: str, wishes: Wishes, scope: str, remote: str | None = None) -> None:
     git = Git.outside()
     if git.version() < (2, 36):
-        raise UsageError("--global needs git 2.36 or later")
-    locations = plan.choose(git, git.url_of(url), wishes)
+        raise UsageError(f"{scope} needs git 2.36 or later")
+    includes, shown = Includes(git, scope), address.without_secrets(url)
+    may_be_group = address.is_http(url) and not wishes.http_url
+    may_be_group = may_be_group and not url.rstrip("/").endswith(".git")
+    if not address.is_http(url) and not address.parse(url, may_be_host=True).path:
+        raise UsageError(f"{shown}: a whole host can be cached only by its HTTP(S) URL")
+    effective = url if may_be_group and url.endswith("/") else git.url_of(url)
+    may_be_group = may_be_group and address.is_http(effective)
+    locations = plan.choose(git, effective, wishes, group=may_be_group)
     if not locations:
         raise CacheproxyError("no cache can be used, so nothing was changed")
-    home = Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config").absolute()
-    file = home / "cacheproxy" / _file_name(url)
-    draft = file.with_suffix(f".{os.getpid()}")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_text("# Written by `cacheproxy attach --global`.\n")
-        for location in locations:
-            # Git takes the name of a remote that has no `url` as its URL.
-            for key, value in plan.promisor_config(location.url, location, wishes):
-                git("config", "--file", str(draft), "--add", key, value)
-        _remove(git, url)
-        draft.replace(file)
-    except OSError as error:
-        raise CacheproxyError(f"cannot write {file}: {error.strerror}") from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
-    for pattern in _patterns(url):
-        git("config", "--global", "--add", f"includeIf.{_CONDITION}{pattern}.path", str(file))
+    is_base = may_be_group and locations[0].is_base
+    why_not = "it is a host" if is_base else _why_unreadable(git, effective, locations, wishes)
+    if not why_not:
+        if remote:
+            raise UsageError("--remote is for a host or a group; a repository may have any name")
+        _attach_repository(includes, url, locations, wishes)
+    elif is_base or (may_be_group and url.endswith("/")):
+        _attach_group(includes, url, locations, wishes, remote)
+    else:
+        hint = f". {_GROUP_HINT}" * (not url.rstrip("/").endswith(".git"))
+        raise CacheproxyError(f"{shown} cannot be covered: {why_not}{hint}")
+
+
+def detach(url: str | None, scope: str) -> None:
+    """Without a URL, all of them."""
+    found = Includes(Git.outside(), scope).remove(url)
+    say("detached" if found else f"no such cache was attached with {scope}")
+
+
+def _why_unreadable(git: Git, url: str, locations: Sequence[Location], wishes: Wishes) -> str:
+    """Empty if a cache lets this user read a repository there."""
+    reasons = []
+    for each in locations:
+        login = credential_config(each, allow_http=wishes.allow_http)
+        # The hand-over looks among the remotes for a login that is part of the URL.
+        answer = probe.reach(git.with_config([*login, ("remote.source.url", url)]), each.url)
+        if answer.ok and not each.hidden:
+            return ""
+        reasons.append(f"{each.cache} {_REFUSALS.get(answer.status, f'says: {answer.error}')}")
+    return "; ".join(reasons)
+
+
+def _attach_repository(
+    includes: Includes, url: str, locations: Sequence[Location], wishes: Wishes
+) -> None:
+    entries = helpers.promisor_helper()
+    for place, location in enumerate(locations):
+        # Git takes the name of a remote that has no `url` as its URL.
+        name = f"{helpers.PROMISOR}::{location.url}"
+        entries += plan.promisor_config(name, locations[place:], wishes)
+    endings = ("", "/", ".git", ".git/")
+    stems = _with_any_login(address.stem(url))
+    includes.add(url, entries, [stem + ending for stem in stems for ending in endings])
     say(f"this covers each `git clone --filter=blob:none {address.without_secrets(url)}`")
-    plan.announce(git, locations, wishes)
+    plan.announce(includes.git, locations, wishes)
 
 
-def detach(url: str | None) -> None:
-    """Without a URL, for every repository."""
-    files = _remove(Git.outside(), url)
-    for file in files:
-        with suppress(OSError):  # the folder may hold more
-            file.parent.rmdir()
-    say("detached" if files else "no such cache was attached with --global")
+def _attach_group(
+    includes: Includes, url: str, locations: Sequence[Location], wishes: Wishes, remote: str | None
+) -> None:
+    git, group = includes.git, address.parse(url, may_be_host=True)
+    remote = remote or git("config", "clone.defaultRemoteName", ok=(0, 1)) or "origin"
+    # Git compares URLs as they were typed.
+    paths = (group.typed, group.path, unquote(group.path))
+    spellings = [address.without_secrets(url), *(f"{group.root}/{path}" for path in paths)]
+    spellings = [each.rstrip("/") for each in spellings if each.isprintable() and " " not in each]
+    entries, patterns = helpers.host_helper(remote), list(_aliases(git, spellings[0]))
+    for spelling in dict.fromkeys(spellings):
+        entries += plan.route(spelling, locations, wishes)
+        patterns += (f"{stem}/**" for stem in _with_any_login(spelling))
+    # CI systems rewrite the SSH URLs of submodules to HTTPS.
+    host = escaped(urlsplit(url).hostname or "")
+    over_ssh = [f"*@{host}:*", f"*@{host}:*/**", f"ssh://*@{host}/**", f"ssh://*@{host}:*/**"]
+    includes.add(url, entries, patterns, over_ssh)
+    say(f"this covers clones from {spellings[0]}/, and fetches from there by the name {remote}")
+    if not locations[0].is_base:
+        say("git cannot check a group's name; try one of its URLs with `cacheproxy doctor URL`")
+    plan.announce(git, locations, wishes, "they")
 
 
-def _remove(git: Git, url: str | None) -> set[Path]:
-    files = set()
-    for key, value in dict.fromkeys(git.config("--global")):
-        ours = key.startswith(f"includeif.{_CONDITION}") and _OURS.fullmatch(value)
-        if ours and (url is None or Path(value).name == _file_name(url)):
-            git("config", "--global", "--fixed-value", "--unset-all", key, value)
-            files.add(Path(value))
-    for file in files:
-        with suppress(OSError):  # nothing includes it any more
-            file.unlink()
-    return files
+def _with_any_login(url: str) -> list[str]:
+    pattern = escaped(url)
+    return [pattern, pattern.replace("://", "://*@", 1)] if address.is_http(url) else [pattern]
 
 
-def _file_name(url: str) -> str:
-    return f"clones-{hashlib.sha256(os.fsencode(address.stem(url))).hexdigest()[:16]}.gitconfig"
-
-
-def _patterns(url: str) -> list[str]:
-    """Git matches a remote's URL as it was typed, so cover the usual spellings."""
-    stems = [re.sub(r"[\\*?\[\]]", r"\\\g<0>", address.stem(url))]
-    if address.is_http(url):
-        stems.append(stems[0].replace("://", "://*@", 1))
-    return [stem + ending for stem in stems for ending in ("", "/", ".git", ".git/")]
+def _aliases(git: Git, group: str) -> Iterator[str]:
+    """Patterns for the URLs that the user's insteadOf rules may turn into the group's."""
+    for key, alias in git.config():
+        if key.startswith("url.") and key.endswith(".insteadof") and not address.is_http(alias):
+            base = address.stem(key.removeprefix("url.").removesuffix(".insteadof"))
+            if is_below(base, group) or is_below(group, base):
+                yield from (f"{escaped(alias)}*", f"{escaped(alias)}*/**")

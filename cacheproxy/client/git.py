@@ -6,17 +6,20 @@ import subprocess
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.gitconfig.entries import Entries
 
-Entries = list[tuple[str, str]]  # config keys and values, in order, with repeats
 NO_GIT = "git is not installed, or not on PATH"
 
 
 @dataclass(frozen=True)
 class Git:
     env: Mapping[str, str] = field(default_factory=dict)  # on top of the process's own
+    directory: Path | None = None
 
     @classmethod
     def outside(cls) -> "Git":
@@ -37,7 +40,10 @@ class Git:
         for key, value in entries:
             env |= {f"GIT_CONFIG_KEY_{count}": key, f"GIT_CONFIG_VALUE_{count}": value}
             count += 1
-        return Git(env | {"GIT_CONFIG_COUNT": str(count)})
+        return replace(self, env=env | {"GIT_CONFIG_COUNT": str(count)})
+
+    def with_env(self, env: Mapping[str, str]) -> "Git":
+        return replace(self, env={**self.env, **env})
 
     def run(
         self, *args: str, stdin: str = "", timeout: float | None = None
@@ -50,21 +56,38 @@ class Git:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 env=os.environ | dict(self.env),
-                encoding="utf-8",
-                errors="surrogateescape",
+                cwd=self.directory,
                 start_new_session=True,
             )
         except FileNotFoundError:
             raise UsageError(NO_GIT) from None
         with process:
             try:
-                stdout, stderr = process.communicate(stdin, timeout)
+                # As bytes, since on Windows text would end its lines in a way that git refuses.
+                output = process.communicate(stdin.encode(errors="surrogateescape"), timeout)
             except BaseException:
-                # The whole group: it is a child of git that holds the connection.
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
+                kill(process)
                 raise
+        stdout, stderr = (each.decode(errors="surrogateescape") for each in output)
         return subprocess.CompletedProcess(args, process.returncode, stdout, stderr)
+
+    def in_the_open(self, *args: str) -> int:
+        """With the user's terminal, for its progress and its prompts. Returns the exit status."""
+        try:
+            process = subprocess.Popen(
+                ["git", *args], env=os.environ | dict(self.env), cwd=self.directory
+            )
+        except FileNotFoundError:
+            raise UsageError(NO_GIT) from None
+        # Git cleans up after itself when it is stopped, so pass the signal on and wait for it.
+        previous = signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        try:
+            while process.returncode is None:
+                with suppress(KeyboardInterrupt):  # the terminal sends it to git as well
+                    process.wait()
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+        return process.returncode if process.returncode >= 0 else 128 - process.returncode
 
     def __call__(self, *args: str, ok: tuple[int, ...] = (0,)) -> str:
         result = self.run(*args)
@@ -87,6 +110,15 @@ class Git:
 
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, self("version").split()[2].split(".")[:2]))
+
+
+def kill(process: "subprocess.Popen[Any]") -> None:
+    """With its children, since it is one of those that holds the connection."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+    else:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
 
 
 def values_of(entries: Entries, key: str) -> list[str]:

@@ -7,13 +7,17 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from cacheproxy.client import address, plan
-from cacheproxy.client.git import Entries, Git, say, values_of
-from cacheproxy.client.mapping import Location
+from cacheproxy.client import address, plan, submodules
+from cacheproxy.client.git import Git, say, values_of
 from cacheproxy.client.plan import Wishes
 from cacheproxy.client.promisors import LAST, MARK, NOT_PARTIAL, Promisors
 from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.gitconfig import helpers
+from cacheproxy.gitconfig.entries import Entries
+from cacheproxy.gitconfig.places import Location
 
+# In a submodule that `clone` set up, and that `detach` in its superproject therefore undoes.
+_WITH_PARENT = "cacheproxy.withSuperproject"
 _ADDED = "cacheproxy.added"  # once for each key that the file did not have
 _LAST_WAS = "cacheproxy.partialCloneWas"
 _ABSENT = 5  # the exit status of unsetting what is not set
@@ -24,17 +28,45 @@ def attach(wishes: Wishes, remote: str | None = None) -> None:
     promisors = Promisors.read(git)
     origin = remote or promisors.origin
     if not origin:
-        raise UsageError(f"{NOT_PARTIAL}; make one with `cacheproxy clone`")
+        raise UsageError(
+            f"{NOT_PARTIAL}; make one with `cacheproxy clone`, or send all of the host's "
+            "fetches through the cache with --global"
+        )
     if origin not in promisors.order or promisors.get(origin, MARK):
         raise UsageError(f"{origin} is not a remote that this partial clone was fetched from")
-    origin_url = git.url_of(origin)
-    locations = plan.choose(git, origin_url, wishes)
+    locations = plan.choose(git, git.url_of(origin), wishes)
     if not locations:
         raise CacheproxyError("no cache can be used, so nothing was changed")
+    _write(git, promisors, origin, locations, wishes)
+    plan.announce(git, locations, wishes)
+
+
+def attach_submodule(git: Git, wishes: Wishes) -> None:
+    """One that no cache serves is left to its origin."""
+    promisors = Promisors.read(git)
+    if not (origin := promisors.origin):
+        return
+    try:
+        locations = plan.choose(git, git.url_of(origin), wishes)
+    except UsageError:  # not on any host
+        return
+    if locations:
+        _write(git, promisors, origin, locations, wishes, [(_WITH_PARENT, "true")])
+
+
+def _write(
+    git: Git,
+    promisors: Promisors,
+    origin: str,
+    locations: Sequence[Location],
+    wishes: Wishes,
+    more: Sequence[tuple[str, str]] = (),
+) -> None:
     with _editing(git) as file:
         _undo(git, file)
         before = git.config("--file", file)
-        entries = remotes_config(origin_url, locations, wishes, [key for key, _ in before])
+        taken = [key for key, _ in before]
+        entries = [*remotes_config(git.url_of(origin), locations, wishes, taken), *more]
         # The origin appears first in the file, so without this git would never ask a cache.
         if not (was := values_of(before, LAST)):
             entries.append((LAST, origin))
@@ -46,16 +78,20 @@ def attach(wishes: Wishes, remote: str | None = None) -> None:
         new = [(key, value) for key, value in entries if not values_of(before, key)]
         for key, value in with_record(new):
             git("config", "--file", file, "--add", "--", key, value)
-    plan.announce(git, locations, wishes)
 
 
 def detach() -> None:
     git = Git.here()
     with _editing(git) as file:
         changed = _undo(git, file)
+    for submodule in submodules.checked_out(git, recursive=True):
+        if values_of(submodule.config("--local"), _WITH_PARENT):
+            with _editing(submodule) as file:
+                changed |= _undo(submodule, file)
     say("detached" if changed else "no cache was attached to this clone")
-    promisors = Promisors.read(git)
-    if any(address.is_http(name) for name in promisors.order):
+    if any(key.startswith("cacheproxy.") for key, _ in git.config()) or any(
+        map(address.is_http, Promisors.read(git).order)
+    ):
         say("a cache from the global config still applies; see `cacheproxy detach --global`")
 
 
@@ -66,11 +102,12 @@ def remotes_config(
     numbered = (f"cacheproxy-{number}" for number in itertools.count(1))
     names = (n for n in numbered if not any(key.startswith(f"remote.{n}.") for key in taken))
     entries = []
-    for name, location in zip(names, locations, strict=False):
+    for place, (name, location) in enumerate(zip(names, locations, strict=False)):
         entries.append((f"remote.{name}.url", location.url))
+        entries.append((f"remote.{name}.vcs", helpers.PROMISOR))
         entries.append((f"remote.{name}.{MARK}", address.without_secrets(origin_url)))
-        entries += plan.promisor_config(name, location, wishes)
-    return entries
+        entries += plan.promisor_config(name, locations[place:], wishes)
+    return entries + helpers.promisor_helper() if entries else []
 
 
 def with_record(entries: Entries) -> Entries:
@@ -96,7 +133,7 @@ def _undo(git: Git, file: str) -> bool:
 @contextmanager
 def _editing(git: Git) -> Iterator[str]:
     """Edits a copy under git's own lock name, so that git sees all of a change or none."""
-    config = Path(git("rev-parse", "--git-common-dir"), "config").resolve()
+    config = Path(git.directory or "", git("rev-parse", "--git-common-dir"), "config").resolve()
     lock = config.with_name(f"{config.name}.lock")
     try:
         os.close(os.open(lock, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))

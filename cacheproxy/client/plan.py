@@ -6,10 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from cacheproxy.client import address, probe
-from cacheproxy.client.credentials import credential_config, is_safe
-from cacheproxy.client.git import Entries, Git, say
-from cacheproxy.client.mapping import Location, locate
+from cacheproxy.client.git import Git, say
+from cacheproxy.client.mapping import locate
 from cacheproxy.errors import BadReply, NotFound, UpstreamDown, UsageError
+from cacheproxy.gitconfig import helpers
+from cacheproxy.gitconfig.credentials import credential_config
+from cacheproxy.gitconfig.entries import Entries
+from cacheproxy.gitconfig.places import Location, is_safe
+from cacheproxy.gitconfig.scripts import script
 
 # A cache may be silent for 3 s over the origin's verdict and 1 s more until its first keepalive,
 # and curl's running average takes a further second to notice 5 bytes.
@@ -31,12 +35,12 @@ class Wishes:
             raise UsageError("--http-url takes a URL that starts with https:// or http://")
 
 
-def choose(git: Git, origin_url: str, wishes: Wishes) -> list[Location]:
+def choose(git: Git, origin_url: str, wishes: Wishes, *, group: bool = False) -> list[Location]:
     """Leaves out a cache that cannot be asked: a guessed prefix could misdirect a credential."""
 
     def consider(cache: str) -> tuple[float, Location] | str:
         try:
-            location = locate(cache, wishes.http_url or origin_url, git)
+            location = locate(cache, wishes.http_url or origin_url, git, group=group)
         except (UpstreamDown, BadReply, NotFound) as error:
             return str(error)
         return _latency(git, cache) if wishes.nearest else 0, location
@@ -53,7 +57,15 @@ def choose(git: Git, origin_url: str, wishes: Wishes) -> list[Location]:
     if wishes.nearest:
         for seconds, location in usable:
             say(f"{location.cache} is {seconds * 1000:.1f} ms away")
+    if usable:
+        _forget_failures(git)
     return [location for _, location in usable]
+
+
+def _forget_failures(git: Git) -> None:
+    """Or the helpers would leave out, for a while yet, a cache that has just answered."""
+    forget = f'!{script("memory")}retry_after=0; load_memory && rm -f "$folder/memory"'
+    git.with_config([("alias.cacheproxy-forget", forget)]).run("cacheproxy-forget")
 
 
 def _latency(git: Git, cache: str) -> float:
@@ -61,8 +73,12 @@ def _latency(git: Git, cache: str) -> float:
     return min((seconds for seconds in times if seconds is not None), default=math.inf)
 
 
-def promisor_config(name: str, location: Location, wishes: Wishes) -> Entries:
-    """Without the remote's `url`, which a conditional include may not hold."""
+def promisor_config(name: str, locations: Sequence[Location], wishes: Wishes) -> Entries:
+    """For the first of these caches, whose helper goes on to the others by itself.
+
+    Without the remote's `url`, which a conditional include may not hold.
+    """
+    location = locations[0]
     return [
         (f"remote.{name}.promisor", "true"),
         # Or the first lazy fetch writes it, and that alone would keep the remote a promisor.
@@ -71,11 +87,19 @@ def promisor_config(name: str, location: Location, wishes: Wishes) -> Entries:
         (f"http.{location.url}.lowSpeedLimit", str(LOW_SPEED_LIMIT)),
         (f"http.{location.url}.lowSpeedTime", str(LOW_SPEED_TIME)),
         *credential_config(location, allow_http=wishes.allow_http),
+        (f"cacheproxy.{location.url}.origin", location.origin),
+        *route(location.url, locations, wishes),
     ]
 
 
-def announce(git: Git, locations: Sequence[Location], wishes: Wishes) -> None:
-    say(f"files come from {', then '.join(each.url for each in locations)}, then the origin")
+def route(url: str, locations: Sequence[Location], wishes: Wishes) -> Entries:
+    return helpers.route(url, locations, nearest=wishes.nearest, allow_http=wishes.allow_http)
+
+
+def announce(git: Git, locations: Sequence[Location], wishes: Wishes, what: str = "files") -> None:
+    order = " or " if wishes.nearest else ", then "
+    nearest = ", whichever is nearest" * (wishes.nearest and len(locations) > 1)
+    say(f"{what} come from {order.join(each.url for each in locations)}{nearest}, then the origin")
     for each in locations:
         if not (wishes.allow_http or is_safe(each.url)):
             say(
@@ -84,7 +108,7 @@ def announce(git: Git, locations: Sequence[Location], wishes: Wishes) -> None:
             )
             continue
         how = "" if is_safe(each.url) else ", unencrypted"
-        say(f"if the repository is private, {each.cache} gets your login for {each.origin}{how}")
+        say(f"for a private repository, {each.cache} gets your login for {each.origin}{how}")
         header = git.config_for("http.extraHeader", each.origin)
         basic = header.lower().replace(" ", "").startswith("authorization:basic")
         if header and not basic and header != git.config_for("http.extraHeader", each.url):

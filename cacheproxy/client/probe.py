@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cacheproxy.client.address import is_http
 from cacheproxy.client.git import Git, complaint
+from cacheproxy.gitconfig.places import is_safe
 
 _LOOKUP_TIMEOUT = 5.0
 # Longer than git waits for a silent cache, and enough for a distant SSH login.
@@ -38,6 +39,8 @@ class Answer:
 
 
 def download(git: Git, url: str) -> Answer:
+    if not is_safe(url):  # an extraHeader that names no URL goes to every host
+        git = git.with_config([(f"http.{url}.extraHeader", "")])
     with tempfile.TemporaryDirectory(prefix="cacheproxy-") as scratch:
         file = Path(scratch, "body")
         script = f"capabilities\nget {url} {file}\n\n"
@@ -71,7 +74,7 @@ def _transport(url: str) -> str:
 def _ask(git: Git, args: list[str], script: str, timeout: float) -> tuple[Answer, str]:
     """Also returns the first trouble that curl reported."""
     try:
-        result = Git({**git.env, **_UNATTENDED}).run(*args, stdin=script, timeout=timeout)
+        result = git.with_env(_UNATTENDED).run(*args, stdin=script, timeout=timeout)
     except subprocess.TimeoutExpired:
         return Answer(False, error=f"no answer within {timeout:.0f} s"), ""
     status, sent, from_cache = None, None, False

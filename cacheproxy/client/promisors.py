@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from cacheproxy.client.git import Entries, Git, is_true, values_of
+from cacheproxy.client.git import Git, is_true, values_of
+from cacheproxy.gitconfig.entries import Entries
 
 LAST = "extensions.partialClone"
 # On each remote that attach made: the URL of the origin that it was made for.
@@ -24,7 +25,7 @@ class Promisors:
             promises = variable == "promisor" and is_true(value)
             if key.startswith("remote.") and (promises or variable == "partialclonefilter"):
                 order.append(name)
-        last = git("config", "--local", "--get", LAST, ok=(0, 1)) or None
+        last = git.run("config", "--local", "--get", LAST).stdout.strip() or None
         order = [name for name in dict.fromkeys(order) if name and name != last]
         return cls(config, [*order, last] if last else order, last)
 

@@ -3,25 +3,24 @@
 import math
 import os
 import re
-import signal
 import subprocess
 import tempfile
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 from cacheproxy.client import address
-from cacheproxy.client.credentials import credential_config, is_safe
-from cacheproxy.client.git import Git, complaint, printable, say
-from cacheproxy.client.mapping import Location, locate
+from cacheproxy.client.git import Git, complaint, kill, printable, say
+from cacheproxy.client.mapping import locate
 from cacheproxy.client.plan import Wishes
 from cacheproxy.client.warm_progress import Progress
 from cacheproxy.config.values import tracked_directory
 from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.gitconfig.credentials import credential_config
+from cacheproxy.gitconfig.places import Location, is_safe
 from cacheproxy.protocol.ids import IdArray, to_lines
 from cacheproxy.warm.files import CHANGES, TREE, Files
 
@@ -111,6 +110,7 @@ def _warm(git: Git, directory: Path, location: Location, scope: Scope, progress:
         _transfer(git, [*_FETCH, "--recurse-submodules=no", "--stdin", "origin"], show, wants)
         progress.reached("files", start + len(batch), total)
         for file in set(packs.iterdir()) - history:  # it is the cache that should keep them
+            file.chmod(0o600)  # Windows removes no file that is read-only
             file.unlink()
     return total
 
@@ -186,8 +186,7 @@ def _transfer(git: Git, args: list[str], show: Callable[[int, int], None], stdin
                     elif line.strip() and not _CHATTER.match(line):
                         words.append(line)
             except BaseException:
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
+                kill(process)
                 raise
     if process.returncode:
         why = complaint("".join(words))

@@ -32,10 +32,15 @@ def git_environment(config: Mapping[str, str] | None = None) -> dict[str, str]:
     return env
 
 
-def git(*args: str | Path, stdin: bytes = b"", timeout: float = 1800) -> bytes:
+def git(
+    *args: str | Path,
+    stdin: bytes = b"",
+    timeout: float = 1800,
+    variables: Mapping[str, str] | None = None,
+) -> bytes:
     """Run one git command and return its output."""
     command = ["git", *map(str, args)]
-    env = git_environment({"gc.auto": "0", "maintenance.auto": "false"})
+    env = git_environment({"gc.auto": "0", "maintenance.auto": "false"}) | dict(variables or {})
     pipe = subprocess.PIPE
     try:
         child = subprocess.Popen(

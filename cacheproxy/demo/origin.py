@@ -1,7 +1,8 @@
 """A read-only Git host in a process of its own, reachable both directly and through a relay.
 
 The child prints its two ports, answers each line of its input with the relay's byte counts, and
-exits when its input closes, so it cannot outlive its parent.
+exits when its input closes, so it cannot outlive its parent. Repositories in the folder `private`
+need a login, and take any.
 """
 
 import asyncio
@@ -89,7 +90,14 @@ async def _serve(root: Path, link: Link, port: int) -> None:
 
     app = web.Application()
     config = {"http.receivepack": "false", "http.maxRequestBuffer": "256m"}
-    app.router.add_route("*", "/{path:.*}", git_http_backend(root, config))
+    backend = git_http_backend(root, config)
+
+    async def handle(request: web.Request) -> web.StreamResponse:
+        if request.path.startswith("/private/") and "Authorization" not in request.headers:
+            return web.Response(status=401, headers={"WWW-Authenticate": 'Basic realm="origin"'})
+        return await backend(request)
+
+    app.router.add_route("*", "/{path:.*}", handle)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:

@@ -2,7 +2,7 @@
 
 from aiohttp import web
 
-from cacheproxy.server import admin, clients, status, webhook
+from cacheproxy.server import admin, clients, gitconfig, status, webhook
 from cacheproxy.server.cache import Cache
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.git import GitRoutes
@@ -36,6 +36,7 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
         app.middlewares.append(clients.behind(proxies))
     app.on_response_prepare.append(sign)
     app.router.add_get("/-/origins", logged(origins))
+    gitconfig.install(app, cache.settings)
     for handler in (healthz, readyz, metrics):
         app.router.add_get(f"/{handler.__name__}", logged(handler))
     status.install(

@@ -126,7 +126,8 @@ class GitRoutes:
         # Speaking v2 for a v0 origin spares lazy fetches its ref listing. Without filters there
         # are none.
         server = grant.advertisement
-        if v2 and (server.version == 2 or server.filters or _is_cache(exchange)):
+        needs_v2 = _is_cache(exchange) or _can_fall_back(exchange)
+        if v2 and (server.version == 2 or server.filters or needs_v2):
             return exchange.answer(200, packfile.ADVERTISEMENT, _SERVICE + server.for_clients)
         request = refs.advertisement(grant.repository.object_format)
         await self._answer(exchange, origin, remote, grant, request, b"")
@@ -208,6 +209,11 @@ def _is_cache(exchange: Exchange) -> bool:
     return "cacheproxy/" in exchange.request.headers.get("User-Agent", "")
 
 
+def _can_fall_back(exchange: Exchange) -> bool:
+    """The remote helper that `attach` sets up takes a failed request to another server."""
+    return "Cacheproxy-Fallback" in exchange.request.headers
+
+
 def _methods(target: Target) -> tuple[str, ...]:
     if target.is_lfs:
         return "GET", "HEAD", "POST", "PUT"
@@ -238,6 +244,8 @@ async def _report(exchange: Exchange, error: CacheproxyError) -> None:
 def _needs_packet(exchange: Exchange, error: CacheproxyError) -> bool:
     """Git prints the body of a failed GET, but only the status of a failed POST."""
     if exchange.kind not in ("lazy_fetch", "clone", "fetch", "ls_refs"):
+        return False
+    if _can_fall_back(exchange):
         return False
     if isinstance(error, TooLarge):
         # A cache below needs the 413, at which it splits its request.

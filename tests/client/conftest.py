@@ -10,8 +10,9 @@ from tests.support.origin import ALICE, signed_in
 @pytest.fixture
 def shell(git):
     env = clean_environment(git.home) | {
-        "GIT_CONFIG_NOSYSTEM": "1",
+        "GIT_CONFIG_SYSTEM": str(git.home.parent / "etc/gitconfig"),
         "GIT_CEILING_DIRECTORIES": str(git.home.parent),
+        "TMPDIR": str(git.home.parent),
     }
 
     async def call(*command, cwd=git.home, check=True, **variables):

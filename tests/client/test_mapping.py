@@ -3,9 +3,9 @@
 import pytest
 
 from cacheproxy.client.address import parse
-from cacheproxy.client.credentials import is_safe
 from cacheproxy.client.mapping import place
 from cacheproxy.errors import NotFound, UsageError
+from cacheproxy.gitconfig.places import is_safe
 
 CACHE = "https://cache.test"
 ORIGINS = {

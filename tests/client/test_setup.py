@@ -117,7 +117,7 @@ async def test_silent_cache_is_given_up_on(git, cli, cache, repo, work):
 
     result = await git("checkout", cwd=work)
 
-    assert "too slow" in result.stderr
+    assert f"{cache.url} does not answer" in result.stderr
     assert checked_out(work) == repo.files
 
 
@@ -129,7 +129,7 @@ async def test_slow_verdict_and_slow_miss_are_waited_for(git, cli, origin, cache
 
     result = await git("checkout", cwd=work)
 
-    assert "too slow" not in result.stderr
+    assert not result.stderr
     assert checked_out(work) == repo.files
     assert origin.wanted.count(repo.blobs[0]) == 1
 
@@ -188,7 +188,10 @@ async def test_mistakes_get_one_clear_message(git, cli, origin, source, work):
         (attach, full, "not a partial clone"),
         (attach, work, "not a cache's base URL"),
         (("attach", "--cache", "cache:8080"), work, "starts with https://"),
-        ((*attach, "--global", origin.url), work, "URL of one repository"),
+        ((*attach, "--global", "git@127.0.0.1:"), work, "only by its HTTP(S) URL"),
+        (("clone", "--cache", origin.url, source, "--depth"), git.home, "--depth needs a value"),
+        (("clone", "--cache", origin.url), git.home, "give the origin's URL"),
+        (("detach", "--depth"), work, "unrecognized arguments: --depth"),
         (("clone", source), git.home, "--cache URL"),
     ]:
         result = await cli(*args, cwd=cwd, check=False)

@@ -73,6 +73,7 @@ class Git:
             "GIT_CONFIG_NOSYSTEM": "1",
             "GIT_TERMINAL_PROMPT": "0",
             "GIT_CEILING_DIRECTORIES": str(home.parent),
+            "TMPDIR": str(home.parent),  # where the remote helpers remember failures
         }
 
     async def __call__(self, *args, cwd: Path | None = None, env=None, **options) -> Result:

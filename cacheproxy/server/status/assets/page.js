@@ -69,13 +69,33 @@ function command([purpose, line]) {
   return [element("p", "note", purpose), element("div", "command", code, button)];
 }
 
+// A download that fails, or is no git config, leaves an empty file, and so git going direct.
+function fetchConfig(base, stats) {
+  const query = base === stats.url ? "" : `?cache=${encodeURIComponent(base)}`;
+  const patterns = stats.origins.flatMap(({ url }) => {
+    const escaped = url.replace(/[[\]]/g, "\\$&");
+    return [`${escaped.replace("://", "://*")}/**`, `*@${new URL(url).hostname.replace(/[[\]]/g, "\\$&")}:*/**`];
+  });
+  return [
+    "f=~/.cacheproxy.gitconfig",
+    `curl -fsm1.4 ${shellWord(`${base}/-/gitconfig${query}`)} >$f.$$ && git config -lf $f.$$ >/dev/null || true >$f.$$`,
+    "mv $f.$$ $f",
+    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global "includeIf.hasconfig:remote.*.url:$p.path" $f; done`,
+  ].join("; ");
+}
+
 function commands(stats) {
   const base = stats.url_source === "host" ? here : stats.url;
   const clones = stats.origins.map(({ url, prefix }) => [
     `Clone from ${url}`,
     `git clone --filter=blob:none ${shellWord(`${base}/${prefix && `${prefix}/`}GROUP/REPO.git`)}`,
   ]);
-  return [...clones, ["Or, in a partial clone that you have", `cacheproxy attach --cache ${shellWord(base)}`]];
+  const attach = stats.origins.map(({ url }) => [
+    `Send every clone from ${url} through this cache`,
+    `cacheproxy attach --cache ${shellWord(base)} --global ${shellWord(`${url}/`)}`,
+  ]);
+  const plain = ["The same without Python, in a runner's image or a job hook", fetchConfig(base, stats)];
+  return [...clones, ...attach, plain, ["Or, in a partial clone that you have", `cacheproxy attach --cache ${shellWord(base)}`]];
 }
 
 function render(stats) {

@@ -1,0 +1,36 @@
+"""Finds a clone's submodules, and clones them with a pause before their first checkout."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from cacheproxy.client.git import Git, values_of
+
+
+def checked_out(git: Git, *, recursive: bool = False) -> list[Git]:
+    show = r'printf "%s\0" "$toplevel/$sm_path"'
+    listed = git.run("submodule", "--quiet", "foreach", *["--recursive"] * recursive, show).stdout
+    return [Git(git.env, Path(path)) for path in listed.split("\0") if path]
+
+
+def populate(git: Git, options: Sequence[str], prepare: Callable[[Git], None]) -> int:
+    """As `git submodule update --recursive` with these options. Returns git's exit status."""
+    modules = Path(git.directory or "", ".gitmodules").absolute()
+    if not modules.is_file():
+        return 0
+    listed = git.config("--file", str(modules))
+    known = listed + git.config()
+    names = (key.removesuffix(".path") for key, _ in listed if key.endswith(".path"))
+    keys = [f"{n}.update" for n in names if values_of(known, f"{n}.update")[-1:] != ["none"]]
+    update = ("submodule", "update", *options)
+    # Git clones a submodule without a checkout, and then runs this command to make one.
+    cloning = git.with_config((key, "!true") for key in keys)
+    if status := git.in_the_open("submodule", "--quiet", "init") or cloning.in_the_open(
+        *update, "--filter=blob:none"
+    ):
+        return status
+    submodules = checked_out(git)
+    for submodule in submodules:
+        prepare(submodule)
+    if status := git.with_config((key, "checkout") for key in keys).in_the_open(*update, "--force"):
+        return status
+    return max((populate(submodule, options, prepare) for submodule in submodules), default=0)

@@ -1,0 +1,88 @@
+# Finds out which caches answer. Git has no limit on the time to connect, so this keeps one.
+
+# Becomes git's HTTP helper for the URL $1 on the current cache. Later arguments are git's.
+exec_on_cache() {
+  address=$1
+  shift
+  set -- "$@" -c "http.$cache.followRedirects=false"
+  # An extraHeader that names no URL goes to every host.
+  test "$trust" = login || set -- "$@" -c "http.$cache.extraHeader="
+  # This asks for errors as HTTP statuses, which can be told from a reply.
+  set -- "$@" -c "http.$cache.extraHeader=Cacheproxy-Fallback: 1"
+  export LANGUAGE=en GIT_TERMINAL_PROMPT=0 GIT_ASKPASS=''
+  exec_git "$@" "remote-${cache%%:*}" "$address" "$address"
+}
+
+# The first line of its output is its process id.
+exec_git() {
+  exec sh -c 'echo $$; exec git "$@"' sh "$@" 3>&- 6<&- 7>&-
+}
+
+probe() {
+  look_at "$1"
+  # Git adds a route to any URL. After the question mark it does no harm.
+  printf 'list\n\n' | (exec_on_cache "$cache/healthz?" -c credential.helper= 4>&-) | {
+    read -r id
+    echo "pid $id"
+    read -r _ && echo "@up $cache" || echo "@down $cache"
+  }
+}
+
+# Asks all caches at once, and prints "@up CACHE" or "@down CACHE" for each as it turns out.
+# Ends early when the cache $1 is up or, without one, when any is.
+survey() {
+  trap '' INT
+  {
+    for each in $caches; do
+      probe "$each" &
+    done
+    sleep "$patience" &
+    echo "pid $!"
+    wait $!
+    echo late
+    wait
+  } 2>/dev/null | {
+    ids='' over='' left=$caches
+    while IFS=' ' read -r what which; do
+      case $what in
+      pid) ids=$ids$which$nl ;;
+      late) test -n "$over" || over=late ;;
+      *)
+        test "$over" = early || echo "$what $which"
+        left=${left#*"$nl"}
+        case "$what $which" in "@up "*"$1") over=${over:-early} ;; esac
+        test -n "$left" || over=${over:-early}
+        ;;
+      esac
+      # shellcheck disable=SC2086
+      test -z "$over" || { kill $ids 2>/dev/null; ids=''; }
+    done
+  }
+}
+
+# Takes in what a survey printed.
+note_answers() {
+  first=''
+  for line in $1; do
+    case $line in
+    "@down "*) give_up "${line#* }" "${line#* } does not answer" ;;
+    "@up "*) first=${first:-${line#* }} ;;
+    esac
+  done
+  test -n "$nearest" && test -n "$first" || return 0
+  remember "$first is the nearest of$bases"
+  put_first "$first"
+}
+
+# Ends the process $1 unless its cache shows signs of life. A cache that is up may take longer,
+# waiting for its origin, and so may a credential helper.
+watch() {
+  trap 'kill $! 2>/dev/null; wait; exit' TERM
+  sleep 0.2 &
+  wait $!
+  trap exit TERM
+  answers=$(survey "$cache")
+  case $answers$nl in *"@up $cache$nl"*) return ;; esac
+  printf '\n%s\n' "$answers" @silent
+  kill "$1"
+}

@@ -1,0 +1,48 @@
+"""GET /-/gitconfig: what `attach --global` would write, for machines without Python."""
+
+from aiohttp import web
+
+from cacheproxy.config import Settings, values
+from cacheproxy.gitconfig import helpers
+from cacheproxy.gitconfig.entries import render
+from cacheproxy.gitconfig.places import below, is_safe
+from cacheproxy.gitconfig.rewriting import rewriting
+from cacheproxy.server.exchange import logged
+from cacheproxy.server.own_url import own_url
+
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
+_PARAMETERS = ("cache", "rewrite", "allow-http-credentials")
+
+
+def install(app: web.Application, settings: Settings) -> None:
+    async def gitconfig(request: web.Request) -> web.Response:
+        try:
+            return web.Response(text=_config(request, settings), headers=_HEADERS)
+        except ValueError as error:
+            return web.Response(status=400, text=f"cacheproxy: {error}\n", headers=_HEADERS)
+
+    app.router.add_get("/-/gitconfig", logged(gitconfig))
+
+
+def _config(request: web.Request, settings: Settings) -> str:
+    query = request.query
+    if any(name not in _PARAMETERS for name in query):
+        raise ValueError(f"the only parameters are {', '.join(_PARAMETERS)}")
+    cache = values.base_url(query.get("cache") or own_url(request, settings)[0])
+    rewrite, allow_http = (
+        name in query and values.switch(query[name] or "true") for name in _PARAMETERS[1:]
+    )
+    if rewrite and not (allow_http or is_safe(cache)):
+        # It cannot fall back, so without the login every private repository would fail.
+        raise ValueError(f"{cache} is plain HTTP; use https://, or add allow-http-credentials")
+    origins = {each.prefix: each.origin for each in settings.all_origins}
+    entries = [("cacheproxy.rewritesTo", cache)] if rewrite else helpers.host_helper()
+    for location in (below(cache, origins, prefix) for prefix in origins):
+        entries.append(("cacheproxy.covers", f"{location.origin}/"))
+        if rewrite:
+            entries += rewriting(location)
+        else:
+            entries += helpers.route(
+                location.origin, [location], nearest=False, allow_http=allow_http
+            )
+    return render(entries, f"From {cache}/-/gitconfig.")
