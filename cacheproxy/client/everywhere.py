@@ -90,14 +90,15 @@ def _attach_group(
     paths = (group.typed, group.path, unquote(group.path))
     spellings = [address.without_secrets(url), *(f"{group.root}/{path}" for path in paths)]
     spellings = [each.rstrip("/") for each in spellings if each.isprintable() and " " not in each]
-    entries, patterns = helpers.host_helper(remote), list(_aliases(git, spellings[0]))
+    entries = helpers.host_helper(remote, includes.program_file(url))
+    patterns = list(_aliases(git, spellings[0]))
     for spelling in dict.fromkeys(spellings):
         entries += plan.route(spelling, locations, wishes)
         patterns += (f"{stem}/**" for stem in _with_any_login(spelling))
     # CI systems rewrite the SSH URLs of submodules to HTTPS.
     host = escaped(urlsplit(url).hostname or "")
     over_ssh = [f"*@{host}:*", f"*@{host}:*/**", f"ssh://*@{host}/**", f"ssh://*@{host}:*/**"]
-    includes.add(url, entries, patterns, over_ssh)
+    includes.add(url, entries, patterns, over_ssh, helpers.host_program())
     say(f"this covers clones from {spellings[0]}/, and fetches from there by the name {remote}")
     if not locations[0].is_base:
         say("git cannot check a group's name; try one of its URLs with `cacheproxy doctor URL`")

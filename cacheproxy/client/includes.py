@@ -36,18 +36,29 @@ class Includes:
         ]
 
     def add(
-        self, url: str, entries: Entries, patterns: Iterable[str], in_submodules: Iterable[str] = ()
+        self,
+        url: str,
+        entries: Entries,
+        patterns: Iterable[str],
+        in_submodules: Iterable[str] = (),
+        program: str | None = None,
     ) -> None:
         """Includes `entries` in repositories that have a remote whose URL matches a pattern."""
-        file = self._folder() / f"{_name(url)}.gitconfig"
+        file = self.program_file(url).with_suffix(".gitconfig")
         # Conditions can be combined only by one included file that includes another.
         inner = file.with_name(f"{_name(url)}-submodules.gitconfig")
         wanted = [(each, file) for each in patterns] + [(each, inner) for each in in_submodules]
+        note = f"Written by `cacheproxy attach {self.scope}`."
         existed = self.git.run("config", self.scope, "--list").returncode == 0
         try:
-            self._write(file, [("cacheproxy.covers", address.without_secrets(url)), *entries])
+            if program:
+                self._write(self.program_file(url), f"# {note}\n{program}")
+            covers = ("cacheproxy.covers", address.without_secrets(url))
+            self._write(file, render([covers, *entries], note))
             if in_submodules:
-                self._write(inner, [("includeIf.gitdir:**/modules/**.path", file.name)])
+                self._write(
+                    inner, render([("includeIf.gitdir:**/modules/**.path", file.name)], note)
+                )
             self._unset(url)
             for pattern, path in dict.fromkeys(wanted):
                 key = f"{_CONDITION}{pattern}.path"
@@ -59,12 +70,17 @@ class Includes:
             hint = "; --system needs an administrator's rights" * (self.scope == "--system")
             raise CacheproxyError(f"cannot write {file}: {error.strerror}{hint}") from None
 
+    def program_file(self, url: str) -> Path:
+        return self._folder() / f"{_name(url)}.sh"
+
     def remove(self, url: str | None) -> bool:
         """Without a URL, all. Returns whether there were any."""
         files = self._unset(url)
         for file in files:
             with suppress(OSError):  # nothing includes it any more
                 file.expanduser().unlink()
+                if _WRITTEN.fullmatch(file.as_posix()):
+                    file.with_suffix(".sh").unlink()
         if self.listed():
             return bool(files)
         for folder in {file.parent for file in files if _WRITTEN.fullmatch(file.as_posix())}:
@@ -82,13 +98,12 @@ class Includes:
             self.git("config", self.scope, "--fixed-value", "--unset-all", key, file.as_posix())
         return {file for _, file in found}
 
-    def _write(self, file: Path, entries: Entries) -> None:
+    def _write(self, file: Path, text: str) -> None:
         """All at once, since any git may be reading it."""
         file.parent.mkdir(parents=True, exist_ok=True)
         self._share(file.parent, 0o755)
         draft = file.with_suffix(f".{os.getpid()}")
         try:
-            text = render(entries, f"Written by `cacheproxy attach {self.scope}`.")
             draft.write_bytes(text.encode(errors="surrogateescape"))
             self._share(draft, 0o644)
             draft.replace(file)

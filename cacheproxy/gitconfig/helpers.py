@@ -11,6 +11,7 @@ Git runs a helper as `git remote-NAME`, so an alias can be one. A route is a sec
 
 import shlex
 from collections.abc import Sequence
+from pathlib import PurePath
 
 from cacheproxy.gitconfig.entries import Entries
 from cacheproxy.gitconfig.places import Location, is_safe
@@ -18,18 +19,24 @@ from cacheproxy.gitconfig.scripts import script
 
 # Two names, so that the copy in a clone never has to read the routes of a later release.
 HOST, PROMISOR = "cacheproxy", "cacheproxy-files"
-_COMMON = ("route", "memory", "survey", "relay", "fallback")
+_COMMON = ("route", "memory", "http", "survey", "relay", "fallback")
 
 
-def host_helper(remote: str = "origin") -> Entries:
-    """For a file that is included only where a remote is on a cached host."""
-    login = f"login={shlex.quote(script('login'))}\n"
-    program = login + script(*_COMMON, "transports", "host")
-    return [(f"remote.{remote}.vcs", HOST), *_helper(HOST, program)]
+def host_helper(remote: str = "origin", file: PurePath | None = None) -> Entries:
+    """For config that is included only where a remote is on a cached host.
+
+    Every git command reads that config, so `host_program` is better kept in a `file`.
+    """
+    code = file.as_posix() if file else _on_one_line(host_program())
+    return [(f"remote.{remote}.vcs", HOST), *_helper(HOST, code)]
+
+
+def host_program() -> str:
+    return f"login={shlex.quote(script('login'))}\n{script(*_COMMON, 'transports', 'host')}"
 
 
 def promisor_helper() -> Entries:
-    return _helper(PROMISOR, script("login", *_COMMON, "promisor"))
+    return _helper(PROMISOR, _on_one_line(script("login", *_COMMON, "promisor")))
 
 
 def route(url: str, locations: Sequence[Location], *, nearest: bool, allow_http: bool) -> Entries:
@@ -41,6 +48,14 @@ def route(url: str, locations: Sequence[Location], *, nearest: bool, allow_http:
     return entries
 
 
-def _helper(name: str, program: str) -> Entries:
-    # Without the first, git would refuse the helper for submodules.
-    return [(f"protocol.{name}.allow", "always"), (f"alias.remote-{name}", f"!{program}main")]
+def _helper(name: str, code: str) -> Entries:
+    return [
+        (f"protocol.{name}.allow", "always"),  # or git would refuse it for submodules
+        (f"alias.remote-{name}", f"!helper={name}\n{script('start')}main"),
+        (f"cacheproxy.{name}.code", code),
+    ]
+
+
+def _on_one_line(program: str) -> str:
+    """As `printf %b` reads it."""
+    return program.replace("\\", "\\\\").replace("\n", "\\n")

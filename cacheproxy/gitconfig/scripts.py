@@ -1,9 +1,12 @@
 """The programs in shell/, as text for git's config.
 
-They are plain sh, and stand in the config itself, so that they need neither Python nor PATH.
+They are plain sh, so that they need neither Python nor a place on PATH.
 """
 
 from importlib.resources import files
+
+# The config in which login.sh looks for a login.
+_LOGIN_KEYS = r"^(http\.(.*\.)?extraheader|credential\.(.*\.)?helper|remote\..*\.url|url\..*)$"
 
 
 def script(*names: str) -> str:
@@ -11,4 +14,5 @@ def script(*names: str) -> str:
     folder = files(__package__) / "shell"
     texts = ((folder / f"{name}.sh").read_text(encoding="utf-8") for name in names)
     lines = (line.strip() for text in texts for line in text.splitlines())
-    return "".join(f"{line}\n" for line in lines if line and not line.startswith("#"))
+    text = "".join(f"{line}\n" for line in lines if line and not line.startswith("#"))
+    return f"login_keys='{_LOGIN_KEYS}'\n" * ("$login_keys" in text) + text

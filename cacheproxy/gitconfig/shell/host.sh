@@ -1,6 +1,8 @@
 # The remote helper for a whole host. It gets a remote's name and URL, takes fetches from the
 # caches, and leaves all else to the transport that git would have used. `login` is login.sh.
 
+eval "$login"
+
 main() {
   name=$1 url=$2
   case $url in http://* | https://*) ;; *) other_transport "$@" ;; esac
@@ -9,27 +11,30 @@ main() {
   find_route "$plain"
   explain
   test -n "$caches" && test -e /dev/fd/0 || exec git "remote-${url%%:*}" "$@"
-  typed=''
+  origin=$plain
   listen_as_http && try_caches
-  go_direct "remote-${url%%:*}" "$@"
+  go_direct "$url" "$@"
 }
 
 become_helper() {
+  # Git offers a login that worked to all credential helpers. A single one has its own already.
+  case $typed$url in "$plain") helpers=$nl'credential.*'$nl'credential.' ;; *) helpers=$nl'credential.' ;; esac
+  # shellcheck disable=SC2254
+  case $nl$known in *$helpers*) keep=1 ;; *) keep='' ;; esac
   export CACHEPROXY_ORIGIN_URL="$plain" CACHEPROXY_LOGIN_URL="$url" CACHEPROXY_TYPED="$typed"
+  export CACHEPROXY_PARAMETERS="$GIT_CONFIG_PARAMETERS"
   # The user's helpers may talk to the user. A daemon among them must not hold on to a pipe.
   # shellcheck disable=SC2016
-  handing='!if (true >&4) 2>/dev/null; then exec 2>&4 4>&-; fi; '$login'
-    origin=$CACHEPROXY_ORIGIN_URL url=$CACHEPROXY_LOGIN_URL typed=$CACHEPROXY_TYPED keep=1
-    unset CACHEPROXY_LOGIN_URL CACHEPROXY_TYPED
-    export GIT_CONFIG_PARAMETERS="$CACHEPROXY_PARAMETERS"
-    hand_over'
-  export CACHEPROXY_PARAMETERS="$GIT_CONFIG_PARAMETERS"
-  test "$trust" = login || handing=''
-  # For the whole host, since git would not match a path that has a + in it.
-  scope=${cache#*://} scope=credential.${cache%%://*}://${scope%%/*}.helper
-  # The empty value drops all other helpers, which would file a copy under the cache's host.
-  exec_on_cache "$target" -c "$scope=" -c "$scope=$handing" \
-    -c http.lowSpeedLimit=1 -c http.lowSpeedTime=30
+  export CACHEPROXY_HAND_OVER="$login keep=$keep"'
+    if test -e /dev/fd/4; then exec 2>&4 4>&-; fi
+    origin=$CACHEPROXY_ORIGIN_URL url=$CACHEPROXY_LOGIN_URL typed=$CACHEPROXY_TYPED
+    export GIT_CONFIG_PARAMETERS="$CACHEPROXY_PARAMETERS"'
+  # shellcheck disable=SC2016
+  test "$trust" = login && only_helper '!eval "$CACHEPROXY_HAND_OVER"; hand_over' || only_helper ''
+  take_login_at_hand
+  set_config http.lowSpeedLimit 1
+  set_config http.lowSpeedTime 30
+  exec_on_cache "$target"
 }
 
 # A refused login is left to the origin, whose own refusal lets git erase it.

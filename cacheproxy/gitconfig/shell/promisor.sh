@@ -3,26 +3,26 @@
 
 main() {
   address=$2
-  origin=''
   find_route "$address"
   explain
   test -n "$folder" && test -e /dev/fd/0 || exec git "remote-${address%%:*}" "$@"
   if listen_as_http; then
     try_caches
   elif test "$command" != list; then
-    go_direct "remote-${address%%:*}" "$@"
+    go_direct "$address" "$@"
   fi
   if test -n "$connected"; then
     # Git would now print an error, so answer its request from the origin.
     find_remote
     export GIT_TERMINAL_PROMPT=0 GIT_ASKPASS=''
-    go_direct "remote-${origin%%:*}" "$remote"
+    go_direct "$origin" "$remote"
   fi
   tell 'the origin'
 }
 
 # The config has a credential helper and time limits for each cache.
 become_helper() {
+  take_login_at_hand
   exec_on_cache "$target"
 }
 

@@ -27,7 +27,7 @@ listen_as_http() {
   request=/dev/null connected='' trouble=''
   test "$command" = 'stateless-connect git-upload-pack' || return
   request=$folder/request-$$
-  trap 'test ! -e "$request" || rm -f "$request" "$request.go"' EXIT
+  trap 'test ! -e "$request" && test ! -e "$request.go" || rm -f "$request" "$request.go"' EXIT
   trap 'exit 130' HUP INT TERM
 }
 
@@ -94,8 +94,10 @@ pass_replies() {
     case $start in '' | 0002) test ! -s "$request" || echo @retry; return ;; esac
     read -r line <"$request"
     printf %s "$start" >&3
-    case $line in ????command=ls-refs*) pass_refs || return ;; *) cat >&3; return ;; esac
+    case $line in ????command=ls-refs*) pass_refs || return ;; *) break ;; esac
   done
+  rm -f "$request" &
+  cat >&3
 }
 
 # Refs are text, so the shell can look for their end.
@@ -110,10 +112,10 @@ pass_refs() {
   return 1
 }
 
-# Leaves the rest of the conversation to git's helper, which $@ names with its arguments.
+# Leaves the rest of the conversation to git's helper for the URL $1, with the other arguments.
 go_direct() {
   tell 'the origin'
-  status=$({ feed exec_git "$@" 4>&- | pass_all; } 7>&1)
+  status=$({ feed exec_helper "$@" 4>&- | pass_all; } 7>&1)
   exit "${status##* }"
 }
 

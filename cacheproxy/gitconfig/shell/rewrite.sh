@@ -6,8 +6,7 @@ hand_over_below() {
   asked=''
   while read -r line; do
     case $line in path=*) path=${line#path=} ;; esac
-    asked=$asked$line'
-'
+    asked=$asked$line$IFS
   done
   origin=$1/${path#"$2"} ask=1 keep=1
   url=$origin

@@ -3,9 +3,6 @@
 # Lists are strings with an item on each line. Every program that is started costs about 1 ms
 # for each lazy fetch, so the usual path keeps to the shell's own commands where it can.
 
-set -f
-IFS='
-'
 nl=$IFS
 # Git for Windows would rewrite arguments that look like paths.
 export MSYS_NO_PATHCONV=1
@@ -17,16 +14,21 @@ say() {
 # Sets `caches` to those for the URL $1, in the order to ask them, and `skipped` to those that
 # failed a moment ago.
 find_route() {
-  config=$(git config --get-regexp '^cacheproxy\.')
   prefix='' caches='' skipped='' hidden='' origin='' nearest='' bases='' retry_after=120 patience=1
+  ours='' known=''
   for line in $config; do
-    key=${line%% *} key=${key#cacheproxy.}
-    case $key in *.via) key=${key%.via} ;; *) continue ;; esac
+    key=${line%% *}
+    case $key in
+    cacheproxy.*.code) ;;
+    cacheproxy.*) ours=$ours${line#cacheproxy.}$nl ;;
+    http.* | credential.* | remote.* | url.*) known=$known$line$nl ;;
+    esac
+    case $key in cacheproxy.*.via) key=${key#cacheproxy.} key=${key%.via} ;; *) continue ;; esac
     case $1/ in "$key"/*) test ${#key} -le ${#prefix} || prefix=$key ;; esac
   done
-  for line in $config; do
+  for line in $ours; do
     value=${line#* }
-    case ${line#cacheproxy.} in
+    case $line in
     "$prefix.via "*) caches=$caches$value$nl bases="$bases ${value%% *}" ;;
     "$prefix.except "*) hidden=$hidden$value$nl ;;
     "$prefix.origin "*) origin=$value ;;

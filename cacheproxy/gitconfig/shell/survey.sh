@@ -1,27 +1,9 @@
 # Finds out which caches answer. Git has no limit on the time to connect, so this keeps one.
 
-# Becomes git's HTTP helper for the URL $1 on the current cache. Later arguments are git's.
-exec_on_cache() {
-  address=$1
-  shift
-  set -- "$@" -c "http.$cache.followRedirects=false"
-  # An extraHeader that names no URL goes to every host.
-  test "$trust" = login || set -- "$@" -c "http.$cache.extraHeader="
-  # This asks for errors as HTTP statuses, which can be told from a reply.
-  set -- "$@" -c "http.$cache.extraHeader=Cacheproxy-Fallback: 1"
-  export LANGUAGE=en GIT_TERMINAL_PROMPT=0 GIT_ASKPASS=''
-  exec_git "$@" "remote-${cache%%:*}" "$address" "$address"
-}
-
-# The first line of its output is its process id.
-exec_git() {
-  exec sh -c 'echo $$; exec git "$@"' sh "$@" 3>&- 6<&- 7>&-
-}
-
 probe() {
   look_at "$1"
   # Git adds a route to any URL. After the question mark it does no harm.
-  printf 'list\n\n' | (exec_on_cache "$cache/healthz?" -c credential.helper= 4>&-) | {
+  printf 'list\n\n' | (set_config credential.helper '' && exec_on_cache "$cache/healthz?" 4>&-) | {
     read -r id
     echo "pid $id"
     read -r _ && echo "@up $cache" || echo "@down $cache"
