@@ -28,6 +28,7 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict cacheproxy
+	$(BIN)/mypy --strict --platform win32 cacheproxy/client
 	$(BIN)/lint-imports
 
 # REPO is a local repository (default: a generated one); OTHER is another running cache's URL.

@@ -31,6 +31,8 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "checkout": checkouts.warm,
     "cold": checkouts.cold,
     "helpers": helpers.lazy_fetches,
+    "away": helpers.cache_away,
+    "job-bytes": helpers.job_bytes,
     "tiers": tiers.second_office,
     "clones": clones.each_kind,
     "intake": clones.during_intake,

@@ -1,15 +1,18 @@
-"""What the remote helpers that `attach` sets up add to each lazy fetch."""
+"""What the client set-ups cost: for each lazy fetch, when the cache is away, and over the WAN."""
 
 import base64
 import os
 import shutil
+import socket
 import subprocess
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from benchmarks.cases.checkouts import time_checkout
-from benchmarks.report import CACHE, OWN_URL, Row, Target
+from benchmarks.report import CACHE, ORIGIN, OWN_URL, Row, Samples, Target
 from benchmarks.rig import Rig, in_turn
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
@@ -43,10 +46,65 @@ def lazy_fetches(rig: Rig) -> list[Row]:
     return rows
 
 
+def cache_away(rig: Rig) -> list[Row]:
+    """The first lazy fetch and the next, once the cache's address drops connection attempts."""
+    times: Samples = defaultdict(list)
+    with rig.scratch() as scratch:
+        with rig.cache() as cache:
+            ways = (_HOST, _CLONE, ORIGIN)
+            users = {way: _User(rig, scratch / way, cache, rig.name, way) for way in ways}
+        blobs, address = iter(rig.head_blobs), ("127.0.0.1", urlsplit(cache.url).port)
+        # With its one place taken, the queue for connections is full.
+        with socket.create_server(address, backlog=0), socket.create_connection(address):
+            for _ in range(rig.effort.rounds):
+                for when, blob in (("first", next(blobs)), ("next", next(blobs))):
+                    for way, user in users.items():
+                        times[f"{when} {way}"].append(user.fetch(blob))
+                for user in users.values():
+                    user.forget_failures()
+    return [
+        Row(
+            f"{when} lazy fetch with the cache away, {way}",
+            "ms",
+            {CACHE: times[f"{when} {way}"], ORIGIN: times[f"{when} {ORIGIN}"]},
+            target,
+            ORIGIN,
+        )
+        for way in (_HOST, _CLONE)
+        for when, target in (
+            ("first", Target("at most", 1500, ORIGIN, difference=True)),
+            ("next", None),
+        )
+    ]
+
+
+def job_bytes(rig: Rig) -> list[Row]:
+    """A job that checks out HEAD, after another job has."""
+    wan: Samples = defaultdict(list)
+    with rig.scratch() as scratch, rig.cache() as cache:
+        url = f"{rig.origin.far_url}/{rig.name}"
+        for way in (_HOST, _CLONE, ORIGIN):
+            user = _User(rig, scratch / way, cache, rig.name, way)
+            for job in ("first", "second"):
+                rig.await_idle(cache)
+                before, work = rig.settled_traffic(), str(scratch / way / job)
+                if way == _CLONE:
+                    user.cacheproxy("clone", "--cache", cache.url, url, work)
+                else:
+                    user.git("clone", "--depth=1", url, work)
+            wan[way].append((rig.settled_traffic() - before).total / 1e3)
+    return [
+        Row(
+            f"WAN bytes of a job, {way}", "kB", {CACHE: wan[way], ORIGIN: wan[ORIGIN]}, None, ORIGIN
+        )
+        for way in (_HOST, _CLONE)
+    ]
+
+
 class _User:
     """A home with one blobless clone, which reaches the cache in one way."""
 
-    def __init__(self, rig: Rig, home: Path, cache: Cache, name: str, way: str, login: str):
+    def __init__(self, rig: Rig, home: Path, cache: Cache, name: str, way: str, login: str = ""):
         self._clone = home / "clone"
         shutil.copytree(rig.blobless_clone, self._clone, copy_function=os.link)
         self._env = {"HOME": str(home), "TMPDIR": str(home)}
@@ -60,16 +118,27 @@ class _User:
         elif "helper" in login:
             self.git("config", "credential.helper", "store")
             (home / ".git-credentials").write_text(f"{_signed_in(base)}\n")
-        if way != OWN_URL:
-            attach = [sys.executable, "-m", "cacheproxy", "attach", "--cache", cache.url]
-            attach += ["--global", base] * (way == _HOST)
-            env = git_environment() | self._env
-            done = subprocess.run(attach, cwd=self._clone, env=env, capture_output=True, text=True)
-            if done.returncode:
-                raise DemoError(done.stderr)
+        if way in (_HOST, _CLONE):
+            self.cacheproxy("attach", "--cache", cache.url, *["--global", base] * (way == _HOST))
 
     def git(self, *args: str) -> bytes:
         return git("-C", self._clone, *args, variables=self._env)
+
+    def cacheproxy(self, *args: str) -> None:
+        command, env = [sys.executable, "-m", "cacheproxy", *args], git_environment() | self._env
+        done = subprocess.run(command, cwd=self._clone, env=env, capture_output=True, text=True)
+        if done.returncode:
+            raise DemoError(done.stderr)
+
+    def fetch(self, blob: str) -> float:
+        """Milliseconds."""
+        start = time.perf_counter()
+        self.git("cat-file", "-s", blob)
+        return (time.perf_counter() - start) * 1000
+
+    def forget_failures(self) -> None:
+        for file in self._clone.parent.glob("cacheproxy-*/memory"):
+            file.unlink()
 
 
 def _measure(rig: Rig, cache: Cache, users: dict[str, _User]) -> dict[str, list[float]]:
@@ -78,9 +147,7 @@ def _measure(rig: Rig, cache: Cache, users: dict[str, _User]) -> dict[str, list[
     hits = cache.metric("cacheproxy_objects_total", result="hit")
     for number, blob in enumerate(blobs):
         for way, user in in_turn(users, number):
-            start = time.perf_counter()
-            user.git("cat-file", "-s", blob)
-            times[way].append((time.perf_counter() - start) * 1000)
+            times[way].append(user.fetch(blob))
     rig.settled_traffic()
     if cache.metric("cacheproxy_objects_total", result="hit") - hits != len(blobs) * len(users):
         raise DemoError("some of the lazy fetches were not hits on the cache")

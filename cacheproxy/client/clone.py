@@ -48,8 +48,9 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
     # Before 2.36, `git submodule update` takes no filter.
     if not (locations and _wants_submodules(options) and git.version() >= (2, 36)):
         return Git().in_the_open("clone", *map(str, options), "--", *others)
+    for_http = [(key, value) for key, value in config if key.lower().startswith("http.")]
     theirs = replace(wishes, caches=[each.cache for each in locations], http_url=None)
-    return _with_submodules(options, others, Git().with_config(config), theirs)
+    return _with_submodules(options, others, Git().with_config(for_http), theirs)
 
 
 def _wants_submodules(options: list[Option]) -> bool:

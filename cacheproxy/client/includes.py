@@ -64,7 +64,7 @@ class Includes:
                 key = f"{_CONDITION}{pattern}.path"
                 self.git("config", self.scope, "--add", key, path.as_posix())
             if not existed:
-                (file.parent / _MADE_CONFIG).touch()
+                self._write(file.parent / _MADE_CONFIG, "")
                 self._share(self._config(), 0o644)
         except OSError as error:
             hint = "; --system needs an administrator's rights" * (self.scope == "--system")

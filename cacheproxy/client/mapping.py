@@ -69,12 +69,13 @@ def _matches(origins: Origins, wanted: Address) -> dict[str, str]:
             continue
         if wanted.root not in (None, f"{parts.scheme}://{parts.netloc}"):
             continue
+        context, has_scm, _ = f"/{base}/".partition("/scm/")
         is_bitbucket = wanted.root is None and wanted.port == _BITBUCKET_PORT
         if is_bitbucket:
-            path = f"{f'/{base}/'.partition('/scm/')[0].rstrip('/')}/scm/{path}".lstrip("/")
+            path = f"{context if has_scm else ''}/scm/{path}".lstrip("/")
         if is_below(path, base):
             found.append((len(base), prefix, path[len(base) :].lstrip("/")))
-        elif wanted.root is None and not is_bitbucket:
+        elif wanted.root is None and not (is_bitbucket and has_scm):
             # A host that serves HTTP below a path usually leaves that path out over SSH.
             found.append((-1, prefix, path))
     best = max((fit for fit, _, _ in found), default=0)

@@ -25,7 +25,7 @@ class Promisors:
             promises = variable == "promisor" and is_true(value)
             if key.startswith("remote.") and (promises or variable == "partialclonefilter"):
                 order.append(name)
-        last = git.run("config", "--local", "--get", LAST).stdout.strip() or None
+        last = git("config", "--local", "--get", LAST, ok=(0, 1)) or None
         order = [name for name in dict.fromkeys(order) if name and name != last]
         return cls(config, [*order, last] if last else order, last)
 

@@ -24,9 +24,7 @@ def populate(git: Git, options: Sequence[str], prepare: Callable[[Git], None]) -
     update = ("submodule", "update", *options)
     # Git clones a submodule without a checkout, and then runs this command to make one.
     cloning = git.with_config((key, "!true") for key in keys)
-    if status := git.in_the_open("submodule", "--quiet", "init") or cloning.in_the_open(
-        *update, "--filter=blob:none"
-    ):
+    if status := cloning.in_the_open(*update, "--require-init", "--filter=blob:none"):
         return status
     submodules = checked_out(git)
     for submodule in submodules:

@@ -1,5 +1,7 @@
 """GET /-/gitconfig: what `attach --global` would write, for machines without Python."""
 
+from urllib.parse import urlsplit
+
 from aiohttp import web
 
 from cacheproxy.config import Settings, values
@@ -8,7 +10,7 @@ from cacheproxy.gitconfig.entries import render
 from cacheproxy.gitconfig.places import below, is_safe
 from cacheproxy.gitconfig.rewriting import rewriting
 from cacheproxy.server.exchange import logged
-from cacheproxy.server.own_url import own_url
+from cacheproxy.server.own_url import AUTHORITY, own_url
 
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 _PARAMETERS = ("cache", "rewrite", "allow-http-credentials")
@@ -29,6 +31,8 @@ def _config(request: web.Request, settings: Settings) -> str:
     if any(name not in _PARAMETERS for name in query):
         raise ValueError(f"the only parameters are {', '.join(_PARAMETERS)}")
     cache = values.base_url(query.get("cache") or own_url(request, settings)[0])
+    if not AUTHORITY.fullmatch(urlsplit(cache).netloc):  # it ends up in a shell's variables
+        raise ValueError("cache: expected a plain host name")
     rewrite, allow_http = (
         name in query and values.switch(query[name] or "true") for name in _PARAMETERS[1:]
     )

@@ -6,7 +6,7 @@ from aiohttp import hdrs, web
 
 from cacheproxy.config import Settings
 
-_HOST = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]{1,253})(?::[0-9]{1,5})?", re.ASCII)
+AUTHORITY = re.compile(r"(\[[0-9a-fA-F:.]+\]|[\w.-]{1,253})(?::[0-9]{1,5})?", re.ASCII)
 
 
 def own_url(request: web.Request, settings: Settings) -> tuple[str, str]:
@@ -14,7 +14,7 @@ def own_url(request: web.Request, settings: Settings) -> tuple[str, str]:
     if settings.public_url:
         return settings.public_url, "public_url"
     # It ends up in a command to paste, so only a plain name will do.
-    match = _HOST.fullmatch(request.headers.get("Host", ""))
+    match = AUTHORITY.fullmatch(request.headers.get("Host", ""))
     authority, name = match.group(0, 1) if match else ("localhost", "localhost")
     if any(route.method == hdrs.METH_ANY for route in request.app.router.routes()):
         return f"{request.scheme}://{authority}", "host"

@@ -3,6 +3,7 @@
 import pytest
 
 from tests.support.cache import COMMAND
+from tests.support.front import Front
 from tests.support.git import clean_environment, run
 from tests.support.origin import ALICE, signed_in
 
@@ -46,3 +47,32 @@ async def store(git, origin, repo):
     file = git.home / ".git-credentials"
     file.write_text(signed_in(origin.url) + "\n")
     return file
+
+
+@pytest.fixture
+async def start_front():
+    fronts = []
+
+    async def start(cache, tls=None) -> Front:
+        fronts.append(Front(cache.url, tls))
+        return await fronts[-1].serve()
+
+    yield start
+    for front in fronts:
+        await front.stop()
+
+
+@pytest.fixture
+async def front(start_front, cache) -> Front:
+    return await start_front(cache)
+
+
+@pytest.fixture
+async def host_wide(cli, origin, front):
+    await cli("attach", "--cache", front.url, "--global", f"{origin.url}/")
+
+
+@pytest.fixture
+async def patient(git):
+    """So that a busy machine does not make a cache look dead."""
+    await git("config", "--global", "cacheproxy.connectTimeout", "20")

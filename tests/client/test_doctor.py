@@ -2,6 +2,9 @@
 
 import re
 
+import pytest
+
+from tests.client.steps import fetching_lines
 from tests.support.origin import ALICE, signed_in
 
 
@@ -44,3 +47,51 @@ async def test_each_remote_gets_its_own_diagnosis(
     assert "does not serve this repository" in result.text
     assert result.text.count("fix: ") == 3
     assert "outdated" not in result.text
+
+
+async def test_host_wide_set_up_is_explained_everywhere(
+    git, cli, origin, front, repo, source, store, patient
+):
+    assert "no cache is attached globally" in (await cli("doctor", check=False)).text
+    await cli("attach", "--cache", front.url, "--global", origin.url)
+    work = await git.clone(source)
+    await git("remote", "add", "fork", f"{origin.url}/fork.git", cwd=work)
+
+    assert f"1. {front.url}  reachable" in (await cli("doctor")).text
+    for report in (await cli("doctor", cwd=work), await cli("doctor", signed_in(source))):
+        ways = re.findall(r"\d\. (\S+)  reachable, [\d.]+ ms, access ok", report.text)
+        assert ways == [f"{front.url}/repo.git", source]
+        assert "secret" not in report.text
+    assert "only the remote named origin" in (await cli("doctor", cwd=work)).text
+    other = await cli("doctor", "https://other.invalid/a.git", check=False)
+    assert other.code == 1 and "go straight there" in other.text
+
+    await front.stop()
+    await git("fetch", cwd=work)
+    assert "unreachable; left out for a while" in (await cli("doctor", cwd=work, check=False)).text
+    assert (await cli("doctor", check=False)).code == 1
+
+
+async def test_side_effects_of_the_host_wide_set_up_have_fixes(git, cli, shell, source, host_wide):
+    work = await git.clone(source, "--origin", "up")
+    limited = {"cwd": work, "GIT_ALLOW_PROTOCOL": "http"}
+
+    report = await cli("doctor", check=False, **limited)
+
+    rename, _, allow = re.findall("fix: ([^,\n]*)", report.text)
+    await shell("sh", "-ec", f"{rename}; {allow}; git fetch --all", **limited)
+    await cli("doctor", cwd=work)
+
+
+@pytest.mark.parametrize("form", ["Without Python", "Rewritten URLs"])
+async def test_fetched_config_is_understood_and_undone(
+    git, cli, shell, origin, cache, source, form
+):
+    before = (git.home / ".gitconfig").read_text()
+    await shell("sh", "-ec", fetching_lines(form, cache.url, origin.url))
+
+    assert f"sends {origin.url}/ to:\n  1. {cache.url}  reachable" in (await cli("doctor")).text
+    assert f"1. {cache.url}/repo.git  reachable" in (await cli("doctor", source)).text
+    await cli("detach", "--global")
+    assert [path.name for path in git.home.iterdir()] == [".gitconfig"]
+    assert (git.home / ".gitconfig").read_text() == before

@@ -12,6 +12,7 @@ ORIGINS = {
     "": "https://hub.test",
     "team": "https://hub.test/big/team",
     "eu/lab": "https://lab.test/gitlab",
+    "dc": "https://dc.test/bitbucket/scm/a",
     "one": "https://twin.test",
     "two": "https://twin.test:8443",
     "self": f"{CACHE}/self",
@@ -27,6 +28,10 @@ ORIGINS = {
         ("https://twin.test:8443/b", "two/b", "https://twin.test:8443/b"),
         ("git@hub.test:a/it's $x", "a/it%27s%20%24x", "https://hub.test/a/it%27s%20%24x"),
         ("ssh://git@lab.test:2222/a/b", "eu/lab/a/b", "https://lab.test/gitlab/a/b"),
+        ("https://hub.test/c++/a(b)", "c++/a%28b%29", "https://hub.test/c++/a(b)"),
+        ("ssh://git@hub.test:7999/~me/b", "scm/~me/b", "https://hub.test/scm/~me/b"),
+        ("ssh://git@lab.test:7999/a/b", "eu/lab/scm/a/b", "https://lab.test/gitlab/scm/a/b"),
+        ("ssh://git@dc.test:7999/a/b", "dc/b", "https://dc.test/bitbucket/scm/a/b"),
         ("lab.test:/gitlab/a/b", "eu/lab/a/b", "https://lab.test/gitlab/a/b"),
     ],
 )

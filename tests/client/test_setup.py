@@ -7,6 +7,7 @@ import ssl
 
 import trustme
 
+from tests.client.steps import script, served
 from tests.support.faults import delay
 from tests.support.git import checked_out
 from tests.support.origin import is_info_refs, signed_in
@@ -17,17 +18,6 @@ class Distant(Proxy):
     async def _serve(self, reader, writer):
         await asyncio.sleep(0.3)
         await super()._serve(reader, writer)
-
-
-def script(path, body):
-    path.parent.mkdir(exist_ok=True)
-    path.write_text(f"#!/bin/sh\n{body}\n")
-    path.chmod(0o755)
-    return str(path)
-
-
-async def served(cache) -> float:
-    return sum((await cache.objects()).values())
 
 
 async def test_clone_takes_its_first_checkout_from_the_cache(git, cli, cache, repo, source):

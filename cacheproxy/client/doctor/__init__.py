@@ -1,5 +1,6 @@
 """Says which way git will go, and what is wrong with that way."""
 
+import tempfile
 from collections.abc import Iterator
 
 from cacheproxy.client import address
@@ -41,9 +42,13 @@ def _new_clone(url: str) -> Iterator[Fault]:
     outside = Git.outside()
     address.parse(outside.url_of(url))
     name = outside("config", "clone.defaultRemoteName", ok=(0, 1)) or "origin"
-    git = outside.with_config([(f"remote.{name}.url", url), (f"remote.{name}.promisor", "true")])
-    known = Promisors.read(git)
-    if hosts.applies(git) or len(known.order) == 1:
-        yield from hosts.examine_remotes(git)
-    if len(known.order) > 1:
-        yield from promisors.examine(git, known, name)
+    # Through the environment, since the URL may hold a password.
+    remote = [(f"remote.{name}.url", url), (f"remote.{name}.promisor", "true")]
+    with tempfile.TemporaryDirectory(prefix="cacheproxy-") as scratch:
+        git = Git({"GIT_DIR": scratch}).with_config(remote)
+        git("init", "--bare", "--template=")
+        known = Promisors.read(git)
+        if hosts.applies(git) or len(known.order) == 1:
+            yield from hosts.examine_remotes(git)
+        if len(known.order) > 1:
+            yield from promisors.examine(git, known, name)

@@ -105,9 +105,14 @@ pass_refs() {
   end=$start
   while piece=$(dd bs=65536 count=1 2>/dev/null; echo .); test "$piece" != .; do
     end=${end##*"$nl"}${piece%.}
-    case $nl$end in *"$nl"00000002) true >"$request" ;; esac
+    case $nl$end in *"$nl"00000002)
+      # Ahead of the last bytes, upon which git sends its next request.
+      true >"$request"
+      printf %s "${piece%.}" >&3
+      return
+      ;;
+    esac
     printf %s "${piece%.}" >&3
-    test -s "$request" || return 0
   done
   return 1
 }

@@ -3,10 +3,15 @@
 probe() {
   look_at "$1"
   # Git adds a route to any URL. After the question mark it does no harm.
-  printf 'list\n\n' | (set_config credential.helper '' && exec_on_cache "$cache/healthz?" 4>&-) | {
+  printf 'list\n\n' | (set_config credential.helper '' && exec_on_cache "$cache/healthz?" 2>&1 4>&-) | {
     read -r id
     echo "pid $id"
-    read -r _ && echo "@up $cache" || echo "@down $cache"
+    state=@down
+    # Only an answer of 200 gets as far as being read, and found to hold no refs.
+    while read -r line; do
+      case $line in *'info/refs not valid'*) state=@up ;; esac
+    done
+    echo "$state $cache"
   }
 }
 

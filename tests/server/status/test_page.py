@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 
 from tests.support.faults import answer
-from tests.support.git import checked_out
+from tests.support.git import checked_out, clean_environment, run
 from tests.support.waiting import PATIENCE
 
 playwright = pytest.importorskip("playwright.async_api")
@@ -110,6 +110,17 @@ async def test_page_works_behind_a_prefix_and_without_the_clipboard_api(page, ca
         await page.get_by_role("button").last.click()
         await expect(page.get_by_role("button").last).to_have_text("Copied")
         assert await page.evaluate("navigator.clipboard.readText()") == line
+
+
+async def test_line_that_fetches_the_config_works_as_shown(page, git, origin, repo, cache):
+    await page.goto(cache.url)
+    line = await page.locator(".command code", has_text="/-/gitconfig").inner_text()
+
+    await run("sh", "-ec", line, cwd=git.home, env=clean_environment(git.home))
+    work = await git.clone(f"{origin.url}/{repo.name}")
+
+    assert (await git("remote", "get-url", "origin", cwd=work)).text.startswith(origin.url)
+    assert (await cache.objects())["miss"]
 
 
 async def test_page_shows_settings_as_text_on_a_phone_in_light_and_dark(page, origin, start_cache):

@@ -78,9 +78,9 @@ function fetchConfig(base, stats) {
   });
   return [
     "f=~/.cacheproxy.gitconfig",
-    `curl -fsm1.4 ${shellWord(`${base}/-/gitconfig${query}`)} >$f.$$ && git config -lf $f.$$ >/dev/null || true >$f.$$`,
-    "mv $f.$$ $f",
-    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global "includeIf.hasconfig:remote.*.url:$p.path" $f; done`,
+    `curl -fsm1.4 ${shellWord(`${base}/-/gitconfig${query}`)} >"$f.$$" && git config -lf "$f.$$" >/dev/null || true >"$f.$$"`,
+    'mv "$f.$$" "$f"',
+    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global "includeIf.hasconfig:remote.*.url:$p.path" "$f"; done`,
   ].join("; ");
 }
 
