@@ -13,7 +13,7 @@ test: $(VENV)/.test
 
 # Runs the same git commands against an origin and through a cache; see docs/compare.md.
 compare: $(VENV)/.test
-	COMPARE=$(or $(COMPARE),pairs) COMPARE_REPO='$(REPO)' $(BIN)/pytest -n 2 tests/e2e/compare $(ARGS)
+	COMPARE=$(or $(COMPARE),pairs) COMPARE_REPO='$(REPO)' COMPARE_ATTACH='$(ATTACH)' $(BIN)/pytest -n 2 tests/e2e/compare $(ARGS)
 
 # The long forms of the trials in docs/reliability.md.
 soak: $(VENV)/.test

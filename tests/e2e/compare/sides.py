@@ -14,9 +14,9 @@ import pytest
 
 from tests.e2e.compare import repositories
 from tests.e2e.compare.snapshot import Snapshot, differences, snapshot
-from tests.support.cache import Cache
+from tests.support.cache import COMMAND, Cache
 from tests.support.clones import settle, troubles
-from tests.support.git import Git
+from tests.support.git import Git, clean_environment, run
 from tests.support.origin import Origin, is_listing
 
 WAN_RATIO, WAN_SLACK, PACK_RATIO = 1.1, 20_000, 1.15
@@ -62,6 +62,15 @@ class Sides:
         self.urls = {"direct": f"{origin.url}/{name}", "cached": f"{caches[0].url}/{name}"}
         self.faults: list[Fault] = []
         self._numbers = itertools.count()
+        self._env: dict[str, dict[str, str]] = {"direct": {}, "cached": {}}
+
+    async def attach(self) -> None:
+        """The cached side then has the origin's URL too, and a system config of its own."""
+        env = {"GIT_CONFIG_SYSTEM": str(self.git.home / "system"), "GIT_CONFIG_NOSYSTEM": "0"}
+        attach = ("attach", "--cache", self.caches[0].url, "--system", self.origin.url)
+        await run(*COMMAND, *attach, cwd=self.git.home, env=clean_environment(self.git.home) | env)
+        await self.git("config", "--global", "cacheproxy.connectTimeout", "60")
+        self.urls["cached"], self._env["cached"] = self.urls["direct"], env
 
     async def direct(self, steps: Sequence[str], start: Path | None = None) -> Outcome:
         outcome = await self._run("direct", steps, start, 1800)
@@ -143,7 +152,8 @@ class Sides:
         packs.touch()
         settings = (f"protocol.version={self.protocol}", *_SETTINGS, *settings)
         config = [word for setting in settings for word in ("-c", setting)]
-        options = {"cwd": outcome.work, "env": {"GIT_TRACE_PACKFILE": str(packs)}, "check": False}
+        env = self._env[side] | {"GIT_TRACE_PACKFILE": str(packs)}
+        options = {"cwd": outcome.work, "env": env, "check": False}
         counted, started = await self._not_cached(), time.monotonic()
         self.origin.log.clear()
         for step in steps:

@@ -2,6 +2,7 @@
 
 COMPARE is `pairs` for every pair of those three, or `all` for every triple. Without it, a seeded
 sample runs. COMPARE_REPO lists real repositories, as PATH does, to use instead of generated ones.
+With COMPARE_ATTACH, commands reach the cache through `attach --system`, and so in version 2 only.
 """
 
 import itertools
@@ -21,6 +22,7 @@ from tests.support.clones import purge
 from tests.support.random_history import RandomHistory
 
 EXTENT = os.environ.get("COMPARE", "")
+ATTACH = bool(os.environ.get("COMPARE_ATTACH"))
 REAL = [path for path in os.environ.get("COMPARE_REPO", "").split(os.pathsep) if path]
 # Large ones, at the commands that they once broke.
 SAMPLED_LARGE = [
@@ -58,6 +60,10 @@ def cases() -> list[Case]:
     return _dealt(["merges", "sha256"], seed=0) + [Case(*each) for each in SAMPLED_LARGE]
 
 
+def in_version_2(chosen: list[Case]) -> list[Case]:
+    return list(dict.fromkeys(case._replace(protocol=2) for case in chosen))
+
+
 def _dealt(repositories: list[str], seed: object) -> list[Case]:
     """Each command once, with the rest dealt out evenly."""
     deck = [Case(*each) for each in itertools.product(repositories, ORIGINS, [""], (2, 0))]
@@ -67,11 +73,13 @@ def _dealt(repositories: list[str], seed: object) -> list[Case]:
 
 
 @pytest.mark.timeout(3600 if EXTENT else 300)
-@pytest.mark.parametrize("case", cases(), ids=str)
+@pytest.mark.parametrize("case", in_version_2(cases()) if ATTACH else cases(), ids=str)
 async def test_the_cache_is_never_worse_than_direct(git, client, start_sides, case):
     command = COMMANDS[case.command]
     sides, names = await start_sides(case.repository, case.origin, *command.flags)
     sides.protocol = case.protocol
+    if ATTACH:
+        await sides.attach()
     path = sides.origin.root / "repo.git"
     # JGit sends a tag of a tag without the inner one, which leaves a broken clone.
     history = RandomHistory(git, path, case.command, nested_tags=case.origin != "jgit")
