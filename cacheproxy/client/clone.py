@@ -34,6 +34,9 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
     config = [(key, value if has_value else "true") for key, has_value, value in given]
     git = Git.outside().with_config(config)
     origin_url = git.url_of(others[0])
+    # The clone can do without a cache, so wait no longer for one than a fetch would.
+    seconds = git("config", "--int", "cacheproxy.connectTimeout", ok=(0, 1)) or 1
+    wishes = replace(wishes, timeout=int(seconds) + 0.2)
     locations = plan.choose(git, origin_url, wishes)
     if locations:
         plan.announce(git, locations, wishes)

@@ -29,6 +29,8 @@ def attach(url: str, wishes: Wishes, scope: str, remote: str | None = None) -> N
     may_be_group = may_be_group and not url.rstrip("/").endswith(".git")
     if not address.is_http(url) and not address.parse(url, may_be_host=True).path:
         raise UsageError(f"{shown}: a whole host can be cached only by its HTTP(S) URL")
+    if "*" in shown:
+        raise UsageError(f"{shown}: there are no patterns here. {_GROUP_HINT}")
     effective = url if may_be_group and url.endswith("/") else git.url_of(url)
     may_be_group = may_be_group and address.is_http(effective)
     locations = plan.choose(git, effective, wishes, group=may_be_group)
@@ -100,6 +102,7 @@ def _attach_group(
     over_ssh = [f"*@{host}:*", f"*@{host}:*/**", f"ssh://*@{host}/**", f"ssh://*@{host}:*/**"]
     includes.add(url, entries, patterns, over_ssh, helpers.host_program())
     say(f"this covers clones from {spellings[0]}/, and fetches from there by the name {remote}")
+    say(f"clones from there need a remote named {remote}, or a plain `git fetch` can fail")
     if not locations[0].is_base:
         say("git cannot check a group's name; try one of its URLs with `cacheproxy doctor URL`")
     plan.announce(git, locations, wishes, "they")

@@ -32,7 +32,7 @@ class Includes:
             (key, Path(value))
             for key, value in dict.fromkeys(self.git.config(self.scope))
             if re.fullmatch(r"include(if\..*)?\.path", key)
-            and (_WRITTEN.fullmatch(value) or _FETCHED.fullmatch(value))
+            and (_WRITTEN.fullmatch(value) or _was_fetched(value))
         ]
 
     def add(
@@ -126,6 +126,17 @@ class Includes:
         """Before 2.42, git names the file only to an editor."""
         editing = self.git.with_env({"GIT_EDITOR": "printf %s"})
         return Path(editing("config", self.scope, "--edit")).absolute()
+
+
+def _was_fetched(path: str) -> bool:
+    """The user may have a file of their own by such a name."""
+    if not _FETCHED.fullmatch(path):
+        return False
+    try:
+        text = Path(path).expanduser().read_bytes()
+    except OSError:
+        return True  # only the include is left
+    return not text or text.partition(b"\n")[0].endswith(b"/-/gitconfig.")
 
 
 def escaped(url: str) -> str:

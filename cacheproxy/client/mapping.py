@@ -15,14 +15,21 @@ from cacheproxy.gitconfig.places import Location, Origins, below, is_below
 _BITBUCKET_PORT = 7999
 
 
-def locate(cache: str, origin_url: str, git: Git, *, group: bool = False) -> Location:
+def locate(
+    cache: str,
+    origin_url: str,
+    git: Git,
+    *,
+    group: bool = False,
+    timeout: float = probe.LOOKUP_TIMEOUT,
+) -> Location:
     """Asks the cache. Raises UpstreamDown, BadReply or NotFound if it is of no use."""
     cache, wanted = address.cache_base(cache), address.parse(origin_url, may_be_host=group)
-    return place(cache, origins_of(cache, git), wanted, group=group)
+    return place(cache, origins_of(cache, git, timeout), wanted, group=group)
 
 
-def origins_of(cache: str, git: Git) -> Origins:
-    answer = probe.download(git, f"{cache}/-/origins")
+def origins_of(cache: str, git: Git, timeout: float = probe.LOOKUP_TIMEOUT) -> Origins:
+    answer = probe.download(git, f"{cache}/-/origins", timeout)
     if not answer.ok and not 400 <= (answer.status or 0) < 500:
         raise UpstreamDown(f"{cache} cannot be reached: {answer.error}")
     try:

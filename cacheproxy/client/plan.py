@@ -27,6 +27,7 @@ class Wishes:
     nearest: bool = False
     allow_http: bool = False
     http_url: str | None = None
+    timeout: float = probe.LOOKUP_TIMEOUT
 
     def __post_init__(self) -> None:
         for cache in self.caches:
@@ -40,7 +41,9 @@ def choose(git: Git, origin_url: str, wishes: Wishes, *, group: bool = False) ->
 
     def consider(cache: str) -> tuple[float, Location] | str:
         try:
-            location = locate(cache, wishes.http_url or origin_url, git, group=group)
+            location = locate(
+                cache, wishes.http_url or origin_url, git, group=group, timeout=wishes.timeout
+            )
         except (UpstreamDown, BadReply, NotFound) as error:
             return str(error)
         return _latency(git, cache) if wishes.nearest else 0, location
@@ -64,7 +67,7 @@ def choose(git: Git, origin_url: str, wishes: Wishes, *, group: bool = False) ->
 
 def _forget_failures(git: Git) -> None:
     """Or the helpers would leave out, for a while yet, a cache that has just answered."""
-    forget = f'!{script("memory")}retry_after=0; load_memory && rm -f "$folder/memory"'
+    forget = f'!{script("memory")}_retry_after=0; load_memory && rm -f "$_folder/memory"'
     git.with_config([("alias.cacheproxy-forget", forget)]).run("cacheproxy-forget")
 
 

@@ -11,7 +11,7 @@ from cacheproxy.client.address import is_http
 from cacheproxy.client.git import Git, complaint
 from cacheproxy.gitconfig.places import is_safe
 
-_LOOKUP_TIMEOUT = 5.0
+LOOKUP_TIMEOUT = 5.0
 # Longer than git waits for a silent cache, and enough for a distant SSH login.
 _ACCESS_TIMEOUT = 10.0
 _UNATTENDED = {
@@ -25,7 +25,9 @@ _UNATTENDED = {
     "GIT_TRACE_REDACT": "1",
 }
 _TRACE = re.compile(r"(\d\d):(\d\d):(\d\d\.\d+) +(?:\S+:\d+ +)?(.*)")
-_TROUBLE = re.compile(r"fail|not resolve|problem|error|empty reply|not match|no alternative", re.I)
+_TROUBLE = re.compile(
+    r"fail|unable|not resolve|problem|error|empty reply|not match|no alternative", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,13 @@ class Answer:
     from_cache: bool = False
 
 
-def download(git: Git, url: str) -> Answer:
+def download(git: Git, url: str, timeout: float = LOOKUP_TIMEOUT) -> Answer:
     if not is_safe(url):  # an extraHeader that names no URL goes to every host
         git = git.with_config([(f"http.{url}.extraHeader", "")])
     with tempfile.TemporaryDirectory(prefix="cacheproxy-") as scratch:
         file = Path(scratch, "body")
         script = f"capabilities\nget {url} {file}\n\n"
-        answer, trouble = _ask(git, [_transport(url), url, url], script, _LOOKUP_TIMEOUT)
+        answer, trouble = _ask(git, [_transport(url), url, url], script, timeout)
         if file.exists():
             return replace(answer, ok=True, body=file.read_text("utf-8", "replace"))
     if answer.body and "get" not in answer.body.split():
@@ -76,7 +78,7 @@ def _ask(git: Git, args: list[str], script: str, timeout: float) -> tuple[Answer
     try:
         result = git.with_env(_UNATTENDED).run(*args, stdin=script, timeout=timeout)
     except subprocess.TimeoutExpired:
-        return Answer(False, error=f"no answer within {timeout:.0f} s"), ""
+        return Answer(False, error=f"no answer within {timeout:g} s"), ""
     status, sent, from_cache = None, None, False
     trips, messages, troubles = [], [], []
     for line in result.stderr.splitlines():
@@ -115,7 +117,7 @@ def _download_without_git(git: Git, url: str) -> Answer:
             urllib.request.HTTPSHandler(context=context),
         )
         started = time.monotonic()
-        with opener.open(url, timeout=_LOOKUP_TIMEOUT) as response:
+        with opener.open(url, timeout=LOOKUP_TIMEOUT) as response:
             body = response.read(1024**2).decode(errors="replace")
         return Answer(True, response.status, time.monotonic() - started, body)
     except (OSError, http.client.HTTPException) as error:

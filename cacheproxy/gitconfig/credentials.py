@@ -12,7 +12,7 @@ WITHHOLD = "!f() { echo quit=1; }; f"
 
 def credential_config(location: Location, *, allow_http: bool = False) -> Entries:
     """Holds no secret, and applies to this one repository on this one cache."""
-    helper = f"!{script('login')}origin={shlex.quote(location.origin)}\nhand_over"
+    helper = f"!{script('login')}_origin={shlex.quote(location.origin)}\nhand_over"
     return _config(location.url, helper, allow_http)
 
 

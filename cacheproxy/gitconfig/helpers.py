@@ -32,7 +32,7 @@ def host_helper(remote: str = "origin", file: PurePath | None = None) -> Entries
 
 
 def host_program() -> str:
-    return f"login={shlex.quote(script('login'))}\n{script(*_COMMON, 'transports', 'host')}"
+    return f"_login={shlex.quote(script('login'))}\n{script(*_COMMON, 'transports', 'host')}"
 
 
 def promisor_helper() -> Entries:
@@ -51,7 +51,7 @@ def route(url: str, locations: Sequence[Location], *, nearest: bool, allow_http:
 def _helper(name: str, code: str) -> Entries:
     return [
         (f"protocol.{name}.allow", "always"),  # or git would refuse it for submodules
-        (f"alias.remote-{name}", f"!helper={name}\n{script('start')}main"),
+        (f"alias.remote-{name}", f"!_helper={name}\n{script('start')}main"),
         (f"cacheproxy.{name}.code", code),
     ]
 

@@ -1,6 +1,7 @@
 """The programs in shell/, as text for git's config.
 
-They are plain sh, so that they need neither Python nor a place on PATH.
+They are plain sh, so that they need neither Python nor a place on PATH. Their variables' names
+begin with _, since git's helpers would inherit a changed value of one that the user has exported.
 """
 
 from importlib.resources import files
@@ -15,4 +16,4 @@ def script(*names: str) -> str:
     texts = ((folder / f"{name}.sh").read_text(encoding="utf-8") for name in names)
     lines = (line.strip() for text in texts for line in text.splitlines())
     text = "".join(f"{line}\n" for line in lines if line and not line.startswith("#"))
-    return f"login_keys='{_LOGIN_KEYS}'\n" * ("$login_keys" in text) + text
+    return f"_login_keys='{_LOGIN_KEYS}'\n" * ("$_login_keys" in text) + text

@@ -41,7 +41,8 @@ def _config(request: web.Request, settings: Settings) -> str:
         raise ValueError(f"{cache} is plain HTTP; use https://, or add allow-http-credentials")
     origins = {each.prefix: each.origin for each in settings.all_origins}
     entries = [("cacheproxy.rewritesTo", cache)] if rewrite else helpers.host_helper()
-    for location in (below(cache, origins, prefix) for prefix in origins):
+    # Each prefix's credential helper drops those before it, so the longer one must come later.
+    for location in (below(cache, origins, prefix) for prefix in sorted(origins, key=len)):
         entries.append(("cacheproxy.covers", f"{location.origin}/"))
         if rewrite:
             entries += rewriting(location)

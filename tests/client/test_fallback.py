@@ -1,14 +1,17 @@
 """A cache that fails costs one calm line, once. How long that takes is for the benchmark."""
 
+import os
+import shutil
 import ssl
 
 import pytest
 import trustme
 
-from tests.client.steps import asked_directly, notes, served
+from tests.client.steps import asked_directly, notes, script, served
+from tests.support.clones import land
 from tests.support.faults import answer, delay
 from tests.support.git import checked_out
-from tests.support.origin import is_info_refs, is_listing
+from tests.support.origin import ALICE, is_info_refs, is_listing, signed_in
 
 HOST, CLONE, REPOSITORY = "whole host", "attached clone", "one repository"
 
@@ -116,17 +119,44 @@ async def test_clone_goes_on_at_the_origin_after_its_refs_came_from_the_cache(
     assert direct.wants
 
 
-async def test_request_larger_than_gits_buffer_is_taken_to_the_origin_whole(
-    git, origin, front, host_wide, patient
+async def test_fetch_goes_on_at_the_origin_after_a_round_of_negotiation(
+    git, origin, front, repo, source, host_wide, patient
 ):
-    repo = await origin.add("wide.git", {f"{n}": b"%d" % n for n in range(3000)})
+    work = await git.clone(source)
+    for number in range(20):  # more than git names in its first round
+        await land(
+            git,
+            work / ".git",
+            {"own": b"%d" % number},
+            parent="refs/heads/main",
+            date=2 * 10**9 + number,
+        )
+    tip, rounds = await land(git, repo, {"new": b"1"}), []
+    front.refuses = lambda path, body: (
+        b"have" in body and (rounds.append(body) or len(rounds) > 1) and 503
+    )
+
+    result = await git("fetch", cwd=work)
+
+    assert len(rounds) == 2 and len(notes(result)) == 1
+    assert (await git("rev-parse", "origin/main", cwd=work)).text == tip
+
+
+@pytest.mark.parametrize("tee", ["GNU", "BSD"])
+async def test_request_larger_than_gits_buffer_is_taken_to_the_origin_whole(
+    git, origin, front, host_wide, patient, tmp_path, tee
+):
+    if tee == "BSD":  # which writes to the files that it is given first, and to its output last
+        script(tmp_path / "bin/tee", f'exec {shutil.which("tee")} -a /dev/fd/9 9>&1 >"$1"')
+    repo = await origin.add("wide.git", {f"{n}": b"%d" % n for n in range(5000)})
     work = await git.clone(f"{origin.url}/wide.git", "--filter=blob:none", "--no-checkout")
     front.refuses = lambda path, body: body and 503
+    env = {"PATH": f"{tmp_path}/bin:{os.environ['PATH']}"}
 
-    await git("-c", "http.postBuffer=70000", "checkout", cwd=work)
+    await git("-c", "http.postBuffer=70000", "checkout", cwd=work, env=env)
 
     assert checked_out(work) == repo.files
-    assert [len(seen.wants) for seen in asked_directly(origin)] == [3000]
+    assert [len(seen.wants) for seen in asked_directly(origin)] == [5000]
 
 
 async def test_caches_own_error_falls_back_too(git, origin, front, attach, fetch_one, patient):
@@ -154,7 +184,16 @@ async def test_cache_that_waits_for_its_origin_is_not_given_up_on(git, origin, s
 
 
 @pytest.mark.parametrize("way", [HOST, CLONE])
-async def test_caches_take_over_in_order(origin, cache, start_front, attach, fetch_one, way):
+async def test_caches_take_over_in_order(
+    git, origin, cache, repo, start_front, attach, fetch_one, way
+):
+    origin.grant(repo.name, ALICE)
+    await git(
+        "config",
+        "--global",
+        f"http.{origin.url}.extraHeader",
+        f"Authorization: {ALICE['Authorization']}",
+    )
     first, second, third = fronts = [await start_front(cache) for _ in range(3)]
     await attach(way, *fronts)
     await first.drop()
@@ -214,3 +253,32 @@ async def test_folder_that_is_not_the_users_own_is_not_used(git, front, attach, 
     assert len(await fetch_one()) == 1
     assert await fetch_one() == []
     assert not remembered(git).exists()
+
+
+async def test_attached_clone_takes_its_login_along_to_the_origin(
+    git, origin, repo, source, front, attach, fetch_one, work, patient
+):
+    origin.grant(repo.name, ALICE)
+    await git("remote", "set-url", "origin", signed_in(source), cwd=work)
+    await attach(CLONE, front)
+    # As for a plain HTTP cache, where it must not displace the helper's own header.
+    await git("config", f"http.{front.url}/repo.git.extraHeader", "", cwd=work)
+    origin.always(answer(503), lambda seen: seen.wants and seen not in asked_directly(origin))
+
+    [line] = await fetch_one()
+
+    assert "answers HTTP 50" in line
+    by_name = await git("fetch", "cacheproxy-1", cwd=work, check=False)
+    assert "failed a moment ago" in by_name.stderr
+
+
+async def test_attached_clone_falls_back_in_protocol_version_0(
+    git, origin, repo, front, attach, fetch_one, work
+):
+    await git("config", "uploadpack.allowAnySHA1InWant", "true", cwd=repo.path)
+    await git("config", "protocol.version", "0", cwd=work)
+    await attach(CLONE, front)
+
+    assert await fetch_one() == [] and not asked_directly(origin)
+    await front.drop()
+    assert len(await fetch_one()) == 1

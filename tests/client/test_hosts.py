@@ -6,9 +6,12 @@ import shutil
 
 import pytest
 
+from cacheproxy.gitconfig import helpers
 from tests.client.steps import asked_directly, files_in, from_now, notes, script, with_submodules
+from tests.support import wire
 from tests.support.clones import land
-from tests.support.git import checked_out
+from tests.support.faults import answer
+from tests.support.git import checked_out, run
 from tests.support.origin import ALICE, BOB, signed_in
 from tests.support.repos import MIB, noise_files
 
@@ -68,6 +71,8 @@ async def test_many_refs_no_refs_and_sha256_come_through_whole(
     assert (
         await git("for-each-ref", "--format=%(refname)", "refs/tags", cwd=work)
     ).text.split() == names
+    (repo.path / "packed-refs").write_text("".join(f"{tip} refs/x/{n:06}\n" for n in range(30_000)))
+    assert len((await git("ls-remote", "origin", "x/*", cwd=work)).text.splitlines()) == 30_000
     assert not (await git("ls-remote", "origin", cwd=await git.clone(f"{origin.url}/empty"))).text
     assert checked_out(await git.clone(f"{origin.url}/other", "--filter=blob:none")) == other.files
     assert not asked_directly(origin)
@@ -95,17 +100,25 @@ async def test_submodules_go_through_the_cache(git, origin, repo, source, store,
     assert not asked_directly(origin)
 
 
-@pytest.mark.parametrize("place", ["url", "odd url", "header", "helper", "prompt"])
+@pytest.mark.parametrize("place", ["url", "odd url", "token as user", "header", "helper", "prompt"])
 async def test_login_is_handed_over_and_left_nowhere(
     git, origin, front, host_wide, tmp_path, place
 ):
     repo = await origin.add("c++/a (b).git")
     origin.grant(repo.name, ALICE)
-    url, env = f"{origin.url}/c++/a%20(b).git", {"GIT_TRACE": str(tmp_path / "commands")}
+    url, env = f"{origin.url}/c++/a%20(b).git", {"GIT_EXEC_PATH": str(tmp_path / "exec")}
+    real = (await git("--exec-path")).text
+    for name in ("git", "git-remote-http"):
+        script(
+            tmp_path / "exec" / name, f'echo "${{0##*/}} $*" >>~/commands; exec {real}/{name} "$@"'
+        )
     if place == "url":
         url = signed_in(url)
     elif place == "odd url":
         url = signed_in(url, password="alice%2Dsecret")
+    elif place == "token as user":
+        origin.grant(repo.name, wire.basic("a-secret", ""))
+        url = url.replace("://", "://a-secret@")
     elif place == "header":
         header = f"AUTHORIZATION: {ALICE['Authorization'].replace('Basic', 'basic')}"
         env["GIT_CONFIG_PARAMETERS"] = f"'http.{origin.url}/.extraheader={header}'"
@@ -123,8 +136,43 @@ async def test_login_is_handed_over_and_left_nowhere(
     first = next(headers for path, headers in front.requests if "/info/refs" in path)
     assert "Authorization" not in first
     holding = {path.name for path, text in tree(tmp_path).items() if text and b"-secret" in text}
-    assert holding <= ({"config", "commands", "HEAD", "main"} if place == "url" else {"helper"})
-    assert f"secret@{front.url.partition('://')[2]}" not in (tmp_path / "commands").read_text()
+    assert holding <= ({"config", "commands", "HEAD", "main"} if "secret" in url else {"helper"})
+    commands = (git.home / "commands").read_text().splitlines()
+    assert any(line.startswith(f"git-remote-http {front.url}") for line in commands)
+    # Git gives the URL to any remote helper, as it does to its own.
+    assert all(line.startswith("git remote-cacheproxy ") for line in commands if "secret" in line)
+
+
+async def test_credential_helper_sees_the_users_own_variables(
+    git, origin, source, store, host_wide
+):
+    names = re.findall(r"\b([a-z_]+)=", helpers.host_program())
+    env = {name.lstrip("_"): "mine" for name in names}
+    helper = script(git.home / "helper", "env >~/seen")
+    await git("config", "--global", "--replace-all", "credential.helper", helper)
+    await git("config", "--global", "--add", "credential.helper", "store")
+
+    await git("clone", source, env=env)
+
+    seen = (git.home / "seen").read_text().splitlines()
+    assert len(env) > 40 and {f"{name}=mine" for name in env} <= set(seen)
+
+
+async def test_strangers_url_stays_text(git, origin, start_origin, front, repo, store, host_wide):
+    quoted, other = await origin.add("it's=.git"), await start_origin()
+    origin.grant(quoted.name, ALICE)
+    store.write_text(signed_in(other.url, "bob", "bob-secret") + "\n")
+    setting = f"x.a=b'%20'core.askPass={script(git.home / 'run', 'touch ~/ran')}'%20'url.c"
+
+    await git.clone(signed_in(f"{origin.url}/{quoted.name}"))
+    assert not asked_directly(origin)
+    front.requests.clear()
+    for url in (
+        signed_in(f"{origin.url}/{setting.replace('%20', ' ')}"),
+        f"{other.url}#@{origin.url.removeprefix('http://')}/{quoted.name}",
+    ):
+        await git("clone", url, "work", check=False)
+    assert not front.requests and not (git.home / "ran").exists()
 
 
 async def test_prompt_is_in_the_origins_name_and_its_answer_is_stored_for_the_origin(
@@ -144,6 +192,56 @@ async def test_prompt_is_in_the_origins_name_and_its_answer_is_stored_for_the_or
     assert len(asked) == 2 and origin.url in asked[0]
     assert store.read_text().replace("%3a", ":") == f"{signed_in(origin.url)}\n"
     assert not asked_directly(origin)
+
+
+async def test_wrong_answer_is_asked_for_once_and_harms_no_other_job(
+    git, origin, repo, source, host_wide
+):
+    origin.grant(repo.name, ALICE)
+    env = {"GIT_ASKPASS": script(git.home / "askpass", "echo $1 >>~/asked; echo $ANSWER")}
+    origin.always(
+        answer(403), lambda seen: seen.headers.get("Authorization") == BOB["Authorization"]
+    )
+
+    wrong = await git("clone", source, env=env | {"ANSWER": "wrong"}, check=False)
+    assert len((git.home / "asked").read_text().splitlines()) == 2
+    forbidden = await git("clone", signed_in(source, "bob", "bob-secret"), check=False)
+    await git("clone", source.replace("://", "://alice@"), env=env | {"ANSWER": "alice-secret"})
+
+    assert "Authentication failed" in wrong.stderr and "403" in forbidden.stderr
+    assert "does not serve" not in forbidden.stderr and not asked_directly(origin)
+
+
+async def test_token_in_a_header_stays_out_of_gits_trace(
+    git, origin, front, repo, source, host_wide
+):
+    origin.grant(repo.name, ALICE)
+    await git(
+        "config",
+        "--global",
+        f"http.{origin.url}.extraHeader",
+        f"Authorization: {ALICE['Authorization']}",
+    )
+
+    result = await git("clone", "--filter=blob:none", source, env={"GIT_CURL_VERBOSE": "1"})
+
+    assert front.url.removeprefix("http://") in result.stderr
+    assert "alice-secret" not in result.stderr and ALICE["Authorization"] not in result.stderr
+    opening = ["Authorization" in sent for path, sent in front.requests if "repo.git/info" in path]
+    assert opening == [False, True, True]
+
+
+async def test_alias_is_covered_and_a_broken_set_up_goes_direct(git, cli, origin, cache, repo):
+    await git("config", "--global", f"url.{origin.url}/.insteadOf", "work:")
+    await cli("attach", "--cache", cache.url, "--global", origin.url)
+    work = await git.clone("work:repo.git")
+    assert not asked_directly(origin)
+
+    without_tools = await run(
+        shutil.which("git"), "fetch", cwd=work, env={"HOME": str(git.home), "PATH": "/none"}
+    )
+    next(git.home.glob(".config/cacheproxy/*.sh")).unlink()
+    assert not notes(without_tools) + notes(await git("fetch", cwd=work))
 
 
 async def test_only_the_origins_own_refusal_erases_a_login(
@@ -272,7 +370,7 @@ async def test_helpers_need_only_git_and_a_plain_shell(
     (bare := tmp_path / "bare").mkdir()
     (bare / "git").symlink_to(shutil.which("git"))
     (bare / "sh").symlink_to(program)
-    for name in ("base64", "cat", "date", "dd", "mkdir", "rm", "sleep", "tee"):
+    for name in ("base64", "cat", "date", "dd", "mkdir", "rm", "sleep", "tail", "tee"):
         (bare / name).symlink_to(program if shell_name == "busybox" else shutil.which(name))
     # Git runs an alias with the shell that it was built for, so hand each on to this one.
     for name in ("cacheproxy", "cacheproxy-files"):
@@ -320,6 +418,16 @@ async def test_attach_can_be_repeated_and_detach_leaves_nothing(
     await cli("detach", scope)
     assert files() == before
     await shell("git", "fetch", cwd=tmp_path / "work")
+
+
+async def test_detach_spares_a_file_of_the_users_own(git, cli):
+    (git.home / "cacheproxy.gitconfig").write_text("[cacheproxy]\nretryAfter = 9\n")
+    await git("config", "--global", "include.path", "~/cacheproxy.gitconfig")
+    before = tree(git.home)
+
+    await cli("detach", "--global")
+
+    assert tree(git.home) == before
 
 
 async def test_url_that_cannot_be_covered_is_refused(git, cli, origin, cache, repo):

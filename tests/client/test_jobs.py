@@ -28,7 +28,7 @@ git config --global --add safe.directory "$PWD"
 git init "$PWD"
 git remote add origin "$HOST/top"
 git config --local gc.auto 0
-printf '[http "%s/"]\\n\\textraheader = AUTHORIZATION: Basic %s\\n' "$HOST" "$BASIC" >"$TEMP/login"
+printf '[http "%s/"]\\n\\textraheader = AUTHORIZATION: basic %s\\n' "$HOST" "$BASIC" >"$TEMP/login"
 git config --local "includeIf.gitdir:$PWD/.git.path" "$TEMP/login"
 git -c protocol.version=2 fetch --no-tags --prune --no-recurse-submodules $OPTIONS origin \\
   "+$COMMIT:refs/remotes/origin/main"

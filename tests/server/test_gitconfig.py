@@ -41,3 +41,24 @@ async def test_rewriting_spares_pushes_and_other_origins_and_finds_a_login_in_a_
     )
     for url, used in ((f"{origin.url}/lab/a", None), (f"{other.url}/a", f"{cache.url}/lab/a")):
         assert (await git("ls-remote", "--get-url", url)).text == (used or url)
+
+
+async def test_rewriting_gives_each_origin_its_own_login(
+    git, origin, start_origin, start_cache, tmp_path
+):
+    lab, team, file = await start_origin(), await start_origin(), tmp_path / "cache.toml"
+    hosts = {"team/lab": lab, "team": team}
+    file.write_text(
+        "".join(f'[[origins]]\nprefix = "{p}"\norigin = "{h.url}"\n' for p, h in hosts.items())
+    )
+    cache = await start_cache(origin.url, "--config", file)
+    lab.grant((await lab.add()).name, ALICE)
+    logins = signed_in(lab.url), signed_in(team.url, "bob", "bob-secret")
+    (git.home / ".git-credentials").write_text("\n".join(logins) + "\n")
+    (git.home / "served").write_text((await cache.get("/-/gitconfig?rewrite"))[1])
+    await git("config", "--global", "credential.helper", "store")
+    await git("config", "--global", "include.path", "served")
+
+    await git.clone(f"{lab.url}/repo.git")
+
+    assert {seen.headers.get("Authorization") for seen in lab.log} == {None, ALICE["Authorization"]}

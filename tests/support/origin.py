@@ -182,8 +182,11 @@ class Origin:
             return Reply(reply.status, await reply.read(), {"Content-Type": reply.content_type})
 
     def _may_read(self, name: str, headers: Mapping[str, str]) -> bool:
+        def sent(key: str) -> str:  # a scheme's name has no case
+            return re.sub("^basic ", "Basic ", headers.get(key, ""))
+
         return any(
-            all(headers.get(key) == value for key, value in credential.items())
+            all(sent(key) == value for key, value in credential.items())
             for credential in self._readers.get(name, [{}])
         )
 

@@ -12,7 +12,6 @@ from cacheproxy.client.doctor.findings import (
     access_fault,
     explain,
     protocol_faults,
-    set_config,
     state,
     visit,
 )
@@ -57,10 +56,11 @@ def examine_remotes(git: Git) -> Iterator[Fault]:
             print(printable(f"{heading} go straight there: {why}."))
     for name in helped:
         if name not in names:
-            what = f"git lists a remote {name} that does not exist, and `git fetch --all` fails"
+            what = (
+                f"no remote is named {name}, so git lists an empty one, and fails to fetch from it"
+            )
             fix = f"git remote rename {names[0]} {name}" if names else "cacheproxy detach --global"
-            if not values_of(config, f"remote.{name}.skipFetchAll"):
-                yield Fault(what, f"{fix}, or {set_config(f'remote.{name}.skipFetchAll', 'true')}")
+            yield Fault(what, fix)
     if not is_cached:
         yield Fault(
             "no fetch goes through a cache", f"{_ATTACH_HOST}, or {ATTACH} in a partial clone"

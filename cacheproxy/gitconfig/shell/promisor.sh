@@ -2,38 +2,45 @@
 # has connected, git goes on to the next promisor, also without a word.
 
 main() {
-  address=$2
-  find_route "$address"
+  _address=$2
+  find_route "$_address"
   explain
-  test -n "$folder" && test -e /dev/fd/0 || exec git "remote-${address%%:*}" "$@"
+  test -n "$_folder" || exec git "remote-${_address%%:*}" "$@"
   if listen_as_http; then
     try_caches
-  elif test "$command" != list; then
-    go_direct "$address" "$@"
+  elif test -n "$_caches"; then
+    # In protocol version 0 no other server can take over, so see first that this one is up.
+    look_at "${_caches%%"$_nl"*}"
+    note_answers "$(survey "$_cache")"
+    has_failed || go_direct "$_target" "$1" "$_target"
   fi
-  if test -n "$connected"; then
+  confirm_doubts
+  if test -n "$_connected"; then
     # Git would now print an error, so answer its request from the origin.
     find_remote
     export GIT_TERMINAL_PROMPT=0 GIT_ASKPASS=''
-    go_direct "$origin" "$remote"
+    go_direct "$_origin" "$_remote"
   fi
-  tell 'the origin'
+  case $GIT_CONFIG_PARAMETERS in
+  *negotiationAlgorithm*noop*) tell 'the origin' ;; # as git sets it for a lazy fetch
+  *) say "${_trouble:-$_address failed a moment ago; }see cacheproxy doctor" ;;
+  esac
 }
 
 # The config has a credential helper and time limits for each cache.
 become_helper() {
   take_login_at_hand
-  exec_on_cache "$target"
+  exec_on_cache "$_target"
 }
 
 on_login() {
-  for each in $caches; do
-    look_at "$each"
-    remember "$target"
+  for _each in $_caches; do
+    look_at "$_each"
+    remember "$_target"
   done
   case $1 in
-  missing) trouble="${trouble}git has no login for $origin to hand to a cache; " ;;
-  refused) trouble="${trouble}the login for $origin was refused; " ;;
+  missing) _trouble="${_trouble}git has no login for $_origin to hand to a cache; " ;;
+  refused) _trouble="${_trouble}the login for $_origin was refused; " ;;
   esac
   return 1
 }

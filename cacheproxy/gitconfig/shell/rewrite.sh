@@ -3,17 +3,17 @@
 
 hand_over_below() {
   case $3 in get | store) ;; *) return 0 ;; esac
-  asked=''
-  while read -r line; do
-    case $line in path=*) path=${line#path=} ;; esac
-    asked=$asked$line$IFS
+  _asked=''
+  while read -r _line; do
+    case $_line in path=*) _path=${_line#path=} ;; esac
+    _asked=$_asked$_line$IFS
   done
-  origin=$1/${path#"$2"} ask=1 keep=1
-  url=$origin
+  _origin=$1/${_path#"$2"} _ask=1 _keep=1
+  _url=$_origin
   # A rule that adds a login loses to the cache's rule if it is shorter.
-  for key in $(git config --name-only --get-regexp '^url\..*@.*\.insteadof$'); do
-    found=${key#url.} found=${found%.insteadof} plain=${found%%://*}://${found#*@}
-    case $origin/ in "${plain%/}"/*) url=$found${origin#"$plain"} ;; esac
+  for _key in $(git config --name-only --get-regexp '^url\..*@.*\.insteadof$'); do
+    _found=${_key#url.} _found=${_found%.insteadof} _plain=${_found%%://*}://${_found#*@}
+    case $_origin/ in "${_plain%/}"/*) _url=$_found${_origin#"$_plain"} ;; esac
   done
-  printf %s "$asked" | hand_over "$3"
+  printf %s "$_asked" | hand_over "$3"
 }

@@ -3,7 +3,7 @@
 # Lists are strings with an item on each line. Every program that is started costs about 1 ms
 # for each lazy fetch, so the usual path keeps to the shell's own commands where it can.
 
-nl=$IFS
+_nl=$IFS
 # Git for Windows would rewrite arguments that look like paths.
 export MSYS_NO_PATHCONV=1
 
@@ -11,76 +11,77 @@ say() {
   printf 'cacheproxy: %s\n' "$*" >&2
 }
 
-# Sets `caches` to those for the URL $1, in the order to ask them, and `skipped` to those that
+# Sets `_caches` to those for the URL $1, in the order to ask them, and `_skipped` to those that
 # failed a moment ago.
 find_route() {
-  prefix='' caches='' skipped='' hidden='' origin='' nearest='' bases='' retry_after=120 patience=1
-  ours='' known=''
-  for line in $config; do
-    key=${line%% *}
-    case $key in
+  _prefix='' _caches='' _skipped='' _hidden='' _origin='' _nearest='' _bases='' _retry_after=120 _patience=1
+  _ours='' _known=''
+  for _line in $_config; do
+    _key=${_line%% *}
+    case $_key in
     cacheproxy.*.code) ;;
-    cacheproxy.*) ours=$ours${line#cacheproxy.}$nl ;;
-    http.* | credential.* | remote.* | url.*) known=$known$line$nl ;;
+    cacheproxy.*) _ours=$_ours${_line#cacheproxy.}$_nl ;;
+    http.* | credential.* | remote.* | url.*) _known=$_known$_line$_nl ;;
     esac
-    case $key in cacheproxy.*.via) key=${key#cacheproxy.} key=${key%.via} ;; *) continue ;; esac
-    case $1/ in "$key"/*) test ${#key} -le ${#prefix} || prefix=$key ;; esac
+    case $_key in cacheproxy.*.via) _key=${_key#cacheproxy.} _key=${_key%.via} ;; *) continue ;; esac
+    case $1/ in "$_key"/*) test ${#_key} -le ${#_prefix} || _prefix=$_key ;; esac
   done
-  for line in $ours; do
-    value=${line#* }
-    case $line in
-    "$prefix.via "*) caches=$caches$value$nl bases="$bases ${value%% *}" ;;
-    "$prefix.except "*) hidden=$hidden$value$nl ;;
-    "$prefix.origin "*) origin=$value ;;
-    "$prefix.nearest true") nearest=1 ;;
+  for _line in $_ours; do
+    _value=${_line#* }
+    case $_line in
+    "$_prefix.via "*) _caches=$_caches$_value$_nl _bases="$_bases ${_value%% *}" ;;
+    "$_prefix.except "*) _hidden=$_hidden$_value$_nl ;;
+    "$_prefix.origin "*) _origin=$_value ;;
+    "$_prefix.nearest true") _nearest=1 ;;
     *" "*[!0-9]* | *" " | *" "0?*) ;;
-    "retryafter "*) retry_after=$value ;;
-    "connecttimeout "*) patience=$value ;;
+    "retryafter "*) _retry_after=$_value ;;
+    "connecttimeout "*) _patience=$_value ;;
     esac
   done
-  rest=${1#"$prefix"}
+  _rest=${1#"$_prefix"}
   # Such a path could lead to another origin's prefix on the cache, and take the login along.
-  case $rest/ in */./* | */../* | *//?* | *%2[Ee]* | *[?\#\\]*) caches='' ;; esac
-  test -n "$caches" && load_memory || caches=''
-  all=$caches caches=''
-  for each in $all; do
-    look_at "$each"
+  case $_rest/ in */./* | */../* | *//?* | *%2[Ee]*) _caches='' ;; esac
+  _folder=''
+  test -n "$_caches" && can_relay && load_memory || _caches=''
+  _all=$_caches _caches=''
+  for _each in $_all; do
+    look_at "$_each"
     if is_hidden; then
       continue
     elif has_failed; then
-      skipped=$skipped$each$nl
+      _skipped=$_skipped$_each$_nl
     else
-      caches=$caches$each$nl
+      _caches=$_caches$_each$_nl
     fi
   done
 }
 
-# Takes an item of `caches` apart.
+# Takes an item of `_caches` apart.
 look_at() {
-  cache=${1%% *} trust=${1##* } target=${1#* } target=${target% *}$rest
+  _cache=${1%% *} _trust=${1##* } _target=${1#* } _target=${_target% *}$_rest
 }
 
 is_hidden() {
-  for other in $hidden; do
-    case $other in "$cache"/*) ;; *) continue ;; esac
+  for _other in $_hidden; do
+    case $_other in "$_cache"/*) ;; *) continue ;; esac
     # The cache decodes a path before it looks for a prefix.
-    case $target/ in "$other"/*) return ;; esac
-    case ${rest#/} in *%*/*) return ;; esac
+    case $_target/ in "$_other"/*) return ;; esac
+    case ${_rest#/} in *%*/*) return ;; esac
   done
   return 1
 }
 
 has_failed() {
-  remembers "$cache" || remembers "$target"
+  remembers "$_cache" || remembers "$_target"
 }
 
 # Moves the cache that answers first to the front.
 sort_by_distance() {
-  case $nearest$caches in 1*"$nl"*"$nl") ;; *) return ;; esac
-  for each in $caches; do
-    look_at "$each"
-    if remembers "$cache is the nearest of$bases" && ! has_failed; then
-      put_first "$cache"
+  case $_nearest$_caches in 1*"$_nl"*"$_nl") ;; *) return ;; esac
+  for _each in $_caches; do
+    look_at "$_each"
+    if remembers "$_cache is the nearest of$_bases" && ! has_failed; then
+      put_first "$_cache"
       return
     fi
   done
@@ -88,19 +89,19 @@ sort_by_distance() {
 }
 
 put_first() {
-  for each in $caches; do
-    test "${each%% *}" != "$1" || caches=$each$nl${caches%%"$each$nl"*}${caches#*"$each$nl"}
+  for _each in $_caches; do
+    test "${_each%% *}" != "$1" || _caches=$_each$_nl${_caches%%"$_each$_nl"*}${_caches#*"$_each$_nl"}
   done
 }
 
 # For `cacheproxy doctor`, which would otherwise have to work out the route by rules of its own.
 explain() {
   test -n "$CACHEPROXY_EXPLAIN" || return 0
-  test -n "$skipped" || sort_by_distance 2>/dev/null
-  for each in $caches $skipped; do
-    look_at "$each"
-    has_failed && state=skipped || state=asked
-    echo "$state $trust $cache $target"
+  test -n "$_skipped" || sort_by_distance 2>/dev/null
+  for _each in $_caches $_skipped; do
+    look_at "$_each"
+    has_failed && _state=skipped || _state=asked
+    echo "$_state $_trust $_cache $_target"
   done
   exit
 }

@@ -1,16 +1,17 @@
 # The alias that git runs. Windows cuts a long argument short, so the program is not in it, but
-# in the key `code` or a file which that names. One reading of the config serves all that follows.
+# in the key `_code` or a file which that names. One reading of the config serves all that follows.
 
 set -f
 IFS='
 '
-config=$(git config --get-regexp "^cacheproxy\.|$login_keys")
-for line in $config; do
-  case $line in "cacheproxy.$helper.code "*) code=${line#* } ;; esac
+_config=$(git config --get-regexp "^cacheproxy\.|$_login_keys")
+for _line in $_config; do
+  case $_line in "cacheproxy.$_helper.code "*) _code=${_line#* } ;; esac
 done
-case $code in /* | ?:/*)
+case $_code in /* | ?:/*)
+  test -r "$_code" || exec git "remote-${2%%:*}" "$@"
   # shellcheck disable=SC1090
-  . "$code"
+  . "$_code"
   ;;
-*) eval "$(printf %b "$code")" ;;
+*) eval "$(printf %b "$_code")" ;;
 esac

@@ -3,15 +3,15 @@
 probe() {
   look_at "$1"
   # Git adds a route to any URL. After the question mark it does no harm.
-  printf 'list\n\n' | (set_config credential.helper '' && exec_on_cache "$cache/healthz?" 2>&1 4>&-) | {
-    read -r id
-    echo "pid $id"
-    state=@down
+  printf 'list\n\n' | (set_config credential.helper '' && exec_on_cache "$_cache/healthz?" 2>&1 4>&-) | {
+    read -r _id
+    echo "pid $_id"
+    _state=@down
     # Only an answer of 200 gets as far as being read, and found to hold no refs.
-    while read -r line; do
-      case $line in *'info/refs not valid'*) state=@up ;; esac
+    while read -r _line; do
+      case $_line in *'info/refs not valid'*) _state=@up ;; esac
     done
-    echo "$state $cache"
+    echo "$_state $_cache"
   }
 }
 
@@ -20,45 +20,45 @@ probe() {
 survey() {
   trap '' INT
   {
-    for each in $caches; do
-      probe "$each" &
+    for _each in $_caches; do
+      probe "$_each" &
     done
-    sleep "$patience" &
+    sleep "$_patience" &
     echo "pid $!"
     wait $!
     echo late
     wait
   } 2>/dev/null | {
-    ids='' over='' left=$caches
-    while IFS=' ' read -r what which; do
-      case $what in
-      pid) ids=$ids$which$nl ;;
-      late) test -n "$over" || over=late ;;
+    _ids='' _over='' _left=$_caches
+    while IFS=' ' read -r _what _which; do
+      case $_what in
+      pid) _ids=$_ids$_which$_nl ;;
+      late) test -n "$_over" || _over=late ;;
       *)
-        test "$over" = early || echo "$what $which"
-        left=${left#*"$nl"}
-        case "$what $which" in "@up "*"$1") over=${over:-early} ;; esac
-        test -n "$left" || over=${over:-early}
+        test "$_over" = early || echo "$_what $_which"
+        _left=${_left#*"$_nl"}
+        case "$_what $_which" in "@up "*"$1") _over=${_over:-early} ;; esac
+        test -n "$_left" || _over=${_over:-early}
         ;;
       esac
       # shellcheck disable=SC2086
-      test -z "$over" || { kill $ids 2>/dev/null; ids=''; }
+      test -z "$_over" || { kill $_ids 2>/dev/null; _ids=''; }
     done
   }
 }
 
 # Takes in what a survey printed.
 note_answers() {
-  first=''
-  for line in $1; do
-    case $line in
-    "@down "*) give_up "${line#* }" "${line#* } does not answer" ;;
-    "@up "*) first=${first:-${line#* }} ;;
+  _first=''
+  for _line in $1; do
+    case $_line in
+    "@down "*) give_up "${_line#* }" "${_line#* } does not answer" ;;
+    "@up "*) _first=${_first:-${_line#* }} ;;
     esac
   done
-  test -n "$nearest" && test -n "$first" || return 0
-  remember "$first is the nearest of$bases"
-  put_first "$first"
+  test -n "$_nearest" && test -n "$_first" || return 0
+  remember "$_first is the nearest of$_bases"
+  put_first "$_first"
 }
 
 # Ends the process $1 unless its cache shows signs of life. A cache that is up may take longer,
@@ -68,8 +68,8 @@ watch() {
   sleep 0.2 &
   wait $!
   trap exit TERM
-  answers=$(survey "$cache")
-  case $answers$nl in *"@up $cache$nl"*) return ;; esac
-  printf '\n%s\n' "$answers" @silent
+  _answers=$(survey "$_cache")
+  case $_answers$_nl in *"@up $_cache$_nl"*) return ;; esac
+  printf '\n%s\n' "$_answers" @silent
   kill "$1"
 }

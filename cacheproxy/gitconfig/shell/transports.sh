@@ -3,19 +3,19 @@
 
 other_transport() {
   test -z "$CACHEPROXY_EXPLAIN" || exit 0
-  case $url in
-  '' | "$name")
-    say "this repository has no remote named $name; run cacheproxy doctor"
+  case $_url in
+  '' | "$_name")
+    say "this repository has no remote named $_name; run cacheproxy doctor"
     listen connect
     ;;
   ssh://* | git+ssh://* | ssh+git://*) over_ssh ;;
   file://*) on_this_machine ;;
   git://*) by_fetching ;;
-  *://*) exec git "remote-${url%%:*}" "$@" ;;
+  *://*) exec git "remote-${_url%%:*}" "$@" ;;
   [A-Za-z]:[/\\]*) on_this_machine ;;
   *)
-    case ${url%%/*} in *:*) over_ssh ;; esac
-    if test -f "$url"; then by_fetching; else on_this_machine; fi
+    case ${_url%%/*} in *:*) over_ssh ;; esac
+    if test -f "$_url"; then by_fetching; else on_this_machine; fi
     ;;
   esac
   exit 128
@@ -23,75 +23,75 @@ other_transport() {
 
 # Git is given this in place of a program, and so shows what it would have run that with.
 # shellcheck disable=SC2016
-showing='printf "@word %s\n" "$GIT_PROTOCOL" "$@" >&2'
+_showing='printf "@word %s\n" "$GIT_PROTOCOL" "$@" >&2'
 
 over_ssh() {
   listen_for_service
   # shellcheck disable=SC2016
-  ssh=${GIT_SSH_COMMAND:-$(git config core.sshCommand || echo '"${GIT_SSH:-ssh}"')}
+  _ssh=${GIT_SSH_COMMAND:-$(git config core.sshCommand || echo '"${GIT_SSH:-ssh}"')}
   # Git tells the kinds of ssh apart by their names, or else by trying -G.
-  case $ssh in
-  *[Tt]ortoise[Pp]link*) variant=tortoiseplink ;;
-  *[Pp][Ll][Ii][Nn][Kk]*) variant=plink ;;
-  ssh | 'ssh '* | */ssh | */'ssh '* | *ssh.exe*) variant=ssh ;;
-  *) case ${GIT_SSH:-ssh} in *[Pp]link*) variant=plink ;; *) variant=auto ;; esac ;;
+  case $_ssh in
+  *[Tt]ortoise[Pp]link*) _variant=tortoiseplink ;;
+  *[Pp][Ll][Ii][Nn][Kk]*) _variant=plink ;;
+  ssh | 'ssh '* | */ssh | */'ssh '* | *ssh.exe*) _variant=ssh ;;
+  *) case ${GIT_SSH:-ssh} in *[Pp]link*) _variant=plink ;; *) _variant=auto ;; esac ;;
   esac
-  words=$(GIT_SSH_VARIANT=${GIT_SSH_VARIANT:-$(git config ssh.variant || echo $variant)} \
-    GIT_SSH_COMMAND="f() { test \"\$1\" != -G || { $ssh \"\$@\"; exit; }; $showing; }; f" \
-    git ls-remote --upload-pack="$service" -- "$url" 2>&1 </dev/null)
-  connect "$ssh"
+  _words=$(GIT_SSH_VARIANT=${GIT_SSH_VARIANT:-$(git config ssh.variant || echo $_variant)} \
+    GIT_SSH_COMMAND="f() { test \"\$1\" != -G || { $_ssh \"\$@\"; exit; }; $_showing; }; f" \
+    git ls-remote --upload-pack="$_service" -- "$_url" 2>&1 </dev/null)
+  connect "$_ssh"
 }
 
 on_this_machine() {
   listen_for_service
-  words=$(git ls-remote --upload-pack="f() { $showing; }; f" -- "$url" 2>&1 </dev/null)
-  connect "$service"
+  _words=$(git ls-remote --upload-pack="f() { $_showing; }; f" -- "$_url" 2>&1 </dev/null)
+  connect "$_service"
 }
 
 listen_for_service() {
   listen connect option
-  service=${command#connect }
-  for line in $options; do
-    case $line in 'option servpath '*) service=${line#option servpath } ;; esac
+  _service=${_command#connect }
+  for _line in $_options; do
+    case $_line in 'option servpath '*) _service=${_line#option servpath } ;; esac
   done
 }
 
 connect() {
-  program=$1
+  _program=$1
   set --
-  for line in $words; do
-    case $line in '@word '*) set -- "$@" "${line#@word }" ;; esac
+  for _line in $_words; do
+    case $_line in '@word '*) set -- "$@" "${_line#@word }" ;; esac
   done
-  test $# -gt 0 || { printf '%s\n' "$words" >&2; exit 128; }
+  test $# -gt 0 || { printf '%s\n' "$_words" >&2; exit 128; }
   # shellcheck disable=SC2046
   unset $(git rev-parse --local-env-vars)
-  test "$command" != 'connect git-upload-pack' || export GIT_PROTOCOL="$1"
+  test "$_command" != 'connect git-upload-pack' || export GIT_PROTOCOL="$1"
   shift
   echo
-  exec sh -c "$program \"\$@\"" "$program" "$@"
+  exec sh -c "$_program \"\$@\"" "$_program" "$@"
 }
 
 # For git:// and bundles, which only git itself can read.
 by_fetching() {
-  wants='' depth=''
-  while read -r command; do
-    case $command in
+  _wants='' _depth=''
+  while read -r _command; do
+    case $_command in
     capabilities) printf 'fetch\noption\n\n' ;;
-    'option depth '*) depth=--depth=${command##* } && echo ok ;;
+    'option depth '*) _depth=--depth=${_command##* } && echo ok ;;
     'option '*) echo unsupported ;;
     list)
-      refs=$(git ls-remote -- "$url" </dev/null) || exit 128
-      printf '%s\n\n' "$refs" | tr '\t' ' '
+      _refs=$(git ls-remote -- "$_url" </dev/null) || exit 128
+      printf '%s\n\n' "$_refs" | tr '\t' ' '
       ;;
-    'fetch '*) wants=$wants${command##* }$nl ;;
+    'fetch '*) _wants=$_wants${_command##* }$_nl ;;
     '')
-      test -n "$wants" || exit 0
-      printf %s "$wants" |
-        git fetch --quiet --no-tags --no-write-fetch-head ${depth:+"$depth"} --stdin -- "$url" >&2 || exit 128
-      wants=''
+      test -n "$_wants" || exit 0
+      printf %s "$_wants" |
+        git fetch --quiet --no-tags --no-write-fetch-head ${_depth:+"$_depth"} --stdin -- "$_url" >&2 || exit 128
+      _wants=''
       echo
       ;;
-    *) say "cannot do this with $url: $command" && exit 128 ;;
+    *) say "cannot do this with $_url: $_command" && exit 128 ;;
     esac
   done
   exit 0
