@@ -1,7 +1,7 @@
 """A blobless clone that has its caches before its first checkout."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,16 +11,15 @@ from cacheproxy.client.clone_options import Option
 from cacheproxy.client.git import Git, say
 from cacheproxy.client.plan import Wishes
 from cacheproxy.errors import UsageError
+from cacheproxy.gitconfig import helpers
 
 _RECURSE = "recurse-submodules"
 # What `git clone` passes on to `git submodule update`, by its own options' names.
+# Those with no word here are passed on as they are.
 _FOR_SUBMODULES = {
     "shallow-submodules": "--depth=1",
     "remote-submodules": "--remote",
-    "quiet": "--quiet",
-    "progress": "--progress",
-    "single-branch": "--single-branch",
-    "no-single-branch": "--no-single-branch",
+    **dict.fromkeys(("quiet", "progress", "single-branch", "no-single-branch", "jobs"), ""),
 }
 
 
@@ -48,12 +47,44 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
     # Clone writes these ahead of the origin's section, which puts the caches first.
     ours = local.with_record(local.remotes_config(origin_url, locations, wishes))
     options[:0] = (Option("config", f"{key}={value}") for key, value in ours)
-    # Before 2.36, `git submodule update` takes no filter.
-    if not (locations and _wants_submodules(options) and git.version() >= (2, 36)):
+    if not locations:
         return Git().in_the_open("clone", *map(str, options), "--", *others)
+    directory = Path(others[1] if others[1:] else _directory_for(others[0], options))
+    # Git would check submodules out before a cache could be attached, so they get a step of their
+    # own. Before 2.36, `git submodule update` takes no filter.
+    recurses = _wants_submodules(options) and git.version() >= (2, 36)
+    flags = _without_submodules(options) if recurses else map(str, options)
+    # There is no git directory yet, to hold the helper's program for the first checkout.
+    cloning, was_clone = (
+        Git().with_config(helpers.in_config(helpers.PROMISOR)),
+        _is_clone(directory),
+    )
+    status = cloning.in_the_open("clone", *flags, "--", others[0], str(directory))
+    if _is_clone(directory) and not was_clone:  # also if only the checkout failed
+        local.write_program(Git(directory=directory))
+    if status or not recurses:
+        return status
     for_http = [(key, value) for key, value in config if key.lower().startswith("http.")]
     theirs = replace(wishes, caches=[each.cache for each in locations], http_url=None)
-    return _with_submodules(options, others, Git().with_config(for_http), theirs)
+    return submodules.populate(
+        Git(directory=directory).with_config(for_http),
+        [
+            _FOR_SUBMODULES[each.name] or str(each)
+            for each in options
+            if each.name in _FOR_SUBMODULES
+        ],
+        partial(local.attach_submodule, wishes=theirs),
+    )
+
+
+def _directory_for(url: str, options: list[Option]) -> str:
+    """As git would choose it."""
+    name = re.split(r"[/:]", re.sub(r"/*(\.git)?/*$", "", url))[-1]
+    return name + ".git" * any(each.name in ("bare", "mirror") for each in options)
+
+
+def _is_clone(directory: Path) -> bool:
+    return (directory / ".git").exists() or (directory / "objects").is_dir()
 
 
 def _wants_submodules(options: list[Option]) -> bool:
@@ -62,20 +93,9 @@ def _wants_submodules(options: list[Option]) -> bool:
     return last == [_RECURSE] and not {"bare", "mirror", "no-checkout"}.intersection(names)
 
 
-def _with_submodules(options: list[Option], others: list[str], git: Git, wishes: Wishes) -> int:
-    """Git would check them out before a cache could be attached, so clone them in a second step."""
-    url, directory = [*others, re.split(r"[/:]", re.sub(r"/*(\.git)?/*$", "", others[0]))[-1]][:2]
-    words, passed_on = [], []
+def _without_submodules(options: list[Option]) -> Iterator[str]:
     for option in options:
-        name, value = option
-        if name == _RECURSE:
-            words.append(f"--config=submodule.active={value or '.'}")
-        elif name != "also-filter-submodules":
-            words.append(str(option))
-        if name in _FOR_SUBMODULES or name == "jobs":
-            passed_on.append(_FOR_SUBMODULES.get(name, str(option)))
-    return Git().in_the_open("clone", *words, "--", url, directory) or submodules.populate(
-        replace(git, directory=Path(directory)),
-        passed_on,
-        partial(local.attach_submodule, wishes=wishes),
-    )
+        if option.name == _RECURSE:
+            yield f"--config=submodule.active={option.value or '.'}"
+        elif option.name != "also-filter-submodules":
+            yield str(option)

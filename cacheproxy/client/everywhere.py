@@ -71,14 +71,16 @@ def _why_unreadable(git: Git, url: str, locations: Sequence[Location], wishes: W
 def _attach_repository(
     includes: Includes, url: str, locations: Sequence[Location], wishes: Wishes
 ) -> None:
-    entries = helpers.promisor_helper()
+    entries = []
     for place, location in enumerate(locations):
         # Git takes the name of a remote that has no `url` as its URL.
         name = f"{helpers.PROMISOR}::{location.url}"
         entries += plan.promisor_config(name, locations[place:], wishes)
     endings = ("", "/", ".git", ".git/")
     stems = _with_any_login(address.stem(url))
-    includes.add(url, entries, [stem + ending for stem in stems for ending in endings])
+    includes.add(
+        url, helpers.PROMISOR, entries, [stem + ending for stem in stems for ending in endings]
+    )
     say(f"this covers each `git clone --filter=blob:none {address.without_secrets(url)}`")
     plan.announce(includes.git, locations, wishes)
 
@@ -92,7 +94,7 @@ def _attach_group(
     paths = (group.typed, group.path, unquote(group.path))
     spellings = [address.without_secrets(url), *(f"{group.root}/{path}" for path in paths)]
     spellings = [each.rstrip("/") for each in spellings if each.isprintable() and " " not in each]
-    entries = helpers.host_helper(remote, includes.program_file(url))
+    entries = [(f"remote.{remote}.vcs", helpers.HOST)]
     patterns = list(_aliases(git, spellings[0]))
     for spelling in dict.fromkeys(spellings):
         entries += plan.route(spelling, locations, wishes)
@@ -100,7 +102,7 @@ def _attach_group(
     # CI systems rewrite the SSH URLs of submodules to HTTPS.
     host = escaped(urlsplit(url).hostname or "")
     over_ssh = [f"*@{host}:*", f"*@{host}:*/**", f"ssh://*@{host}/**", f"ssh://*@{host}:*/**"]
-    includes.add(url, entries, patterns, over_ssh, helpers.host_program())
+    includes.add(url, helpers.HOST, entries, patterns, over_ssh)
     say(f"this covers clones from {spellings[0]}/, and fetches from there by the name {remote}")
     say(f"clones from there need a remote named {remote}, or a plain `git fetch` can fail")
     if not locations[0].is_base:

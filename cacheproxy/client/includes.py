@@ -11,6 +11,7 @@ from pathlib import Path
 from cacheproxy.client import address
 from cacheproxy.client.git import Git
 from cacheproxy.errors import CacheproxyError
+from cacheproxy.gitconfig import helpers
 from cacheproxy.gitconfig.entries import Entries, render
 
 _CONDITION = "includeIf.hasconfig:remote.*.url:"
@@ -38,21 +39,22 @@ class Includes:
     def add(
         self,
         url: str,
+        helper: str,
         entries: Entries,
         patterns: Iterable[str],
         in_submodules: Iterable[str] = (),
-        program: str | None = None,
     ) -> None:
-        """Includes `entries` in repositories that have a remote whose URL matches a pattern."""
-        file = self.program_file(url).with_suffix(".gitconfig")
+        """Includes a helper and `entries` where a remote's URL matches a pattern."""
+        file = self._folder() / f"{_name(url)}.gitconfig"
+        program = file.with_suffix(".sh")
+        entries = [*helpers.in_file(helper, program.as_posix()), *entries]
         # Conditions can be combined only by one included file that includes another.
         inner = file.with_name(f"{_name(url)}-submodules.gitconfig")
         wanted = [(each, file) for each in patterns] + [(each, inner) for each in in_submodules]
         note = f"Written by `cacheproxy attach {self.scope}`."
         existed = self.git.run("config", self.scope, "--list").returncode == 0
         try:
-            if program:
-                self._write(self.program_file(url), f"# {note}\n{program}")
+            self._write(program, f"# {note}\n{helpers.program(helper)}")
             covers = ("cacheproxy.covers", address.without_secrets(url))
             self._write(file, render([covers, *entries], note))
             if in_submodules:
@@ -69,9 +71,6 @@ class Includes:
         except OSError as error:
             hint = "; --system needs an administrator's rights" * (self.scope == "--system")
             raise CacheproxyError(f"cannot write {file}: {error.strerror}{hint}") from None
-
-    def program_file(self, url: str) -> Path:
-        return self._folder() / f"{_name(url)}.sh"
 
     def remove(self, url: str | None) -> bool:
         """Without a URL, all. Returns whether there were any."""

@@ -20,6 +20,7 @@ from cacheproxy.gitconfig.places import Location
 _WITH_PARENT = "cacheproxy.withSuperproject"
 _ADDED = "cacheproxy.added"  # once for each key that the file did not have
 _LAST_WAS = "cacheproxy.partialCloneWas"
+_PROGRAM = "cacheproxy.sh"
 _ABSENT = 5  # the exit status of unsetting what is not set
 
 
@@ -78,16 +79,27 @@ def _write(
         new = [(key, value) for key, value in entries if not values_of(before, key)]
         for key, value in with_record(new):
             git("config", "--file", file, "--add", "--", key, value)
+        write_program(git)
+
+
+def write_program(git: Git) -> None:
+    file = _git_directory(git) / _PROGRAM
+    draft = file.with_suffix(".new")
+    try:
+        draft.write_bytes(helpers.program(helpers.PROMISOR).encode())
+        draft.replace(file)
+    except OSError as error:
+        raise CacheproxyError(f"cannot write {file}: {error.strerror}") from None
 
 
 def detach() -> None:
     git = Git.here()
-    with _editing(git) as file:
-        changed = _undo(git, file)
-    for submodule in submodules.checked_out(git, recursive=True):
-        if values_of(submodule.config("--local"), _WITH_PARENT):
-            with _editing(submodule) as file:
-                changed |= _undo(submodule, file)
+    inner = submodules.checked_out(git, recursive=True)
+    changed = False
+    for each in (git, *(s for s in inner if values_of(s.config("--local"), _WITH_PARENT))):
+        with _editing(each) as file:
+            changed |= _undo(each, file)
+        (_git_directory(each) / _PROGRAM).unlink(missing_ok=True)
     say("detached" if changed else "no cache was attached to this clone")
     if any(key.startswith("cacheproxy.") for key, _ in git.config()) or any(
         map(address.is_http, Promisors.read(git).order)
@@ -107,7 +119,7 @@ def remotes_config(
         entries.append((f"remote.{name}.vcs", helpers.PROMISOR))
         entries.append((f"remote.{name}.{MARK}", address.without_secrets(origin_url)))
         entries += plan.promisor_config(name, locations[place:], wishes)
-    return entries + helpers.promisor_helper() if entries else []
+    return entries + helpers.in_file(helpers.PROMISOR, f"./{_PROGRAM}") if entries else []
 
 
 def with_record(entries: Entries) -> Entries:
@@ -130,10 +142,14 @@ def _undo(git: Git, file: str) -> bool:
     return bool(marked or added)
 
 
+def _git_directory(git: Git) -> Path:
+    return Path(git.directory or "", git("rev-parse", "--git-common-dir"))
+
+
 @contextmanager
 def _editing(git: Git) -> Iterator[str]:
     """Edits a copy under git's own lock name, so that git sees all of a change or none."""
-    config = Path(git.directory or "", git("rev-parse", "--git-common-dir"), "config").resolve()
+    config = (_git_directory(git) / "config").resolve()
     lock = config.with_name(f"{config.name}.lock")
     try:
         os.close(os.open(lock, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))

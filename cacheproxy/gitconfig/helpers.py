@@ -11,7 +11,6 @@ Git runs a helper as `git remote-NAME`, so an alias can be one. A route is a sec
 
 import shlex
 from collections.abc import Sequence
-from pathlib import PurePath
 
 from cacheproxy.gitconfig.entries import Entries
 from cacheproxy.gitconfig.places import Location, is_safe
@@ -22,21 +21,21 @@ HOST, PROMISOR = "cacheproxy", "cacheproxy-files"
 _COMMON = ("route", "memory", "http", "survey", "relay", "fallback")
 
 
-def host_helper(remote: str = "origin", file: PurePath | None = None) -> Entries:
-    """For config that is included only where a remote is on a cached host.
-
-    Every git command reads that config, so `host_program` is better kept in a `file`.
-    """
-    code = file.as_posix() if file else _on_one_line(host_program())
-    return [(f"remote.{remote}.vcs", HOST), *_helper(HOST, code)]
-
-
-def host_program() -> str:
+def program(name: str) -> str:
+    if name == PROMISOR:
+        return script("login", *_COMMON, "promisor")
     return f"_login={shlex.quote(script('login'))}\n{script(*_COMMON, 'transports', 'host')}"
 
 
-def promisor_helper() -> Entries:
-    return _helper(PROMISOR, _on_one_line(script("login", *_COMMON, "promisor")))
+def in_file(name: str, path: str) -> Entries:
+    """A helper whose `program` is in a file. A path that begins with ./ is in the git directory."""
+    return _helper(name, path)
+
+
+def in_config(name: str) -> Entries:
+    """The same without a file. Every git command is then a little slower to read its config."""
+    # On one line, as `printf %b` reads it.
+    return _helper(name, program(name).replace("\\", "\\\\").replace("\n", "\\n"))
 
 
 def route(url: str, locations: Sequence[Location], *, nearest: bool, allow_http: bool) -> Entries:
@@ -54,8 +53,3 @@ def _helper(name: str, code: str) -> Entries:
         (f"alias.remote-{name}", f"!_helper={name}\n{script('start')}main"),
         (f"cacheproxy.{name}.code", code),
     ]
-
-
-def _on_one_line(program: str) -> str:
-    """As `printf %b` reads it."""
-    return program.replace("\\", "\\\\").replace("\n", "\\n")

@@ -40,7 +40,10 @@ def _config(request: web.Request, settings: Settings) -> str:
         # It cannot fall back, so without the login every private repository would fail.
         raise ValueError(f"{cache} is plain HTTP; use https://, or add allow-http-credentials")
     origins = {each.prefix: each.origin for each in settings.all_origins}
-    entries = [("cacheproxy.rewritesTo", cache)] if rewrite else helpers.host_helper()
+    if rewrite:
+        entries = [("cacheproxy.rewritesTo", cache)]
+    else:
+        entries = [("remote.origin.vcs", helpers.HOST), *helpers.in_config(helpers.HOST)]
     # Each prefix's credential helper drops those before it, so the longer one must come later.
     for location in (below(cache, origins, prefix) for prefix in sorted(origins, key=len)):
         entries.append(("cacheproxy.covers", f"{location.origin}/"))

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.client.steps import PATIENT
 from tests.support.cache import COMMAND
 from tests.support.front import Front
 from tests.support.git import clean_environment, run
@@ -72,7 +73,8 @@ async def host_wide(cli, origin, front):
     await cli("attach", "--cache", front.url, "--global", f"{origin.url}/")
 
 
-@pytest.fixture
-async def patient(git):
+@pytest.fixture(autouse=True)
+def patient(git):
     """So that a busy machine does not make a cache look dead."""
-    await git("config", "--global", "cacheproxy.connectTimeout", "20")
+    with (git.home / ".gitconfig").open("a") as config:
+        config.write(PATIENT)

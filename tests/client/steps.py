@@ -6,6 +6,12 @@ from pathlib import Path
 from tests.support.clones import settle
 
 PAGE = (Path(__file__).parents[2] / "docs/clients.md").read_text()
+PATIENT = "[cacheproxy]\nconnectTimeout = 20\n"
+
+
+def with_usual_timeout(git) -> None:
+    config = git.home / ".gitconfig"
+    config.write_text(config.read_text().replace(PATIENT, ""))
 
 
 def lines_under(heading: str) -> str:

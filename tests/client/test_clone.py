@@ -8,8 +8,6 @@ from tests.client.steps import asked_directly, files_in, served, with_submodules
 from tests.support.git import checked_out
 from tests.support.origin import ALICE, signed_in
 
-pytestmark = pytest.mark.usefixtures("patient")
-
 
 @pytest.mark.parametrize(
     ("words", "options"),

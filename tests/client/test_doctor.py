@@ -50,7 +50,7 @@ async def test_each_remote_gets_its_own_diagnosis(
 
 
 async def test_host_wide_set_up_is_explained_everywhere(
-    git, cli, origin, front, repo, source, store, patient
+    git, cli, origin, front, repo, source, store
 ):
     assert "no cache is attached globally" in (await cli("doctor", check=False)).text
     await cli("attach", "--cache", front.url, "--global", origin.url)

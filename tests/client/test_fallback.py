@@ -7,7 +7,7 @@ import ssl
 import pytest
 import trustme
 
-from tests.client.steps import asked_directly, notes, script, served
+from tests.client.steps import asked_directly, notes, script, served, with_usual_timeout
 from tests.support.clones import land
 from tests.support.faults import answer, delay
 from tests.support.git import checked_out
@@ -59,6 +59,7 @@ async def test_each_failure_is_told_once_and_remembered(git, origin, front, atta
 
     await front.stop()
     await expect("does not answer")
+    with_usual_timeout(git)
     await front.drop()
     await expect("does not answer")
     front.refuses = lambda path, body: 503
@@ -85,13 +86,14 @@ async def test_tls_that_stalls_or_is_not_trusted_falls_back(
     await git("config", "--global", "--unset", "http.sslCAInfo")
     assert "does not trust the certificate" in "".join(await fetch_one())
     remembered(git).unlink()
+    with_usual_timeout(git)
     await front.stall()
     assert "does not answer" in "".join(await fetch_one())
     assert await served(cache) == 1
 
 
 async def test_failure_is_forgotten_in_time_and_holds_for_its_repository_alone(
-    git, origin, cache, front, attach, fetch_one, patient
+    git, origin, cache, front, attach, fetch_one
 ):
     await attach(HOST, front)
     front.refuses = lambda path, body: path.startswith("/repo") and 404
@@ -107,7 +109,7 @@ async def test_failure_is_forgotten_in_time_and_holds_for_its_repository_alone(
 
 
 async def test_clone_goes_on_at_the_origin_after_its_refs_came_from_the_cache(
-    git, origin, front, repo, source, store, host_wide, patient
+    git, origin, front, repo, source, store, host_wide
 ):
     front.refuses = lambda path, body: b"want" in body and 503
 
@@ -120,7 +122,7 @@ async def test_clone_goes_on_at_the_origin_after_its_refs_came_from_the_cache(
 
 
 async def test_fetch_goes_on_at_the_origin_after_a_round_of_negotiation(
-    git, origin, front, repo, source, host_wide, patient
+    git, origin, front, repo, source, host_wide
 ):
     work = await git.clone(source)
     for number in range(20):  # more than git names in its first round
@@ -144,7 +146,7 @@ async def test_fetch_goes_on_at_the_origin_after_a_round_of_negotiation(
 
 @pytest.mark.parametrize("tee", ["GNU", "BSD"])
 async def test_request_larger_than_gits_buffer_is_taken_to_the_origin_whole(
-    git, origin, front, host_wide, patient, tmp_path, tee
+    git, origin, front, host_wide, tmp_path, tee
 ):
     if tee == "BSD":  # which writes to the files that it is given first, and to its output last
         script(tmp_path / "bin/tee", f'exec {shutil.which("tee")} -a /dev/fd/9 9>&1 >"$1"')
@@ -159,14 +161,14 @@ async def test_request_larger_than_gits_buffer_is_taken_to_the_origin_whole(
     assert [len(seen.wants) for seen in asked_directly(origin)] == [5000]
 
 
-async def test_caches_own_error_falls_back_too(git, origin, front, attach, fetch_one, patient):
+async def test_caches_own_error_falls_back_too(git, origin, front, attach, fetch_one):
     await attach(HOST, front)
     origin.always(answer(503), lambda seen: seen.wants and seen not in asked_directly(origin))
 
     assert "answers HTTP 50" in "".join(await fetch_one())
 
 
-async def test_pack_that_is_cut_fails_one_command(git, front, repo, source, host_wide, patient):
+async def test_pack_that_is_cut_fails_one_command(git, front, repo, source, host_wide):
     front.cuts_packs = True
 
     first = await git("clone", source, check=False)
@@ -176,6 +178,7 @@ async def test_pack_that_is_cut_fails_one_command(git, front, repo, source, host
 
 
 async def test_cache_that_waits_for_its_origin_is_not_given_up_on(git, origin, source, host_wide):
+    with_usual_timeout(git)
     origin.intercept(delay(2.5), is_info_refs)
     origin.intercept(delay(1.5), is_listing)
 
@@ -196,6 +199,7 @@ async def test_caches_take_over_in_order(
     )
     first, second, third = fronts = [await start_front(cache) for _ in range(3)]
     await attach(way, *fronts)
+    with_usual_timeout(git)
     await first.drop()
     await second.drop()
 
@@ -207,7 +211,7 @@ async def test_caches_take_over_in_order(
 
 @pytest.mark.parametrize("way", [HOST, CLONE])
 async def test_laptop_that_moves_finds_the_nearest_cache(
-    git, origin, cache, start_front, attach, fetch_one, patient, way
+    git, origin, cache, start_front, attach, fetch_one, way
 ):
     home, office = fronts = [await start_front(cache) for _ in range(2)]
     await attach(way, *fronts, flags=["--nearest"])
@@ -256,7 +260,7 @@ async def test_folder_that_is_not_the_users_own_is_not_used(git, front, attach, 
 
 
 async def test_attached_clone_takes_its_login_along_to_the_origin(
-    git, origin, repo, source, front, attach, fetch_one, work, patient
+    git, origin, repo, source, front, attach, fetch_one, work
 ):
     origin.grant(repo.name, ALICE)
     await git("remote", "set-url", "origin", signed_in(source), cwd=work)
@@ -280,5 +284,6 @@ async def test_attached_clone_falls_back_in_protocol_version_0(
     await attach(CLONE, front)
 
     assert await fetch_one() == [] and not asked_directly(origin)
+    with_usual_timeout(git)
     await front.drop()
     assert len(await fetch_one()) == 1

@@ -15,8 +15,6 @@ from tests.support.git import checked_out, run
 from tests.support.origin import ALICE, BOB, signed_in
 from tests.support.repos import MIB, noise_files
 
-pytestmark = pytest.mark.usefixtures("patient")
-
 
 def tree(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
@@ -146,7 +144,7 @@ async def test_login_is_handed_over_and_left_nowhere(
 async def test_credential_helper_sees_the_users_own_variables(
     git, origin, source, store, host_wide
 ):
-    names = re.findall(r"\b([a-z_]+)=", helpers.host_program())
+    names = re.findall(r"\b([a-z_]+)=", helpers.program(helpers.HOST))
     env = {name.lstrip("_"): "mine" for name in names}
     helper = script(git.home / "helper", "env >~/seen")
     await git("config", "--global", "--replace-all", "credential.helper", helper)

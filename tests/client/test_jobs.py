@@ -17,6 +17,7 @@ from tests.client.steps import (
     from_now,
     script,
     with_submodules,
+    with_usual_timeout,
 )
 from tests.support import wire
 from tests.support.origin import signed_in
@@ -98,6 +99,7 @@ async def four_jobs(job, git, origin, cache, front) -> None:
     await from_now(origin, cache)
     await job()
     assert not origin.fetches
+    with_usual_timeout(git)
     for fail in (front.stop, front.drop):
         await fail()
         (git.home.parent / "cacheproxy-/memory").unlink(missing_ok=True)

@@ -7,7 +7,7 @@ import ssl
 
 import trustme
 
-from tests.client.steps import script, served
+from tests.client.steps import notes, script, served, with_usual_timeout
 from tests.support.faults import delay
 from tests.support.git import checked_out
 from tests.support.origin import is_info_refs, signed_in
@@ -30,6 +30,20 @@ async def test_clone_takes_its_first_checkout_from_the_cache(git, cli, cache, re
     await cli("doctor", cwd=work)
     await cli("detach", cwd=work)
     assert cache.url not in (work / ".git/config").read_text()
+    assert not list(work.glob(".git/cacheproxy*"))
+
+
+async def test_clone_falls_back_when_moved_bare_or_in_another_work_tree(
+    git, cli, front, repo, source
+):
+    await cli("clone", "--cache", front.url, "--bare", f"{source}/")
+    moved = (git.home / "repo.git").rename(git.home / "moved")
+    await git("worktree", "add", "--no-checkout", "../tree", "main", cwd=moved)
+    await front.stop()
+
+    result = await git("reset", "--hard", cwd=git.home / "tree")
+
+    assert notes(result) == [f"cacheproxy: {front.url} does not answer; using the origin for now"]
 
 
 async def test_ssh_origin_is_found_below_a_base_path(git, cli, start_origin, start_cache):
@@ -103,6 +117,7 @@ async def test_nearest_cache_goes_first(git, cli, cache, url, work):
 
 async def test_silent_cache_is_given_up_on(git, cli, cache, repo, work):
     await cli("attach", "--cache", cache.url, cwd=work)
+    with_usual_timeout(git)
     cache.process.send_signal(signal.SIGSTOP)
 
     result = await git("checkout", cwd=work)

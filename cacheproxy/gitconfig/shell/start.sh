@@ -8,7 +8,14 @@ _config=$(git config --get-regexp "^cacheproxy\.|$_login_keys")
 for _line in $_config; do
   case $_line in "cacheproxy.$_helper.code "*) _code=${_line#* } ;; esac
 done
-case $_code in /* | ?:/*)
+case $_code in ./*)
+  # In the git directory, which a linked work tree shares with the main one.
+  _shared=.
+  test ! -e "$GIT_DIR/commondir" || read -r _shared <"$GIT_DIR/commondir"
+  case $_shared in /* | ?:/*) _code=$_shared/$_code ;; *) _code=$GIT_DIR/$_shared/$_code ;; esac
+  ;;
+esac
+case $_code in *.sh)
   test -r "$_code" || exec git "remote-${2%%:*}" "$@"
   # shellcheck disable=SC1090
   . "$_code"
