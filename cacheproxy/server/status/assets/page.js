@@ -70,6 +70,7 @@ function command([purpose, line]) {
 }
 
 // A download that fails, or is no git config, leaves an empty file, and so git going direct.
+// Another job may hold the lock on the global config, while it writes the same key.
 function fetchConfig(base, stats) {
   const query = base === stats.url ? "" : `?cache=${encodeURIComponent(base)}`;
   const patterns = stats.origins.flatMap(({ url }) => {
@@ -80,7 +81,7 @@ function fetchConfig(base, stats) {
     "f=~/.cacheproxy.gitconfig",
     `curl -fsm1.4 ${shellWord(`${base}/-/gitconfig${query}`)} >"$f.$$" && git config -lf "$f.$$" >/dev/null || true >"$f.$$"`,
     'mv "$f.$$" "$f"',
-    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global "includeIf.hasconfig:remote.*.url:$p.path" "$f"; done`,
+    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global "includeIf.hasconfig:remote.*.url:$p.path" "$f" || true; done`,
   ].join("; ");
 }
 
