@@ -269,7 +269,8 @@ async def test_attached_clone_takes_its_login_along_to_the_origin(
     await git("config", f"http.{front.url}/repo.git.extraHeader", "", cwd=work)
     origin.always(answer(503), lambda seen: seen.wants and seen not in asked_directly(origin))
 
-    [line] = await fetch_one()
+    # With some versions of curl git warns of any URL that has a login, also when it goes direct.
+    [line] = (line for line in await fetch_one() if not line.startswith("warning: redirecting"))
 
     assert "answers HTTP 50" in line
     by_name = await git("fetch", "cacheproxy-1", cwd=work, check=False)
