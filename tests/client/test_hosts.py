@@ -349,6 +349,25 @@ async def test_origin_that_is_elsewhere_works_as_before(
         assert first.startswith("version=2 -i k -o SendEnv=GIT_PROTOCOL -p 22 me@fork.invalid git-")
 
 
+async def test_push_over_ssh_keeps_its_url_and_its_options(git, origin, repo, source, host_wide):
+    ssh = f'printf %s "$*" >~/ssh.log; for last; do :; done; cd {origin.root}; exec sh -c "$last"'
+    work, program = await git.clone(source), r"""env "A=é\b 1%s" git receive-pack"""
+    for key, value in {
+        "core.sshCommand": script(git.home / "bin/ssh", ssh),
+        f"url.{origin.url}/.insteadOf": "git@127.0.0.1:",
+        "url.git@127.0.0.1:.pushInsteadOf": f"{origin.url}/",
+        "remote.origin.receivepack": program,
+    }.items():
+        await git("config", key, value, cwd=work)
+    tip = await git.commit(work, {"new": b"1"})
+
+    await git("push", "--ipv4", cwd=work)
+
+    assert (await git("rev-parse", "main", cwd=repo.path)).text == tip
+    words = (git.home / "ssh.log").read_text()
+    assert words.startswith("-4 ") and words.endswith(f" git@127.0.0.1 {program} 'repo.git'")
+
+
 async def test_another_name_can_be_covered(git, cli, origin, cache, repo, source):
     await cli("attach", "--cache", cache.url, "--remote", "up", "--global", origin.url)
 

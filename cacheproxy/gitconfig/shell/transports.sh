@@ -3,6 +3,10 @@
 
 other_transport() {
   test -z "$CACHEPROXY_EXPLAIN" || exit 0
+  # Git has applied insteadOf to the URL, and would do so again. The longest rule wins.
+  _count=${GIT_CONFIG_COUNT:-0}
+  export "GIT_CONFIG_KEY_$_count=url.$_url.insteadOf" "GIT_CONFIG_VALUE_$_count=$_url"
+  export GIT_CONFIG_COUNT=$((_count + 1))
   case $_url in
   '' | "$_name")
     say "this repository has no remote named $_name; run cacheproxy doctor"
@@ -39,7 +43,7 @@ over_ssh() {
   _words=$(GIT_SSH_VARIANT=${GIT_SSH_VARIANT:-$(git config ssh.variant || echo $_variant)} \
     GIT_SSH_COMMAND="f() { test \"\$1\" != -G || { $_ssh \"\$@\"; exit; }; $_showing; }; f" \
     git ls-remote --upload-pack="$_service" -- "$_url" 2>&1 </dev/null)
-  connect "$_ssh"
+  connect "$_ssh $_family"
 }
 
 on_this_machine() {
@@ -50,9 +54,17 @@ on_this_machine() {
 
 listen_for_service() {
   listen connect option
-  _service=${_command#connect }
+  _service=${_command#connect } _family=''
   for _line in $_options; do
-    case $_line in 'option servpath '*) _service=${_line#option servpath } ;; esac
+    case $_line in
+    'option family ipv'?) _family=-${_line##*v} ;;
+    'option servpath "'*)
+      # Quoted as in C, which is nearly how printf reads its format.
+      # shellcheck disable=SC2059
+      _service=$(printf "$(printf '%s\n' "${_line#*\"}" | sed 's/"$//; s/\\"/\\042/g; s/%/%%/g')")
+      ;;
+    'option servpath '*) _service=${_line#option servpath } ;;
+    esac
   done
 }
 
