@@ -1,7 +1,9 @@
 """A cache that fails costs one calm line, once. How long that takes is for the benchmark."""
 
+import asyncio
 import os
 import shutil
+import signal
 import ssl
 
 import pytest
@@ -9,7 +11,7 @@ import trustme
 
 from tests.client.steps import asked_directly, notes, script, served, with_usual_timeout
 from tests.support.clones import land
-from tests.support.faults import answer, delay
+from tests.support.faults import Gate, answer, delay
 from tests.support.git import checked_out
 from tests.support.origin import ALICE, is_info_refs, is_listing, signed_in
 
@@ -288,3 +290,23 @@ async def test_attached_clone_falls_back_in_protocol_version_0(
     with_usual_timeout(git)
     await front.drop()
     assert len(await fetch_one()) == 1
+
+
+@pytest.mark.parametrize("way", [HOST, CLONE])
+async def test_interrupt_while_the_origin_takes_over_leaves_nothing_running(
+    git, origin, front, attach, work, way
+):
+    await attach(way, front)
+    front.refuses, gate = lambda path, body: b"want" in body and 503, Gate()
+    origin.always(gate, lambda seen: "cacheproxy" not in seen.headers["User-Agent"])
+    # As a terminal would start it. The alias notes the process group.
+    note_group = "alias.noted=!echo $PPID >~/group; exec env --default-signal git checkout"
+    checkout = asyncio.create_task(git("-c", note_group, "noted", cwd=work, check=False))
+    await gate.reached()
+
+    os.killpg(int((git.home / "group").read_text()), signal.SIGINT)
+
+    # This ends once the last process has let go of stderr.
+    assert (await checkout).code
+    assert {path.name for path in remembered(git).parent.iterdir()} <= {"memory"}
+    gate.open()

@@ -47,6 +47,8 @@ feed() {
       # GNU's tee writes to its output first, so the file has all that any server has seen.
       exec tee /dev/fd/5 5>&1 >>"$_request"
     } <&6 &
+    # What a script starts in the background ignores the keyboard's signals.
+    trap 'kill $!' INT QUIT
     printf '%s\n' $! "$_options$_command"
     exec >&-
     wait
