@@ -34,8 +34,8 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
     git = Git.outside().with_config(config)
     origin_url = git.url_of(others[0])
     # The clone can do without a cache, so wait no longer for one than a fetch would.
-    seconds = git("config", "--int", "cacheproxy.connectTimeout", ok=(0, 1)) or 1
-    wishes = replace(wishes, timeout=int(seconds) + 0.2)
+    seconds = git("config", "cacheproxy.connectTimeout", ok=(0, 1))
+    wishes = replace(wishes, timeout=(int(seconds) if seconds.isdecimal() else 1) + 0.2)
     locations = plan.choose(git, origin_url, wishes)
     if locations:
         plan.announce(git, locations, wishes)
@@ -61,13 +61,13 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
     )
     status = cloning.in_the_open("clone", *flags, "--", others[0], str(directory))
     if _is_clone(directory) and not was_clone:  # also if only the checkout failed
-        local.write_program(Git(directory=directory))
+        local.write_program(Git().at(directory))
     if status or not recurses:
         return status
     for_http = [(key, value) for key, value in config if key.lower().startswith("http.")]
     theirs = replace(wishes, caches=[each.cache for each in locations], http_url=None)
     return submodules.populate(
-        Git(directory=directory).with_config(for_http),
+        Git().at(directory).with_config(for_http),
         [
             _FOR_SUBMODULES[each.name] or str(each)
             for each in options

@@ -33,6 +33,12 @@ class Git:
             raise UsageError(f"run this in a clone: {complaint(found.stderr)}")
         return cls()
 
+    def at(self, repository: Path) -> "Git":
+        """In a work tree or a git directory, whatever repository the environment names."""
+        top = repository.absolute()
+        inside = top / ".git" if (top / ".git").exists() else top
+        return Git({**self.env, "GIT_DIR": str(inside), "GIT_WORK_TREE": str(top)}, top)
+
     def with_config(self, entries: Iterable[tuple[str, str]]) -> "Git":
         """Through the environment, which other users cannot read as they can a command line."""
         env = dict(self.env)
@@ -107,6 +113,10 @@ class Git:
     def url_of(self, remote: str) -> str:
         """Where git really goes for a remote's name or a URL, after `insteadOf`."""
         return self("ls-remote", "--get-url", "--", remote)
+
+    def common_directory(self) -> Path:
+        """The git directory that all of the repository's work trees share."""
+        return Path(self.directory or "", self("rev-parse", "--git-common-dir"))
 
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, self("version").split()[2].split(".")[:2]))

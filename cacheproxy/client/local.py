@@ -5,7 +5,6 @@ import os
 import shutil
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 from cacheproxy.client import address, plan, submodules
 from cacheproxy.client.git import Git, say, values_of
@@ -21,6 +20,7 @@ _WITH_PARENT = "cacheproxy.withSuperproject"
 _ADDED = "cacheproxy.added"  # once for each key that the file did not have
 _LAST_WAS = "cacheproxy.partialCloneWas"
 _PROGRAM = "cacheproxy.sh"
+_SPARE_MEMORY = "cacheproxy"  # what the helper uses when the temporary folder will not do
 _ABSENT = 5  # the exit status of unsetting what is not set
 
 
@@ -83,10 +83,11 @@ def _write(
 
 
 def write_program(git: Git) -> None:
-    file = _git_directory(git) / _PROGRAM
+    file = git.common_directory() / _PROGRAM
     draft = file.with_suffix(".new")
     try:
         draft.write_bytes(helpers.program(helpers.PROMISOR).encode())
+        shutil.copymode(file.with_name("config"), draft)  # for all who share the clone
         draft.replace(file)
     except OSError as error:
         raise CacheproxyError(f"cannot write {file}: {error.strerror}") from None
@@ -94,14 +95,16 @@ def write_program(git: Git) -> None:
 
 def detach() -> None:
     git = Git.here()
-    inner = submodules.checked_out(git, recursive=True)
+    inner = submodules.repositories(git)
     changed = False
     for each in (git, *(s for s in inner if values_of(s.config("--local"), _WITH_PARENT))):
         with _editing(each) as file:
             changed |= _undo(each, file)
-        (_git_directory(each) / _PROGRAM).unlink(missing_ok=True)
+        folder = each.common_directory()
+        (folder / _PROGRAM).unlink(missing_ok=True)
+        shutil.rmtree(folder / _SPARE_MEMORY, ignore_errors=True)
     say("detached" if changed else "no cache was attached to this clone")
-    if any(key.startswith("cacheproxy.") for key, _ in git.config()) or any(
+    if any(key == "cacheproxy.covers" for key, _ in git.config()) or any(
         map(address.is_http, Promisors.read(git).order)
     ):
         say("a cache from the global config still applies; see `cacheproxy detach --global`")
@@ -142,14 +145,10 @@ def _undo(git: Git, file: str) -> bool:
     return bool(marked or added)
 
 
-def _git_directory(git: Git) -> Path:
-    return Path(git.directory or "", git("rev-parse", "--git-common-dir"))
-
-
 @contextmanager
 def _editing(git: Git) -> Iterator[str]:
     """Edits a copy under git's own lock name, so that git sees all of a change or none."""
-    config = (_git_directory(git) / "config").resolve()
+    config = (git.common_directory() / "config").resolve()
     lock = config.with_name(f"{config.name}.lock")
     try:
         os.close(os.open(lock, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))

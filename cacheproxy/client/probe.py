@@ -50,7 +50,7 @@ def download(git: Git, url: str, timeout: float = LOOKUP_TIMEOUT) -> Answer:
         if file.exists():
             return replace(answer, ok=True, body=file.read_text("utf-8", "replace"))
     if answer.body and "get" not in answer.body.split():
-        return _download_without_git(git, url)
+        return _download_without_git(git, url, timeout)
     # Git's own message says only that the download failed.
     error = f"HTTP {answer.status}" if answer.status else trouble or answer.error
     return replace(answer, ok=False, error=error)
@@ -100,7 +100,7 @@ def _ask(git: Git, args: list[str], script: str, timeout: float) -> tuple[Answer
     return answer, complaint("".join(troubles[:1]))
 
 
-def _download_without_git(git: Git, url: str) -> Answer:
+def _download_without_git(git: Git, url: str, timeout: float) -> Answer:
     """Git before 2.38 cannot fetch a plain file, so follow its two commonest settings."""
     import http.client
     import os
@@ -117,7 +117,7 @@ def _download_without_git(git: Git, url: str) -> Answer:
             urllib.request.HTTPSHandler(context=context),
         )
         started = time.monotonic()
-        with opener.open(url, timeout=LOOKUP_TIMEOUT) as response:
+        with opener.open(url, timeout=timeout) as response:
             body = response.read(1024**2).decode(errors="replace")
         return Answer(True, response.status, time.monotonic() - started, body)
     except (OSError, http.client.HTTPException) as error:

@@ -1,15 +1,24 @@
 """Finds a clone's submodules, and clones them with a pause before their first checkout."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from cacheproxy.client.git import Git, values_of
 
 
-def checked_out(git: Git, *, recursive: bool = False) -> list[Git]:
+def repositories(git: Git) -> Iterator[Git]:
+    """At any depth, and also those that are no longer checked out."""
+    for folder, below, files in os.walk(git.common_directory() / "modules"):
+        if "HEAD" in files:
+            below[:] = ["modules"]
+            yield git.at(Path(folder))
+
+
+def _checked_out(git: Git) -> list[Git]:
     show = r'printf "%s\0" "$toplevel/$sm_path"'
-    listed = git.run("submodule", "--quiet", "foreach", *["--recursive"] * recursive, show).stdout
-    return [Git(git.env, Path(path)) for path in listed.split("\0") if path]
+    listed = git.run("submodule", "--quiet", "foreach", show).stdout
+    return [git.at(Path(path)) for path in listed.split("\0") if path]
 
 
 def populate(git: Git, options: Sequence[str], prepare: Callable[[Git], None]) -> int:
@@ -26,7 +35,7 @@ def populate(git: Git, options: Sequence[str], prepare: Callable[[Git], None]) -
     cloning = git.with_config((key, "!true") for key in keys)
     if status := cloning.in_the_open(*update, "--require-init", "--filter=blob:none"):
         return status
-    submodules = checked_out(git)
+    submodules = _checked_out(git)
     for submodule in submodules:
         prepare(submodule)
     if status := git.with_config((key, "checkout") for key in keys).in_the_open(*update, "--force"):

@@ -48,8 +48,10 @@ async def test_submodules_take_their_files_from_the_cache(git, cli, origin, cach
     assert await served(cache) == 2 + 12 + 2 + 12
     assert len(asked_directly(origin)) == 4  # the commits and trees of each
     assert not (await git("status", "--short", cwd=work)).text
-    await cli("detach", cwd=work)
+    await git("submodule", "deinit", "middle", cwd=work)
+    assert (await cli("detach", cwd=work)).stderr == "cacheproxy: detached\n"
     assert not any("cacheproxy" in file.read_text() for file in work.glob(".git/**/config"))
+    assert not list(work.rglob("cacheproxy*"))
 
     await cli(*clone, "some", "--recurse-submodules=a b", "--shallow-submodules")
     assert checked_out(git.home / "some/a b") == repo.files
@@ -73,3 +75,24 @@ async def test_private_path_may_hold_plus_and_parentheses(git, cli, origin, cach
 
     assert await served(cache) == 12
     await cli("doctor", cwd=git.home / "work")
+
+
+@pytest.mark.parametrize("options", [(), ("--bare",)])
+async def test_helper_lands_in_the_new_clone_for_all_who_share_it(
+    git, cli, cache, source, work, options
+):
+    await git("config", "--global", "safe.bareRepository", "explicit")
+
+    await cli("clone", "--cache", cache.url, *options, source, "new", GIT_DIR=work / ".git")
+
+    [program] = git.home.rglob("cacheproxy.sh")
+    assert program.is_relative_to(git.home / "new")
+    program.with_name("config").chmod(0o666)
+    await cli("attach", "--cache", cache.url, GIT_DIR=program.parent)
+    assert program.stat().st_mode & 0o777 == 0o666
+
+
+async def test_timeout_that_the_helper_ignores_does_not_stop_a_clone(git, cli, cache, repo, source):
+    await cli("clone", "--cache", cache.url, "-c", "cacheproxy.connectTimeout=1.5", source)
+
+    assert checked_out(git.home / "repo") == repo.files
