@@ -95,3 +95,37 @@ async def test_fetched_config_is_understood_and_undone(
     await cli("detach", "--global")
     assert [path.name for path in git.home.iterdir()] == [".gitconfig"]
     assert (git.home / ".gitconfig").read_text() == before
+
+
+@pytest.mark.parametrize("way", ["clone", "repository", "host"])
+async def test_helper_that_is_forbidden_or_missing_is_a_fault(
+    git, cli, origin, front, source, work, way
+):
+    scope = {"clone": (), "repository": ("--global", source), "host": ("--global", origin.url)}[way]
+    await cli("attach", "--cache", front.url, *scope, cwd=work)
+    helper = "cacheproxy" if way == "host" else "cacheproxy-files"
+    places = [work, git.home] if scope else [work]
+
+    async def faults(place, **env) -> str:
+        return (await cli("doctor", cwd=place, check=False, **env)).text
+
+    for place in places:
+        assert (await faults(place, GIT_ALLOW_PROTOCOL="http")).endswith(f"=http:{helper}")
+        await cli("doctor", cwd=place, GIT_ALLOW_PROTOCOL=f"http:{helper}")
+    await front.stop()
+    await git("checkout", cwd=work)
+    assert "left out for a while" in await faults(work)
+    [program] = git.home.rglob("c*.sh")
+    program.unlink()
+    for place in places:
+        assert f"{program.name}, which it cannot read" in await faults(place)
+
+
+async def test_fetched_config_displaces_no_other_include(git, cli, shell, origin, cache, host_wide):
+    before = (await git("config", "--global", "--list")).text.splitlines()
+
+    for _ in range(2):
+        await shell("sh", "-ec", fetching_lines("Without Python", cache.url, origin.url))
+
+    after = (await git("config", "--global", "--list")).text.splitlines()
+    assert set(before) < set(after) and len(after) == len(before) + 2

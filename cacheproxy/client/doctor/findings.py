@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cacheproxy.client import address, probe
-from cacheproxy.client.git import Git
+from cacheproxy.client.git import Git, values_of
 from cacheproxy.client.probe import Answer
-from cacheproxy.gitconfig.helpers import PROMISOR
+from cacheproxy.gitconfig.entries import Entries
+from cacheproxy.gitconfig.helpers import HOST, PROMISOR
 
 ATTACH = "cacheproxy attach --cache URL"
 _ACCESS = {401: "login refused or missing", 403: "access denied", 404: "repository not found"}
@@ -61,13 +62,20 @@ def state(answer: Answer, skipped: bool = False) -> str:
     return f"reachable, {answer.seconds * 1000:.1f} ms, {access}{note}"
 
 
-def protocol_faults(git: Git, helper: str | None) -> Iterator[Fault]:
+def transport_faults(git: Git, config: Entries) -> Iterator[Fault]:
+    """What keeps git from the caches, or from the helpers that `config` defines."""
     if git("config", "--get", "protocol.version", ok=(0, 1)) in ("0", "1"):
         yield Fault("only protocol version 2 is cached", set_config("protocol.version", "2"))
+    codes = {name: values_of(config, f"cacheproxy.{name}.code") for name in (HOST, PROMISOR)}
+    helpers = {name: found[-1] for name, found in codes.items() if found}
     allowed = os.environ.get("GIT_ALLOW_PROTOCOL")
-    if helper and allowed is not None and helper not in allowed.split(":"):
-        fix = f"export GIT_ALLOW_PROTOCOL={shlex.quote(f'{allowed}:{helper}')}"
+    if allowed is not None and (more := [h for h in helpers if h not in allowed.split(":")]):
+        fix = f"export GIT_ALLOW_PROTOCOL={shlex.quote(':'.join([allowed, *more]))}"
         yield Fault("GIT_ALLOW_PROTOCOL forbids the helper that leads to the caches", fix)
+    for code in helpers.values():
+        file = str(git.common_directory() / code) if code.startswith("./") else code
+        if file.endswith(".sh") and not os.access(file, os.R_OK):
+            yield Fault(f"git does without the helper {file}, which it cannot read", "attach again")
 
 
 def access_fault(

@@ -11,8 +11,8 @@ from cacheproxy.client.doctor.findings import (
     Stop,
     access_fault,
     explain,
-    protocol_faults,
     state,
+    transport_faults,
     visit,
 )
 from cacheproxy.client.git import Git, printable, values_of
@@ -65,8 +65,7 @@ def examine_remotes(git: Git) -> Iterator[Fault]:
         yield Fault(
             "no fetch goes through a cache", f"{_ATTACH_HOST}, or {ATTACH} in a partial clone"
         )
-    if helped:
-        yield from protocol_faults(git, HOST)
+    yield from transport_faults(git, config)
 
 
 def examine_includes(git: Git) -> Iterator[Fault]:
@@ -82,9 +81,8 @@ def examine_includes(git: Git) -> Iterator[Fault]:
                 covers = ", ".join(values_of(config, "cacheproxy.covers")) or "one repository"
                 print(printable(f"{file} ({scope}) sends {covers} to:"))
                 yield from _examine_caches(git, caches)
-    if is_set_up:
-        yield from protocol_faults(git, HOST)
-    else:
+                yield from transport_faults(git, config)
+    if not is_set_up:
         yield Fault("this is not a clone, and no cache is attached globally", _ATTACH_HOST)
 
 

@@ -9,12 +9,11 @@ from cacheproxy.client.doctor.findings import (
     ATTACH,
     Fault,
     Remote,
-    Stop,
     access_fault,
     explain,
-    protocol_faults,
     set_config,
     state,
+    transport_faults,
     visit,
 )
 from cacheproxy.client.git import Git, printable, values_of
@@ -32,18 +31,15 @@ def examine(git: Git, promisors: Promisors, origin: str) -> Iterator[Fault]:
     print("Git asks for missing objects in this order:")
     for number, remote in enumerate(remotes, 1):
         name = "" if "://" in remote.name else f"{remote.name}  "
-        left_out = any(
-            each.skipped for each in _route(git, promisors, remote) if each.url == remote.url
-        )
+        left_out = _is_left_out(git, promisors, remote)
         print(printable(f"  {number}. {name}{remote.url}  {state(remote.answer, left_out)}"))
     yield from _faults(git, promisors, origin, remotes)
 
 
-def _route(git: Git, promisors: Promisors, remote: Remote) -> list[Stop]:
-    helped = promisors.get(remote.name, "vcs") == PROMISOR or remote.name.startswith(
-        f"{PROMISOR}::"
-    )
-    return explain(git, PROMISOR, remote.url) if helped else []
+def _is_left_out(git: Git, promisors: Promisors, remote: Remote) -> bool:
+    if PROMISOR not in (promisors.get(remote.name, "vcs"), remote.name.partition("::")[0]):
+        return False
+    return any(s.skipped for s in explain(git, PROMISOR, remote.url) if s.url == remote.url)
 
 
 def _faults(git: Git, promisors: Promisors, origin: str, remotes: list[Remote]) -> Iterator[Fault]:
@@ -52,8 +48,7 @@ def _faults(git: Git, promisors: Promisors, origin: str, remotes: list[Remote]) 
     if not caches:
         yield Fault("no cache is attached", ATTACH)
     else:
-        helped = any(_route(git, promisors, cache) for cache in caches)
-        yield from protocol_faults(git, PROMISOR if helped else None)
+        yield from transport_faults(git, promisors.config)
     for remote in remotes:
         if not remote.answer.ok:
             helpers = values_of(promisors.config, f"{credential_section(remote.url)}.helper")

@@ -10,9 +10,9 @@ for _line in $_config; do
 done
 case $_code in ./*)
   # In the git directory, which a linked work tree shares with the main one.
-  _shared=.
-  test ! -e "$GIT_DIR/commondir" || read -r _shared <"$GIT_DIR/commondir"
-  case $_shared in /* | ?:/*) _code=$_shared/$_code ;; *) _code=$GIT_DIR/$_shared/$_code ;; esac
+  _own=${GIT_DIR:-.git} _shared=.
+  test ! -e "$_own/commondir" || read -r _shared <"$_own/commondir"
+  case $_shared in /* | ?:/*) _code=$_shared/$_code ;; *) _code=$_own/$_shared/$_code ;; esac
   ;;
 esac
 case $_code in *.sh)

@@ -81,7 +81,7 @@ function fetchConfig(base, stats) {
     "f=~/.cacheproxy.gitconfig",
     `curl -fsm1.4 ${shellWord(`${base}/-/gitconfig${query}`)} >"$f.$$" && git config -lf "$f.$$" >/dev/null || true >"$f.$$"`,
     'mv "$f.$$" "$f"',
-    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global "includeIf.hasconfig:remote.*.url:$p.path" "$f" || true; done`,
+    `for p in ${[...new Set(patterns)].map(shellWord).join(" ")}; do git config --global --fixed-value "includeIf.hasconfig:remote.*.url:$p.path" "$f" "$f" || true; done`,
   ].join("; ");
 }
 
