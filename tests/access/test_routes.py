@@ -23,7 +23,7 @@ SECRETS = ADMIN | {"CACHEPROXY_WEBHOOK_SECRET": "hook"}
 AS_ADMIN = {"Authorization": f"Bearer {ADMIN['CACHEPROXY_ADMIN_TOKEN']}"}
 AS_HOOK = {"X-Gitlab-Token": "hook"}
 HITS_ONLY = {"Cache-Control": "only-if-cached"}
-PUBLIC = ("/", "/-/stats", "/-/origins", "/healthz", "/readyz", "/metrics")
+PUBLIC = ("/", "/-/stats", "/-/origins", "/-/gitconfig", "/healthz", "/readyz", "/metrics")
 # The key to each, and the status without it. No account at the origin opens them.
 GUARDED = {
     ("GET", "/-/admin/repositories"): (AS_ADMIN, 401),

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from tests.support.clones import settle
+from tests.support.origin import ALICE
 
 PAGE = (Path(__file__).parents[2] / "docs/clients.md").read_text()
 PATIENT = "[cacheproxy]\nconnectTimeout = 20\n"
@@ -12,6 +13,12 @@ PATIENT = "[cacheproxy]\nconnectTimeout = 20\n"
 def with_usual_timeout(git) -> None:
     config = git.home / ".gitconfig"
     config.write_text(config.read_text().replace(PATIENT, ""))
+
+
+async def with_login_in_a_header(git, origin, repo) -> None:
+    origin.grant(repo.name, ALICE)
+    header = f"Authorization: {ALICE['Authorization']}"
+    await git("config", "--global", f"http.{origin.url}.extraHeader", header)
 
 
 def lines_under(heading: str) -> str:

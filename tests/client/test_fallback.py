@@ -9,7 +9,14 @@ import ssl
 import pytest
 import trustme
 
-from tests.client.steps import asked_directly, notes, script, served, with_usual_timeout
+from tests.client.steps import (
+    asked_directly,
+    notes,
+    script,
+    served,
+    with_login_in_a_header,
+    with_usual_timeout,
+)
 from tests.support.clones import land
 from tests.support.faults import Gate, answer, delay
 from tests.support.git import checked_out
@@ -192,13 +199,7 @@ async def test_cache_that_waits_for_its_origin_is_not_given_up_on(git, origin, s
 async def test_caches_take_over_in_order(
     git, origin, cache, repo, start_front, attach, fetch_one, way
 ):
-    origin.grant(repo.name, ALICE)
-    await git(
-        "config",
-        "--global",
-        f"http.{origin.url}.extraHeader",
-        f"Authorization: {ALICE['Authorization']}",
-    )
+    await with_login_in_a_header(git, origin, repo)
     first, second, third = fronts = [await start_front(cache) for _ in range(3)]
     await attach(way, *fronts)
     with_usual_timeout(git)

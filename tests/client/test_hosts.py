@@ -7,7 +7,15 @@ import shutil
 import pytest
 
 from cacheproxy.gitconfig import helpers
-from tests.client.steps import asked_directly, files_in, from_now, notes, script, with_submodules
+from tests.client.steps import (
+    asked_directly,
+    files_in,
+    from_now,
+    notes,
+    script,
+    with_login_in_a_header,
+    with_submodules,
+)
 from tests.support import wire
 from tests.support.clones import land
 from tests.support.faults import answer
@@ -213,13 +221,7 @@ async def test_wrong_answer_is_asked_for_once_and_harms_no_other_job(
 async def test_token_in_a_header_stays_out_of_gits_trace(
     git, origin, front, repo, source, host_wide
 ):
-    origin.grant(repo.name, ALICE)
-    await git(
-        "config",
-        "--global",
-        f"http.{origin.url}.extraHeader",
-        f"Authorization: {ALICE['Authorization']}",
-    )
+    await with_login_in_a_header(git, origin, repo)
 
     result = await git("clone", "--filter=blob:none", source, env={"GIT_CURL_VERBOSE": "1"})
 

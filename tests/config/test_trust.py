@@ -60,7 +60,8 @@ async def test_the_commands_trust_it_too(files, origin, start_cache, git, monkey
     monkeypatch.setenv("GIT_SSL_CAINFO", str(ca))
     monkeypatch.setenv("no_proxy", "*")
     # The way taken with a git too old to download a file.
-    answer = await asyncio.to_thread(probe._download_without_git, Git(env), f"{cache.url}/healthz")
+    url = f"{cache.url}/healthz"
+    answer = await asyncio.to_thread(probe._download_without_git, Git(env), url, 10)
     assert answer.ok, answer.error
 
 

@@ -40,7 +40,8 @@ async def test_every_way_to_check_out_is_then_a_hit(git, env, warm, origin, repo
     await assert_warm(git, origin, url, repo.files)
 
     clone = (*COMMAND, "clone", "--cache", cache.url, f"{origin.url}/repo.git", "work")
-    await run(*clone, cwd=git.home, env=env)
+    # A clone's helper keeps a folder there, while warming must leave nothing behind.
+    await run(*clone, cwd=git.home, env=env | {"TMPDIR": str(git.home.parent)})
     assert checked_out(git.home / "work") == repo.files
     assert [origin.wanted.count(blob) for blob in repo.blobs] == [1] * 12
 
