@@ -4,12 +4,14 @@ They are plain sh, so that they need neither Python nor a place on PATH. Their v
 begin with _, since git's helpers would inherit a changed value of one that the user has exported.
 """
 
+from functools import cache
 from importlib.resources import files
 
 # The config in which login.sh looks for a login.
 _LOGIN_KEYS = r"^(http\.(.*\.)?extraheader|credential\.(.*\.)?helper|remote\..*\.url|url\..*)$"
 
 
+@cache
 def script(*names: str) -> str:
     """Those files in a row, without their comments and indentation."""
     folder = files(__package__) / "shell"
