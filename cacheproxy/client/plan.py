@@ -12,7 +12,7 @@ from cacheproxy.errors import BadReply, NotFound, UpstreamDown, UsageError
 from cacheproxy.gitconfig import helpers
 from cacheproxy.gitconfig.credentials import credential_config
 from cacheproxy.gitconfig.entries import Entries
-from cacheproxy.gitconfig.places import Location, is_safe
+from cacheproxy.gitconfig.places import Location, gets_login, is_safe
 from cacheproxy.gitconfig.scripts import script
 
 # A cache may be silent for 3 s over the origin's verdict and 1 s more until its first keepalive,
@@ -104,7 +104,7 @@ def announce(git: Git, locations: Sequence[Location], wishes: Wishes, what: str 
     nearest = ", whichever is nearest" * (wishes.nearest and len(locations) > 1)
     say(f"{what} come from {order.join(each.url for each in locations)}{nearest}, then the origin")
     for each in locations:
-        if not (wishes.allow_http or is_safe(each.url)):
+        if not gets_login(each.url, wishes.allow_http):
             say(
                 f"{each.cache} is plain HTTP, so it gets no credential and can serve only a "
                 "public repository; use https://, or --allow-http-credentials"

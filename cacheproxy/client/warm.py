@@ -20,7 +20,7 @@ from cacheproxy.client.warm_progress import Progress
 from cacheproxy.config.values import tracked_directory
 from cacheproxy.errors import CacheproxyError, UsageError
 from cacheproxy.gitconfig.credentials import credential_config
-from cacheproxy.gitconfig.places import Location, is_safe
+from cacheproxy.gitconfig.places import Location, gets_login
 from cacheproxy.protocol.ids import IdArray, to_lines
 from cacheproxy.warm.files import CHANGES, TREE, Files
 
@@ -59,7 +59,7 @@ def warm(url: str, scope: Scope, wishes: Wishes) -> None:
     origin_url = outside.url_of(url)
     caches = dict.fromkeys(map(address.cache_base, wishes.caches))
     for location in [locate(cache, wishes.http_url or origin_url, outside) for cache in caches]:
-        if not (wishes.allow_http or is_safe(location.url)):
+        if not gets_login(location.url, wishes.allow_http):
             say(
                 f"{location.cache} is plain HTTP, so it gets no credential; for a private "
                 "repository use https://, or --allow-http-credentials"

@@ -4,7 +4,7 @@ import shlex
 from urllib.parse import quote, unquote, unquote_to_bytes, urlsplit
 
 from cacheproxy.gitconfig.entries import Entries
-from cacheproxy.gitconfig.places import Location, is_safe
+from cacheproxy.gitconfig.places import Location, gets_login
 from cacheproxy.gitconfig.scripts import script
 
 WITHHOLD = "!f() { echo quit=1; }; f"
@@ -37,7 +37,7 @@ def _config(url: str, helper: str, allow_http: bool) -> Entries:
         # Helpers configured later still run; this keeps their copy from other origins' prefixes.
         (f"{section}.useHttpPath", "true"),
     ]
-    if allow_http or is_safe(url):
+    if gets_login(url, allow_http):
         return [*entries, (f"{section}.helper", helper)]
     # An extraHeader that names no URL goes to every host.
     return [*entries, (f"{section}.helper", WITHHOLD), (f"http.{url}.extraHeader", "")]

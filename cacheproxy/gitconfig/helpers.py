@@ -13,7 +13,7 @@ import shlex
 from collections.abc import Sequence
 
 from cacheproxy.gitconfig.entries import Entries
-from cacheproxy.gitconfig.places import Location, is_safe
+from cacheproxy.gitconfig.places import Location, gets_login
 from cacheproxy.gitconfig.scripts import script
 
 # Two names, so that the copy in a clone never has to read the routes of a later release.
@@ -41,7 +41,7 @@ def in_config(name: str) -> Entries:
 def route(url: str, locations: Sequence[Location], *, nearest: bool, allow_http: bool) -> Entries:
     entries = [(f"cacheproxy.{url}.nearest", "true")] * nearest
     for each in locations:
-        trust = "login" if allow_http or is_safe(each.url) else "anonymous"
+        trust = "login" if gets_login(each.url, allow_http) else "anonymous"
         entries.append((f"cacheproxy.{url}.via", f"{each.cache} {each.url} {trust}"))
         entries += ((f"cacheproxy.{url}.except", other) for other in each.hidden)
     return entries

@@ -33,6 +33,10 @@ def is_below(path: str, base: str) -> bool:
     return not base or f"{path}/".startswith(f"{base}/")
 
 
+def gets_login(url: str, allow_http: bool) -> bool:
+    return allow_http or is_safe(url)
+
+
 def is_safe(url: str) -> bool:
     """Whether a credential sent there stays out of sight of the network."""
     return urlsplit(url).scheme == "https" or is_loopback(url)

@@ -7,7 +7,7 @@ from aiohttp import web
 from cacheproxy.config import Settings, values
 from cacheproxy.gitconfig import helpers
 from cacheproxy.gitconfig.entries import render
-from cacheproxy.gitconfig.places import below, is_safe
+from cacheproxy.gitconfig.places import below, gets_login
 from cacheproxy.gitconfig.rewriting import rewriting
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.own_url import AUTHORITY, own_url
@@ -36,7 +36,7 @@ def _config(request: web.Request, settings: Settings) -> str:
     rewrite, allow_http = (
         name in query and values.switch(query[name] or "true") for name in _PARAMETERS[1:]
     )
-    if rewrite and not (allow_http or is_safe(cache)):
+    if rewrite and not gets_login(cache, allow_http):
         # It cannot fall back, so without the login every private repository would fail.
         raise ValueError(f"{cache} is plain HTTP; use https://, or add allow-http-credentials")
     origins = {each.prefix: each.origin for each in settings.all_origins}
