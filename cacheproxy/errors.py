@@ -9,6 +9,8 @@ class Uncached(StrEnum):
 
     PUSH = auto()
     LFS = auto()
+    LFS_HREF = auto()
+    LFS_URL = auto()
     ARCHIVE = auto()
     DISABLED = auto()
     ORIGIN_ONLY = auto()
@@ -76,6 +78,10 @@ class Refusal(CacheproxyError):
         self.body = body
 
 
+class KeepsRefusing(Refusal):
+    """The cache's own 401, for credentials that the origin has refused several times in a row."""
+
+
 class RemoteError(CacheproxyError):
     """An upstream's own words, from an ERR packet or sideband 3."""
 
@@ -102,6 +108,12 @@ class SharedWorkFailed(BadReply):
 
     def __init__(self) -> None:
         super().__init__("a download that this reply shared has failed; try again")
+
+
+class BadHref(BadReply):
+    """An LFS object is at an address that this cache may not, or cannot, connect to."""
+
+    uncached = Uncached.LFS_HREF
 
 
 class LoginPage(BadReply):

@@ -5,7 +5,8 @@ import prometheus_client as prometheus
 from cacheproxy.errors import Uncached
 
 RESULTS = ("hit", "miss", "coalesced")
-SOURCES = ("cache", "coalesced", "upstream", "passthrough", "read_ahead")
+LFS_SOURCES = ("cache", "coalesced", "upstream")
+SOURCES = (*LFS_SOURCES, "passthrough", "read_ahead")
 _BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15, 60, 300)
 
 prometheus.disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -21,6 +22,11 @@ class Metrics:
         self.objects = {result: objects.labels(result) for result in RESULTS}
         served = counter("served_bytes", "Bytes sent to clients, by source", "source")
         self.served_bytes = {source: served.labels(source) for source in SOURCES}
+        objects = counter("lfs_objects", "LFS downloads, by how they were found", "result")
+        self.lfs_objects = {result: objects.labels(result) for result in RESULTS}
+        served = counter("lfs_served_bytes", "LFS bytes sent to clients, by source", "source")
+        self.lfs_served_bytes = {source: served.labels(source) for source in LFS_SOURCES}
+        self.lfs_downloads = gauge("lfs_downloads_in_flight", "LFS objects coming from upstream")
         not_cached = counter("not_cached", "Requests passed on, and packs not kept", "reason")
         self.not_cached = {reason: not_cached.labels(reason.value) for reason in Uncached}
         self.requests = counter("requests", "Git requests answered", "kind", "code")
@@ -55,6 +61,8 @@ class Metrics:
         self.store_max_bytes = gauge("store_max_bytes", "The configured max-size")
         self.store_objects = gauge("store_objects", "Objects stored")
         self.store_segments = gauge("store_segments", "Segments stored")
+        self.lfs_store_objects = gauge("store_lfs_objects", "LFS objects stored")
+        self.lfs_store_bytes = gauge("store_lfs_bytes", "The part of the store that is LFS objects")
         self.store_writable = gauge("store_writable", "0 while the disk refuses writes")
         self.git_processes = gauge("git_processes", "Git processes running")
         self.git_queue = gauge("git_queue", "Git commands waiting for their turn")
@@ -62,7 +70,9 @@ class Metrics:
         self.builds = gauge("builds_in_flight", "Clones and fetches being built or taken in")
         self.repacks = counter("repacks", "Repacks that have ended", "kind", "result")
         self.repacks_due = gauge("repacks_due", "Repositories about to be repacked, or being so")
-        self.evictions = counter("evictions", "Segments, histories and replies evicted")
+        self.evictions = counter(
+            "evictions", "Segments, histories, replies and LFS objects evicted"
+        )
         self.evicted_bytes = counter("evicted_bytes", "Bytes evicted")
 
     def page(self, names: list[str]) -> bytes:

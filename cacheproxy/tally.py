@@ -12,5 +12,6 @@ class Tally:
 
     objects: Counter[str] = field(default_factory=Counter)
     bytes: Counter[str] = field(default_factory=Counter)
+    is_lfs: bool = False  # those have metrics of their own
     passed_on: Uncached | None = None  # why an upstream answered the request itself
     not_kept: Uncached | None = None  # why its pack is not stored; that is counted where it happens

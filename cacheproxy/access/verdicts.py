@@ -26,14 +26,13 @@ from cacheproxy.protocol.advertisement import Advertisement
 from cacheproxy.sharing import TRIES, InFlight, Share
 from cacheproxy.store.entry import Repository
 from cacheproxy.tasks import Tasks
-from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
 
 # The origin's 401 to an anonymous caller holds this long at most, and is renewed near its end.
 _REFUSAL_TTL, _REFUSAL_RENEWAL = 5.0, 0.8
 # An origin that has answered nobody for this long is taken to be out.
-_STALL = 3.0
+STALL = 3.0
 # In an outage, each caller's verdict is asked for again this often.
 _RETRY = 1.0
 
@@ -81,7 +80,6 @@ class Verdicts:
         self._metrics = metrics
         self._held: LRUCache[bytes, _Verdict] = LRUCache(settings.max_verdicts)
         self._checks: InFlight[bytes, _Check] = InFlight(tasks)
-        self._stalled: dict[Host, float] = {}
         metrics.verdicts.set_function(lambda: len(self._held))
 
     async def authorise(self, remote: Remote, *, lists_next: bool = False) -> Grant:
@@ -173,25 +171,23 @@ class Verdicts:
     ) -> Share[_Check] | None:
         """A check that has ended, or None if the origin is down or silent."""
         health = remote.host.health
-        stalled = health.silent or self._stalled.get(remote.host, 0.0) > health.answered_at
-        if stalled or (health.error and time.monotonic() - old.failed < _RETRY):
+        if health.is_stalled or (health.error and time.monotonic() - old.failed < _RETRY):
             self._renew(remote, old)
             return None
         share = self._check(remote, lists_next, self._ttl * may_join)
         while not share.work.done.is_set():
             try:
-                async with asyncio.timeout(_STALL):
+                async with asyncio.timeout(STALL):
                     await share.work.done.wait()
             except TimeoutError:
-                if time.monotonic() - health.answered_at >= _STALL:
-                    self._stalled[remote.host] = time.monotonic()
+                if health.note_silence(STALL):
                     return None
         return None if isinstance(share.work.error, UpstreamDown) else share
 
     def _renew(self, remote: Remote, verdict: _Verdict) -> None:
         has_room = len(self._checks.running) < self._max_checks / 2
         if has_room and time.monotonic() - verdict.failed >= _RETRY:
-            self._check(remote, False, max(self._ttl, _STALL))
+            self._check(remote, False, max(self._ttl, STALL))
 
     def _check(self, remote: Remote, lists_next: bool, join_within: float) -> Share[_Check]:
         """A question that was sent more than a TTL ago cannot vouch for this request."""
@@ -222,7 +218,7 @@ class Verdicts:
         except Refusal as refusal:
             if refusal.status == 401 and not remote.credentials:
                 # Git opens every conversation without its password, to be told to send it.
-                self._keep(key, _Verdict(asked, _challenge(refusal)))
+                self._keep(key, _Verdict(asked, challenge(refusal)))
             elif refusal.status != 429:
                 self._drop(key)
             if remote.credentials:
@@ -253,8 +249,8 @@ class Verdicts:
             self._held[key] = verdict
 
 
-def _challenge(refusal: Refusal) -> Refusal:
+def challenge(refusal: Refusal) -> Refusal:
     """Of a 401, only what git needs to send its password: the rest was for one caller."""
-    headers = [(n, v) for n, v in refusal.headers if n.lower() == "www-authenticate"]
+    headers = [(n, v) for n, v in refusal.headers if n.lower().endswith("-authenticate")]
     text = b"cacheproxy: the origin asks for credentials\n"
     return Refusal(401, [*headers, ("Content-Type", "text/plain")], text)

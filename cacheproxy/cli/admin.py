@@ -36,12 +36,19 @@ def run_usage(args: argparse.Namespace) -> int:
     if args.json:
         print(json.dumps(rows, indent=2))
         return 0
-    print(f"{'disk':>10} {'objects':>10} {'hit rate':>8} {'served':>10}  repository")
+    has_lfs = any(row.get("lfs_served_bytes") for row in rows)
+    lfs = f" {'LFS hits':>8} {'LFS served':>10}" * has_lfs
+    print(f"{'disk':>10} {'objects':>10} {'hit rate':>8} {'served':>10}{lfs}  repository")
     for row in rows:
-        rate = "-" if row["hit_rate"] is None else f"{row['hit_rate']:.1%}"
-        disk, served = format_size(row["disk_bytes"]), format_size(row["served_bytes"])
-        print(f"{disk:>10} {row['objects']:>10,} {rate:>8} {served:>10}  {row['url']}")
+        traffic = " ".join(_traffic(row, kind) for kind in ("", "lfs_")[: 1 + has_lfs])
+        print(f"{format_size(row['disk_bytes']):>10} {row['objects']:>10,} {traffic}  {row['url']}")
     return 0
+
+
+def _traffic(row: dict[str, Any], kind: str) -> str:
+    rate = row[f"{kind}hit_rate"]
+    shown = "-" if rate is None else f"{rate:.1%}"
+    return f"{shown:>8} {format_size(row[f'{kind}served_bytes']):>10}"
 
 
 def run_purge(args: argparse.Namespace) -> int:

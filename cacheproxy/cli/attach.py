@@ -43,6 +43,11 @@ def add_cache_flags(parser: argparse.ArgumentParser) -> None:
         "--nearest", action="store_true", help="use whichever cache is nearest at the time"
     )
     parser.add_argument(
+        "--lfs",
+        action="store_true",
+        help="send Git LFS downloads to the first cache too; git-lfs cannot fall back from it",
+    )
+    parser.add_argument(
         "--allow-http-credentials",
         action="store_true",
         help="hand the origin's credential even to a plain HTTP cache on another machine",
@@ -59,7 +64,7 @@ def wishes(args: argparse.Namespace) -> Wishes:
 
     if not args.cache:
         raise UsageError("name at least one cache with --cache URL")
-    return Wishes(args.cache, args.nearest, args.allow_http_credentials, args.http_url)
+    return Wishes(args.cache, args.nearest, args.allow_http_credentials, args.http_url, args.lfs)
 
 
 def run(args: argparse.Namespace) -> int:

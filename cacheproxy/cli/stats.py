@@ -90,14 +90,18 @@ def _lines(url: str, stats: Any) -> Iterator[str]:
         ("objects wanted", *(f"{each['hits'] + each['misses']:,}" for each in columns)),
         ("WAN bytes saved", *(format_size(each["saved_bytes"]) for each in columns)),
         ("passed through", *(format_size(each["passthrough_bytes"]) for each in columns)),
+        *_lfs_rows(columns),
     ):
         yield f"{label:<16}{left:>12}{right:>14}"
     yield ""
     ratios = [point["object_hit_ratio"] for point in timeline["points"]]
     yield f"history   {_plot(ratios)}  hit rate, {_span(timeline['step_seconds'])} a mark"
+    lfs = ""
+    if store.get("lfs_objects"):
+        lfs = f", {store['lfs_objects']:,} LFS objects in {format_size(store['lfs_bytes'])}"
     yield (
         f"disk      {format_size(store['bytes'])} of {format_size(store['max_bytes'])}, "
-        f"{store['objects']:,} objects{'' if store['writable'] else ', REFUSES WRITES'}"
+        f"{store['objects']:,} objects{lfs}{'' if store['writable'] else ', REFUSES WRITES'}"
     )
     yield (
         f"requests  {total['requests']:,} (errors: {total['errors']:,}, "
@@ -111,6 +115,18 @@ def _lines(url: str, stats: Any) -> Iterator[str]:
             state = _STATES.get(each["state"], each["state"])
             why = f": {each['error']}" if each["error"] else ""
             yield f"  {each['role']:<8}{each['url']:<{width}}  {state}{why}"
+
+
+def _lfs_rows(columns: tuple[Any, Any]) -> list[tuple[str, ...]]:
+    """None from a cache that has had no LFS download, or is of a release without them."""
+    if columns[-1].get("lfs_object_hit_ratio") is None:
+        return []
+    return [
+        ("LFS hit rate", *(_percent(each["lfs_object_hit_ratio"]) for each in columns)),
+        ("LFS byte rate", *(_percent(each["lfs_byte_hit_ratio"]) for each in columns)),
+        ("LFS downloads", *(f"{each['lfs_hits'] + each['lfs_misses']:,}" for each in columns)),
+        ("LFS bytes saved", *(format_size(each["lfs_saved_bytes"]) for each in columns)),
+    ]
 
 
 def _plot(ratios: list[float | None]) -> str:

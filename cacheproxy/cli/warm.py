@@ -27,6 +27,7 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
         help="only what a sparse checkout of this directory needs; repeatable",
     )
     add("--history", action="store_true", help="every earlier version of those files too")
+    add("--lfs", action="store_true", help="the LFS objects of those files too; needs git-lfs")
     add("--http-url", metavar="URL", help="the repository's HTTP(S) URL, if it cannot be derived")
     add(
         "--allow-http-credentials",
@@ -43,5 +44,5 @@ def run(args: argparse.Namespace) -> int:
     # As an exception, so that git is stopped and the temporary clone removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     wishes = Wishes(args.cache, allow_http=args.allow_http_credentials, http_url=args.http_url)
-    warm(args.repository, Scope(args.ref, args.path, args.history), wishes)
+    warm(args.repository, Scope(args.ref, args.path, args.history, args.lfs), wishes)
     return 0

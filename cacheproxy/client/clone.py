@@ -45,8 +45,9 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
     if not any(name == "filter" for name, _ in options):
         options.insert(0, Option("filter", "blob:none"))
     # Clone writes these ahead of the origin's section, which puts the caches first.
-    ours = local.with_record(local.remotes_config(origin_url, locations, wishes))
-    options[:0] = (Option("config", f"{key}={value}") for key, value in ours)
+    ours = local.remotes_config(origin_url, locations, wishes)
+    ours += local.lfs_config(git, _remote_name(git, options), origin_url, locations, wishes)
+    options[:0] = (Option("config", f"{key}={value}") for key, value in local.with_record(ours))
     if not locations:
         return Git().in_the_open("clone", *map(str, options), "--", *others)
     directory = Path(others[1] if others[1:] else _directory_for(others[0], options))
@@ -75,6 +76,11 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
         ],
         partial(local.attach_submodule, wishes=theirs),
     )
+
+
+def _remote_name(git: Git, options: list[Option]) -> str:
+    given = [value for name, value in options if name == "origin" and value]
+    return (given or [git("config", "clone.defaultRemoteName", ok=(0, 1)) or "origin"])[-1]
 
 
 def _directory_for(url: str, options: list[Option]) -> str:

@@ -27,11 +27,17 @@ class Wishes:
     nearest: bool = False
     allow_http: bool = False
     http_url: str | None = None
+    lfs: bool = False
     timeout: float = probe.LOOKUP_TIMEOUT
 
     def __post_init__(self) -> None:
         for cache in self.caches:
-            address.cache_base(cache)
+            base = address.cache_base(cache)
+            if self.lfs and not gets_login(base, self.allow_http):
+                # It cannot fall back, so without the login every private repository would fail.
+                raise UsageError(
+                    f"--lfs: {base} is plain HTTP; use https://, or --allow-http-credentials"
+                )
         if self.http_url is not None and not address.parse(self.http_url).root:
             raise UsageError("--http-url takes a URL that starts with https:// or http://")
 
@@ -103,6 +109,8 @@ def announce(git: Git, locations: Sequence[Location], wishes: Wishes, what: str 
     order = " or " if wishes.nearest else ", then "
     nearest = ", whichever is nearest" * (wishes.nearest and len(locations) > 1)
     say(f"{what} come from {order.join(each.url for each in locations)}{nearest}, then the origin")
+    if wishes.lfs:
+        say(f"LFS files come from {locations[0].url}; while it is away, they cannot be checked out")
     for each in locations:
         if not gets_login(each.url, wishes.allow_http):
             say(

@@ -7,18 +7,19 @@ import subprocess
 import tempfile
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import IO
 
-from cacheproxy.client import address
+from cacheproxy.client import address, warm_lfs
 from cacheproxy.client.git import Git, complaint, kill, printable, say
 from cacheproxy.client.mapping import locate
 from cacheproxy.client.plan import Wishes
 from cacheproxy.client.warm_progress import Progress
 from cacheproxy.config.values import tracked_directory
 from cacheproxy.errors import CacheproxyError, UsageError
+from cacheproxy.gitconfig import lfs
 from cacheproxy.gitconfig.credentials import credential_config
 from cacheproxy.gitconfig.places import Location, gets_login
 from cacheproxy.protocol.ids import IdArray, to_lines
@@ -38,6 +39,7 @@ class Scope:
     refs: Sequence[str]
     directories: Sequence[str]
     history: bool
+    lfs: bool = False
 
     def __post_init__(self) -> None:
         for ref in self.refs:
@@ -57,6 +59,8 @@ class Scope:
 def warm(url: str, scope: Scope, wishes: Wishes) -> None:
     outside = Git.outside()
     origin_url = outside.url_of(url)
+    if scope.lfs:
+        warm_lfs.require(outside)
     caches = dict.fromkeys(map(address.cache_base, wishes.caches))
     for location in [locate(cache, wishes.http_url or origin_url, outside) for cache in caches]:
         if not gets_login(location.url, wishes.allow_http):
@@ -66,6 +70,7 @@ def warm(url: str, scope: Scope, wishes: Wishes) -> None:
             )
         with tempfile.TemporaryDirectory(prefix="cacheproxy-warm-") as scratch:
             directory = Path(scratch, "clone.git")
+            on_cache = replace(location, url=lfs.endpoint(location.url))
             git = Git({"GIT_DIR": str(directory), "GIT_TERMINAL_PROMPT": "0"}).with_config(
                 [
                     *credential_config(location, allow_http=wishes.allow_http),
@@ -73,6 +78,8 @@ def warm(url: str, scope: Scope, wishes: Wishes) -> None:
                     ("remote.source.url", origin_url),
                     (f"http.{location.url}.lowSpeedLimit", "1"),
                     (f"http.{location.url}.lowSpeedTime", str(_SILENCE)),
+                    *credential_config(on_cache, allow_http=wishes.allow_http),
+                    ("lfs.url", on_cache.url),
                     ("protocol.version", "2"),
                     ("fetch.negotiationAlgorithm", "noop"),
                     ("maintenance.auto", "false"),
@@ -81,13 +88,17 @@ def warm(url: str, scope: Scope, wishes: Wishes) -> None:
             )
             progress = Progress()
             try:
-                count = _warm(git, directory, location, scope, progress)
+                count, objects = _warm(git, directory, location, scope, progress)
             finally:
                 progress.clear()
-        print(f"{location.url} is warm: its commits and trees, and {count:,} file versions")
+        more = f", with {objects:,} LFS objects" * scope.lfs
+        print(f"{location.url} is warm: its commits and trees, and {count:,} file versions{more}")
 
 
-def _warm(git: Git, directory: Path, location: Location, scope: Scope, progress: Progress) -> int:
+def _warm(
+    git: Git, directory: Path, location: Location, scope: Scope, progress: Progress
+) -> tuple[int, int]:
+    """Returns the numbers of file versions and of LFS objects."""
     say(f"fetching commits and trees through {location.cache}")
     clone = ("clone", "--bare", "--progress", "--template=", "--origin=origin")
     _transfer(
@@ -98,6 +109,7 @@ def _warm(git: Git, directory: Path, location: Location, scope: Scope, progress:
     blobs = _blobs(git, [_commit(git, ref) for ref in scope.refs or ["HEAD"]], scope)
     packs = directory / "objects" / "pack"
     history, total = set(packs.iterdir()), len(blobs)
+    pointers: dict[str, int] = {}
     step = math.ceil(total / math.ceil(total / _BATCH)) if total else 1
     for start in range(0, total, step):
         batch = blobs[start : start + step]
@@ -109,10 +121,15 @@ def _warm(git: Git, directory: Path, location: Location, scope: Scope, progress:
         wants = to_lines(batch).decode()
         _transfer(git, [*_FETCH, "--recurse-submodules=no", "--stdin", "origin"], show, wants)
         progress.reached("files", start + len(batch), total)
+        if scope.lfs:
+            pointers |= warm_lfs.find_pointers(git, wants)
         for file in set(packs.iterdir()) - history:  # it is the cache that should keep them
             file.chmod(0o600)  # Windows removes no file that is read-only
             file.unlink()
-    return total
+    warm_lfs.download(
+        git, directory, pointers, lambda done: progress.show("LFS objects", done, len(pointers))
+    )
+    return total, len(pointers)
 
 
 def _commit(git: Git, ref: str) -> str:

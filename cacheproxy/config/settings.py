@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cacheproxy.config import values
-from cacheproxy.config.values import Address, Network, WarmRule
+from cacheproxy.config.values import Address, HostRule, Network, WarmRule
 from cacheproxy.units import parse_duration
 
 
@@ -67,6 +67,7 @@ class OriginSettings:
         repeatable=True,
     )
     warm_history: bool = option(values.switch, "BOOL", "warm every version of the files", "false")
+    warm_lfs: bool = option(values.switch, "BOOL", "warm the branches' LFS objects", "false")
     warm_user: str | None = option(values.user_name, "NAME", "the warm token's user name")
     warm_token: str | None = option(values.secret, "TOKEN", "a read-only token, for warming alone")
     warm_token_file: Path | None = option(values.file, "FILE", "holds the warm token")
@@ -87,6 +88,10 @@ class Settings(OriginSettings):
         parse_duration, "TIME", "how much longer it holds while the origin is down", "1h"
     )
     cache_clones: bool = option(values.switch, "BOOL", "serve clones and fetches locally", "true")
+    cache_lfs: bool = option(values.switch, "BOOL", "keep Git LFS objects", "true")
+    lfs_host: tuple[HostRule, ...] = option(
+        values.host_rule, "HOST[:PORT]", "also fetch LFS objects from here", repeatable=True
+    )
     refs_ttl: float = option(parse_duration, "TIME", "reuse a caller's ref listing so long", "0")
     outage_refs: bool = option(
         values.switch, "BOOL", "serve the last known refs while the origin is down", "false"

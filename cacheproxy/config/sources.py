@@ -61,6 +61,8 @@ def load(flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
         raise UsageError("tls_key is set without tls_cert")
     if settings.webhook_secret and not any(each.warm for each in settings.all_origins):
         raise UsageError("webhook_secret is set without warm, which lists what a push may warm")
+    if not settings.cache_lfs and any(each.warm_lfs for each in settings.all_origins):
+        raise UsageError("warm_lfs is set while cache_lfs is off")
     return settings
 
 

@@ -18,6 +18,11 @@ class Address(NamedTuple):
     port: int
 
 
+class HostRule(NamedTuple):
+    name: str  # may begin with *.
+    port: int | None  # None for the scheme's own
+
+
 class WarmRule(NamedTuple):
     repository: str
     branch: str
@@ -34,6 +39,14 @@ def address(text: str) -> Address:
         raise ValueError("expected HOST:PORT, such as 127.0.0.1:8080 or [::]:8080")
     host = "127.0.0.1" if match[1] is None else match[1].strip("[]") or "0.0.0.0"
     return Address(host, int(match[2]))
+
+
+def host_rule(text: str) -> HostRule:
+    name = r"\[[0-9a-f:.]+\]|(?:\*\.)?[\w-]+(?:\.[\w-]+)*"
+    match = re.fullmatch(rf"({name})(?::([0-9]{{1,5}}))?", text.lower(), re.ASCII)
+    if not match or not 0 < int(match[2] or 1) < 65536:
+        raise ValueError("expected a host such as minio.example.com:9000 or *.s3.example.com")
+    return HostRule(match[1].strip("[]"), int(match[2]) if match[2] else None)
 
 
 def network(text: str) -> Network:

@@ -12,8 +12,12 @@ WITHHOLD = "!f() { echo quit=1; }; f"
 
 def credential_config(location: Location, *, allow_http: bool = False) -> Entries:
     """Holds no secret, and applies to this one repository on this one cache."""
-    helper = f"!{script('login')}_origin={shlex.quote(location.origin)}\nhand_over"
-    return _config(location.url, helper, allow_http)
+    return _config(location.url, _helper(location.origin), allow_http)
+
+
+def prompting_credential_config(url: str, origin: str) -> Entries:
+    """For a URL on a cache from which nothing falls back on the origin, and on its prompt."""
+    return _config(url, _helper(origin, " _ask=1 _keep=1"), allow_http=True)
 
 
 def group_credential_config(location: Location) -> Entries:
@@ -27,6 +31,10 @@ def credential_section(url: str) -> str:
     """Git matches this against a path that it has decoded and encoded again, + and @ too."""
     parts = urlsplit(url)
     return f"credential.{parts.scheme}://{parts.netloc}{quote(unquote_to_bytes(parts.path))}"
+
+
+def _helper(origin: str, more: str = "") -> str:
+    return f"!{script('login')}_origin={shlex.quote(origin)}{more}\nhand_over"
 
 
 def _config(url: str, helper: str, allow_http: bool) -> Entries:

@@ -93,14 +93,10 @@ def _report(stored: dict[str, tuple[int, int]], traffic: dict[str, Counter[str]]
     for url in sorted(stored.keys() | traffic.keys(), key=lambda u: (-stored.get(u, (0, 0))[0], u)):
         size, objects = stored.get(url, (0, 0))
         counts = traffic.get(url, Counter())
-        wanted = sum(counts[result] for result in RESULTS)
-        rows.append(
-            {
-                "url": url,
-                "disk_bytes": size,
-                "objects": objects,
-                **{key: counts[key] for key in (*RESULTS, "served_bytes")},
-                "hit_rate": (wanted - counts["miss"]) / wanted if wanted else None,
-            }
-        )
+        row: dict[str, object] = {"url": url, "disk_bytes": size, "objects": objects}
+        for kind in ("", "lfs_"):
+            row |= {kind + key: counts[kind + key] for key in (*RESULTS, "served_bytes")}
+            wanted = sum(counts[kind + result] for result in RESULTS)
+            row[f"{kind}hit_rate"] = (wanted - counts[f"{kind}miss"]) / wanted if wanted else None
+        rows.append(row)
     return json.dumps({"repositories": rows})

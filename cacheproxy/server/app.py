@@ -55,6 +55,6 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
             secret, services.origins, cache.warmer, services.listings, cache.load, cache.metrics
         )
         webhook.install(app, hook)
-        git = GitRoutes(cache.settings, cache.metrics, services, cache.load)
+        git = GitRoutes(cache.settings, cache.metrics, services, cache.lfs, cache.load)
         app.router.add_route("*", r"/{target:[\s\S]*}", git.handle)
     return app

@@ -10,6 +10,8 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import aiohttp
+
 from cacheproxy.access.verdicts import Verdicts
 from cacheproxy.ahead.read_ahead import ReadAhead
 from cacheproxy.clone.cloning import Cloning
@@ -18,6 +20,7 @@ from cacheproxy.clone.replies import Replies
 from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
+from cacheproxy.lfs.service import Lfs, start_lfs
 from cacheproxy.metrics import Metrics
 from cacheproxy.refs.listings import Listings
 from cacheproxy.refs.spellings import Spellings
@@ -33,7 +36,8 @@ from cacheproxy.store.upkeep import keep_up
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origins
-from cacheproxy.upstream.session import open_session
+from cacheproxy.upstream.session import open_session, tls_context
+from cacheproxy.upstream.storage import PublicResolver, Storage
 from cacheproxy.warm.warmer import Warmer
 
 
@@ -43,6 +47,7 @@ class Cache:
     metrics: Metrics
     store: Store
     services: Services
+    lfs: Lfs
     warmer: Warmer
     timeline: Timeline
     load: Load
@@ -68,7 +73,9 @@ class Cache:
 async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
     async with AsyncExitStack() as stack:
         metrics, load = Metrics(), Load(settings)
-        session = await stack.enter_async_context(open_session(settings))
+        tls, resolver = tls_context(settings), PublicResolver(aiohttp.DefaultResolver())
+        session = await stack.enter_async_context(open_session(settings, tls))
+        public = await stack.enter_async_context(open_session(settings, tls, resolver))
         store = _open_store(settings, metrics, stack)
         stack.push_async_callback(asyncio.to_thread, store.close)
         tasks, background = Tasks(), Tasks()
@@ -77,9 +84,18 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         origins = Origins(
             settings, lambda url, role: Host(url, role, session, settings, metrics, background)
         )
+        storage = Storage(settings, session, public, resolver)
+        lfs = start_lfs(settings, metrics, store, storage, tasks, background)
         services = _start_services(settings, metrics, store, origins, tasks, background)
+        metrics.lfs_downloads.set_function(lambda: len(lfs.downloads))
         warmer = Warmer(
-            origins, services.cloning, services.replies, services.spellings, metrics, background
+            origins,
+            services.cloning,
+            services.replies,
+            services.spellings,
+            lfs,
+            metrics,
+            background,
         )
         timeline = Timeline(metrics)
         background.spawn(keep_up(store))
@@ -87,7 +103,7 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         background.spawn(collect_in_lulls(lambda: services.cloning.fills.are_large))
         metrics.connections.set_function(lambda: load.limits.connections)
         warmer.start(load)
-        yield Cache(settings, metrics, store, services, warmer, timeline, load, tasks)
+        yield Cache(settings, metrics, store, services, lfs, warmer, timeline, load, tasks)
 
 
 def _start_services(

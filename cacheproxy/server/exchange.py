@@ -28,6 +28,7 @@ class Exchange:
         self.request = request
         self.kind = "other"
         self.grant: Grant | None = None
+        self.repository = ""  # its URL, for a download of an LFS object, which has no grant
         self.refused = False  # by the origin, after the cache let the request in
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
@@ -110,18 +111,26 @@ class Exchange:
         if self.request.transport:
             self.request.transport.abort()
 
+    def hang_up(self) -> None:
+        """Like `abort`, but what has been written still arrives."""
+        if self.request.transport:
+            self.request.transport.close()
+
     def record(self, status: int, metrics: Metrics) -> None:
         seconds = time.monotonic() - self._started
         metrics.requests.labels(self.kind, status if 100 <= status < 600 else 0).inc()
         metrics.duration.labels(self.kind).observe(seconds)
         fields: dict[str, object] = {}
+        objects, served = metrics.objects, metrics.served_bytes
+        if self.tally.is_lfs:
+            objects, served = metrics.lfs_objects, metrics.lfs_served_bytes
         if self.tally.objects:
-            for result, counter in metrics.objects.items():
+            for result, counter in objects.items():
                 fields[result] = count = self.tally.objects[result]
                 if count:
                     counter.inc(count)
         for source, size in self.tally.bytes.items():
-            metrics.served_bytes[source].inc(size)
+            served[source].inc(size)
         if self.tally.passed_on:
             metrics.not_cached[self.tally.passed_on].inc()
         if reason := self.tally.passed_on or self.tally.not_kept:

@@ -1,11 +1,12 @@
-"""Sends a part of a pack that lies in a file, framed for the sideband, past the event loop."""
+"""Sends from a file past the event loop: part of a pack, framed for the sideband, or bare bytes."""
 
 import asyncio
 import mmap
 import os
 import select
 import socket
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 
 import aiofiles
 
@@ -22,21 +23,37 @@ _READ = 8 * _FRAME
 _MAX_FRAMES = 256  # in one call, which takes 1,024 buffers at most
 # One burst in a thread ends after this many bytes, or when the client has kept it waiting.
 _BURST, _BURST_WAIT_MS = 32 * 1024**2, 5
-_TRUNCATED = "a stored pack is truncated; try again"
+_TRUNCATED = "a stored file is truncated; try again"
+_Framing = Callable[[memoryview, int, list[tuple[int, int]]], list[Buffer]]
 
 
 async def send_range(exchange: Exchange, part: FileParts) -> None:
     """Within a response that has begun."""
+    await _send(exchange, part, _FrameSender, _framed)
+
+
+async def send_file(exchange: Exchange, fd: int, start: int, end: int) -> None:
+    """Likewise, without frames."""
+    part = FileParts(fd, [(start, end)] if start < end else [])
+    await _send(exchange, part, _BareSender, lambda data, *_: [data])
+
+
+async def _send(
+    exchange: Exchange,
+    part: FileParts,
+    make_sender: "Callable[[socket.socket, FileParts], _Sender]",
+    framing: _Framing,
+) -> None:
     transport, response = exchange.request.transport, exchange.response
     assert response is not None
     if not part.spans:  # an empty chunk would end the response
         return
     if not transport or transport.get_extra_info("sslcontext"):
-        return await _send_through_the_loop(exchange, part)
+        return await _send_through_the_loop(exchange, part, framing)
     is_chunked = response.headers.get("Transfer-Encoding") == "chunked"
     peer = socket.socket(fileno=os.dup(transport.get_extra_info("socket").fileno()))
     try:
-        sender = _Sender(peer, part)
+        sender = make_sender(peer, part)
     except BaseException:
         peer.close()
         raise
@@ -67,13 +84,13 @@ async def send_range(exchange: Exchange, part: FileParts) -> None:
             sender.close(None)
 
 
-async def _send_through_the_loop(exchange: Exchange, part: FileParts) -> None:
+async def _send_through_the_loop(exchange: Exchange, part: FileParts, framing: _Framing) -> None:
     async with aiofiles.open(os.dup(part.fd), "rb", buffering=0) as file:
         for frames in _groups(part, _READ):
             start = await file.seek(frames[0][0])
             if len(data := await file.read(size := frames[-1][1] - start)) < size:
                 raise Damaged(_TRUNCATED)
-            await exchange.write(b"".join(_framed(memoryview(data), start, frames)))
+            await exchange.write(b"".join(framing(memoryview(data), start, frames)))
 
 
 def _groups(part: FileParts, extent: int) -> Iterator[list[tuple[int, int]]]:
@@ -98,15 +115,11 @@ def _framed(data: memoryview, offset: int, frames: list[tuple[int, int]]) -> lis
     return parts
 
 
-class _Sender:
-    """Hands the kernel many frames a call, from a mapping. `sendfile` needs two calls for each."""
-
+class _Sender(ABC):
     def __init__(self, peer: socket.socket, part: FileParts) -> None:
-        frames = sum(-(-(end - start) // _FRAME) for start, end in part.spans)
-        self.sent, self.total = 0, part.size + 5 * frames
+        self.sent, self.total = 0, part.size
         # Its own descriptor, since a burst can outlast a cancelled request.
         self._peer, self._fd = peer, os.dup(part.fd)
-        self._groups, self._unsent = _groups(part, _CALL), list[Buffer]()
 
     def burst(self) -> None:
         poll = select.poll()
@@ -118,6 +131,36 @@ class _Sender:
             except BlockingIOError:
                 if not poll.poll(_BURST_WAIT_MS):
                     return
+
+    @abstractmethod
+    def _send(self) -> None: ...
+
+    def close(self, burst: "asyncio.Future[None] | None") -> None:
+        if burst and not burst.cancelled():
+            burst.exception()  # the client is gone, so there is nobody to tell
+        self._peer.close()
+        os.close(self._fd)
+
+
+class _BareSender(_Sender):
+    def __init__(self, peer: socket.socket, part: FileParts) -> None:
+        super().__init__(peer, part)
+        ((self._start, _),) = part.spans
+
+    def _send(self) -> None:
+        at, size = self._start + self.sent, min(_BURST, self.total - self.sent)
+        if not (sent := os.sendfile(self._peer.fileno(), self._fd, at, size)):
+            raise Damaged(_TRUNCATED)
+        self.sent += sent
+
+
+class _FrameSender(_Sender):
+    """Hands the kernel many frames a call, from a mapping. `sendfile` needs two calls for each."""
+
+    def __init__(self, peer: socket.socket, part: FileParts) -> None:
+        super().__init__(peer, part)
+        self.total += 5 * sum(-(-(end - start) // _FRAME) for start, end in part.spans)
+        self._groups, self._unsent = _groups(part, _CALL), list[Buffer]()
 
     def _send(self) -> None:
         parts = self._unsent = self._unsent or self._map(next(self._groups))
@@ -137,11 +180,8 @@ class _Sender:
         return _framed(memoryview(mapped), start, frames)
 
     def close(self, burst: "asyncio.Future[None] | None") -> None:
-        if burst and not burst.cancelled():
-            burst.exception()  # the client is gone, so there is nobody to tell
         self._unsent = []  # its mapping holds the file open too
-        self._peer.close()
-        os.close(self._fd)
+        super().close(burst)
 
 
 async def _writable(peer: socket.socket) -> None:

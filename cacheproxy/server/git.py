@@ -19,12 +19,13 @@ from cacheproxy.errors import (
     TooLarge,
     Uncached,
 )
+from cacheproxy.lfs.service import Lfs
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pktline, refs
 from cacheproxy.protocol.ids import Ids
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
 from cacheproxy.protocol.request import Request
-from cacheproxy.server import packfile
+from cacheproxy.server import lfs, packfile
 from cacheproxy.server.exchange import CLIENT_GONE, NO_ACCESS, Exchange
 from cacheproxy.server.load import Load
 from cacheproxy.server.relay import relay, relocate
@@ -44,7 +45,7 @@ _PROMPT = 0.05
 
 class GitRoutes:
     def __init__(
-        self, settings: Settings, metrics: Metrics, services: Services, load: Load
+        self, settings: Settings, metrics: Metrics, services: Services, parts: Lfs, load: Load
     ) -> None:
         self._settings, self._metrics, self._services, self._load = (
             settings,
@@ -54,6 +55,8 @@ class GitRoutes:
         )
         self._verdicts, self._spellings = services.verdicts, services.spellings
         self._credentials = CredentialReader(settings.credential_header)
+        self._lfs = lfs.LfsRoutes(settings, parts, load.limits, services.origins.id)
+        self._permits = parts.access.permits
         metrics.in_flight.set_function(lambda: load.requests)
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
@@ -76,8 +79,8 @@ class GitRoutes:
         finally:
             self._load.requests -= 1
             exchange.record(status, self._metrics)
-            if exchange.grant:
-                self._load.usage.add(exchange.grant.repository.url, exchange.tally)
+            if url := exchange.grant.repository.url if exchange.grant else exchange.repository:
+                self._load.usage.add(url, exchange.tally)
 
     async def _route(self, exchange: Exchange) -> None:
         request = exchange.request
@@ -94,9 +97,13 @@ class GitRoutes:
                 await self._info_refs(exchange, origin, remote, v2)
             elif target.rest == UPLOAD_PACK:
                 await self._upload_pack(exchange, origin, remote, v2)
+            elif target.is_lfs:
+                await self._lfs.handle(exchange, origin, remote, target)
             else:
-                await self._relay(exchange, origin, remote, target)
+                await self._relay(exchange, origin, remote, target.rest)
         except Refusal as refusal:
+            if refusal.status in NO_ACCESS and target.rest in (INFO_REFS, UPLOAD_PACK):
+                self._permits.revoke(remote)
             # A verdict's own refusal is already on record.
             exchange.refused = bool(exchange.grant) and refusal.status in NO_ACCESS
             headers = relocate(refusal.headers, origin, f"{path}/{target.rest}")
@@ -105,12 +112,10 @@ class GitRoutes:
             # Any refusal of a read ends the caller's yes, also for a later outage.
             if exchange.refused and target.rest in (INFO_REFS, UPLOAD_PACK):
                 self._verdicts.revoke(remote)
+                self._permits.revoke(remote)
 
-    async def _relay(
-        self, exchange: Exchange, origin: Origin, remote: Remote, target: Target
-    ) -> None:
-        rest = target.rest
-        reason = Uncached.LFS if target.is_lfs else _SERVICES[rest.rpartition("git-")[2]]
+    async def _relay(self, exchange: Exchange, origin: Origin, remote: Remote, rest: str) -> None:
+        reason = _SERVICES[rest.rpartition("git-")[2]]
         exchange.kind, exchange.tally.passed_on = reason.value, reason
         with (
             self._services.listings.pushing(remote) if rest == "git-receive-pack" else nullcontext()
@@ -227,10 +232,14 @@ async def _report(exchange: Exchange, error: CacheproxyError) -> None:
     if exchange.preamble is not None and exchange.response is not None:
         with suppress(ConnectionError):
             await exchange.write(pktline.sideband(f"cacheproxy: {error}\n".encode(), pktline.FATAL))
+    elif exchange.response is not None and exchange.tally.is_lfs:
+        exchange.hang_up()
     elif exchange.response is not None:
         exchange.abort()
     elif isinstance(error, Refusal):
         exchange.answer(error.status, error.headers, error.body)
+    elif exchange.kind == "lfs":
+        lfs.report(exchange, error)
     elif isinstance(error, RemoteError) and exchange.kind == "info_refs":
         exchange.answer(200, packfile.ADVERTISEMENT, _SERVICE + pktline.error(str(error)))
     elif isinstance(error, RemoteError):

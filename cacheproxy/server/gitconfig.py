@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from cacheproxy.config import Settings, values
-from cacheproxy.gitconfig import helpers
+from cacheproxy.gitconfig import helpers, lfs
 from cacheproxy.gitconfig.entries import render
 from cacheproxy.gitconfig.places import below, gets_login
 from cacheproxy.gitconfig.rewriting import rewriting
@@ -13,7 +13,7 @@ from cacheproxy.server.exchange import logged
 from cacheproxy.server.own_url import AUTHORITY, own_url
 
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
-_PARAMETERS = ("cache", "rewrite", "allow-http-credentials")
+_PARAMETERS = ("cache", "rewrite", "allow-http-credentials", "lfs")
 
 
 def install(app: web.Application, settings: Settings) -> None:
@@ -33,10 +33,10 @@ def _config(request: web.Request, settings: Settings) -> str:
     cache = values.base_url(query.get("cache") or own_url(request, settings)[0])
     if not AUTHORITY.fullmatch(urlsplit(cache).netloc):  # it ends up in a shell's variables
         raise ValueError("cache: expected a plain host name")
-    rewrite, allow_http = (
+    rewrite, allow_http, with_lfs = (
         name in query and values.switch(query[name] or "true") for name in _PARAMETERS[1:]
     )
-    if rewrite and not gets_login(cache, allow_http):
+    if (rewrite or with_lfs) and not gets_login(cache, allow_http):
         # It cannot fall back, so without the login every private repository would fail.
         raise ValueError(f"{cache} is plain HTTP; use https://, or add allow-http-credentials")
     origins = {each.prefix: each.origin for each in settings.all_origins}
@@ -53,4 +53,5 @@ def _config(request: web.Request, settings: Settings) -> str:
             entries += helpers.route(
                 location.origin, [location], nearest=False, allow_http=allow_http
             )
+            entries += lfs.for_group(location) * with_lfs
     return render(entries, f"From {cache}/-/gitconfig.")

@@ -21,10 +21,12 @@ async def relay(
     remote: Remote,
     rest: str,
     parsed: tuple[Request, bytes] | None = None,
+    *,
+    body: bytes | None = None,
 ) -> None:
     """`parsed` is for a request to upload-pack, with its body, which has been read already.
 
-    That is empty if it was too large to keep.
+    That is empty if it was too large to keep. `body` is that of another request, if it was read.
     """
     request, host = exchange.request, remote.host
     if parsed and (parsed[0].version > remote.server.version or not parsed[1]):
@@ -34,7 +36,9 @@ async def relay(
             raise RemoteError(f"cacheproxy: {host.title} ended its reply without a pack")
         return
     target, headers = f"{remote.path}/{rest}", going_up(request.headers)
-    data: Body = parsed[1] if parsed else exchange.chunks() if request.body_exists else None
+    data: Body = parsed[1] if parsed else body
+    if data is None and request.body_exists:
+        data = exchange.chunks()
     async with host.request(request.method, target, remote.credentials, headers, data) as response:
         if rest == UPLOAD_PACK and (response.status >= 500 or response.status in REDIRECTS):
             await host.check(response)

@@ -82,13 +82,8 @@ class UploadPack:
         self._services, self._exchange, self._origin = services, exchange, origin
         self._caller, self._grant, self._repository = caller, grant, grant.repository
         self._remote = Remote(caller.host, grant.path, caller.credentials, grant.advertisement)
-        self._headers = headers = exchange.request.headers
-        self._via = peers.parse_ids(headers.get(peers.VIA, ""))
-        self._hits_only = (
-            headers.get(peers.HITS_ONLY[0]) == peers.HITS_ONLY[1]
-            or services.origins.id in self._via
-            or len(self._via) >= peers.MAX_HOPS
-        )
+        self._headers = exchange.request.headers
+        self._via, self._hits_only = peers.parse_via(self._headers, services.origins.id)
         self._started = time.monotonic()
         self._tells_progress = False  # its own, while no upstream's is there
         self._follows_tags = False

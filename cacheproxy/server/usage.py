@@ -16,9 +16,12 @@ class Usage:
     def add(self, url: str, tally: Tally) -> None:
         if (counts := self.by_url.get(url)) is None:
             counts = self.by_url[url] = Counter()
+        kind = "lfs_" * tally.is_lfs
         for result, count in tally.objects.items():
-            counts[result] += count
-        counts["served_bytes"] += tally.bytes.total()
+            counts[kind + result] += count
+        counts[f"{kind}served_bytes"] += tally.bytes.total()
 
     def served(self) -> dict[str, int]:
-        return {url: counts["served_bytes"] for url, counts in self.by_url.items()}
+        """By git itself. git-lfs adds .git to a name, which the origin may not know git by."""
+        counted = ((url, counts.get("served_bytes")) for url, counts in self.by_url.items())
+        return {url: size for url, size in counted if size is not None}

@@ -20,6 +20,7 @@ class Directory:
         self.index = root / "index"
         self.segments = root / "segments"
         self.history = root / "history"
+        self.lfs = root / "lfs"
         self.tmp = root / "tmp"
         self._names = itertools.count()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -15,6 +15,8 @@ from cacheproxy.store.files import BLOCK
 from cacheproxy.store.history import Histories, History
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
+from cacheproxy.store.lfs import LfsObjects
+from cacheproxy.store.lfs_catalogue import LfsRow
 from cacheproxy.store.pins import Use
 from cacheproxy.store.room import Room
 
@@ -35,12 +37,13 @@ class Eviction:
         room: Room,
         catalogue: Catalogue,
         histories: Histories,
+        lfs: LfsObjects,
         disk: Disk,
         metrics: Metrics,
         copy: Callable[[Repository, int, Use], Awaitable[None]],
     ) -> None:
         """`copy` makes a new segment of what was used of an old one."""
-        self._room, self._catalogue, self._histories = room, catalogue, histories
+        self._room, self._catalogue, self._histories, self._lfs = room, catalogue, histories, lfs
         self._disk, self._metrics, self._copy = disk, metrics, copy
         # What was used of a segment since the time that the index has for all of it.
         self._parts: dict[int, Use] = {}
@@ -116,6 +119,7 @@ class Eviction:
         if used:
             index.touch(used)
             self._catalogue.measure()
+        self._lfs.record_uses()
 
     def _is_small_part(self, use: Use, row: SegmentRow) -> bool:
         limit = min(row.size / 2, self._room.max_size * _MAX_PART)
@@ -135,13 +139,14 @@ class Eviction:
         # A little more than needed, so that eviction runs in batches.
         excess = room.taken - limit + room.max_size // 50
         segments = catalogue.index.least_recently_used(len(catalogue.pins) + _ROUND)
-        # Items newer than the last of these wait for the next round.
-        newest = segments[-1].used if len(segments) >= _ROUND else float("inf")
-        items = [each for each in room.items.all() if each.used <= newest]
-        candidates: list[SegmentRow | Item] = [*segments, *items]
+        lfs_rows, lfs_keys = self._lfs.least_recently_used(_ROUND), list[str]()
+        # What is newer than the last of a full list waits for the next round.
+        ends = [rows[-1].used for rows in (segments, lfs_rows) if len(rows) >= _ROUND]
+        newest = min(ends, default=math.inf)
+        candidates: list[SegmentRow | LfsRow | Item] = [*segments, *lfs_rows, *room.items.all()]
         doomed, count, size, split, retired = [], 0, 0, None, catalogue.pins.retired()
         for each in sorted(candidates, key=lambda each: each.used):
-            if size + BLOCK * count >= excess:
+            if size + BLOCK * count >= excess or each.used > newest:
                 break
             is_a_copy = isinstance(each, Item) and not isinstance(each, History)
             if each.used >= used_before and not is_a_copy:
@@ -150,6 +155,8 @@ class Eviction:
                 if not room.items.retire(each):
                     continue
                 room.delete(each)
+            elif isinstance(each, LfsRow):
+                lfs_keys.append(each.key)
             elif each.id in catalogue.pins or each.id in retired:
                 continue
             elif part := self._parts.pop(each.id, None):
@@ -164,6 +171,7 @@ class Eviction:
                 self._soon_evicted = (each.used + time.time()) / 2
         if doomed:
             catalogue.evict(doomed)
+        self._lfs.evict(lfs_keys)
         self._count(count, size)
         return count, split
 

@@ -9,7 +9,6 @@ from typing import Any
 
 from cacheproxy.errors import NotKept, Uncached
 from cacheproxy.git.environment import init_bare
-from cacheproxy.store.catalogue import Catalogue
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Repository
@@ -25,21 +24,21 @@ class Room:
         self,
         max_size: int,
         directory: Directory,
-        catalogue: Catalogue,
+        stored: Callable[[], int],
         disk: Disk,
         evict: Callable[[], Coroutine[Any, Any, bool]],
     ) -> None:
-        """`evict` says whether all fits afterwards."""
+        """`stored` is the room that all but items take. `evict` says whether all then fits."""
         self.max_size, self.max_segment = max_size, max_size // 2
         self.items = Items(lambda item: disk.submit(self.delete, item))
         self.scratch = directory.scratch
-        self._catalogue, self._disk, self._evict = catalogue, disk, evict
+        self._stored, self._disk, self._evict = stored, disk, evict
         self._evicting: tuple[float, asyncio.Task[bool]] | None = None
         self._undeleted: list[Item] = []
 
     @property
     def taken(self) -> int:
-        return self._catalogue.size + self.items.size
+        return self._stored() + self.items.size
 
     async def grow(self, item: Item, size: int) -> None:
         """Makes room for bytes that are about to be written."""

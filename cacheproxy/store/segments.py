@@ -11,6 +11,16 @@ from cacheproxy.errors import Damaged
 from cacheproxy.store.entry import Repository
 from cacheproxy.store.files import BLOCK
 
+# For diskcache. Its own limit is soft and knows nothing of running replies: the store evicts.
+OPTIONS = {
+    "timeout": 10,
+    "cull_limit": 0,
+    "sqlite_wal_autocheckpoint": 16,
+    "sqlite_journal_size_limit": 0,
+    "sqlite_mmap_size": 0,
+    "sqlite_cache_size": 256,
+}
+
 
 def _file_name(segment: int) -> str:
     return f"{segment // 1000}/{segment}.pack"
@@ -44,17 +54,8 @@ class Segments:
 
     def __init__(self, directory: Path) -> None:
         self._directory = str(directory)
-        # diskcache's own limit is soft and knows nothing of running replies: the store evicts.
         self._cache = diskcache.Cache(
-            self._directory,
-            disk=_PackDisk,
-            timeout=10,
-            eviction_policy="none",
-            cull_limit=0,
-            sqlite_wal_autocheckpoint=16,
-            sqlite_journal_size_limit=0,
-            sqlite_mmap_size=0,
-            sqlite_cache_size=256,
+            self._directory, disk=_PackDisk, eviction_policy="none", **OPTIONS
         )
 
     def path(self, segment: int) -> str:

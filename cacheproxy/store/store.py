@@ -24,6 +24,7 @@ from cacheproxy.store.history import Histories
 from cacheproxy.store.incoming import Incoming
 from cacheproxy.store.index import SegmentRow
 from cacheproxy.store.items import Item
+from cacheproxy.store.lfs import LfsObjects, lfs_repository
 from cacheproxy.store.pins import Use
 from cacheproxy.store.reader import ObjectReader
 from cacheproxy.store.render import stored_pack
@@ -44,9 +45,18 @@ class Store:
         self.runner = Runner(directory.tmp, settings, metrics)
         self.disk = disk = Disk(metrics)
         self.catalogue = catalogue = Catalogue(directory, disk, metrics)
-        self.room = Room(settings.max_size, directory, catalogue, disk, lambda: self.eviction.run())
+        self.lfs = lfs = LfsObjects(directory, disk, metrics)
+        self.room = Room(
+            settings.max_size,
+            directory,
+            lambda: catalogue.size + lfs.size,
+            disk,
+            lambda: self.eviction.run(),
+        )
         self.histories = Histories(directory.history, self.room, disk)
-        self.eviction = Eviction(self.room, catalogue, self.histories, disk, metrics, self._copy)
+        self.eviction = Eviction(
+            self.room, catalogue, self.histories, lfs, disk, metrics, self._copy
+        )
         # For look-ups of many objects, each of which takes 150 bytes of memory meanwhile.
         self.bulk = Slots(2, 2, 300, "a look-up of many objects", 64)
         self.on_growth: Callable[[Repository], None] = lambda _: None
@@ -185,6 +195,7 @@ class Store:
         """Bytes and objects by repository URL. For any thread but the event loop's."""
         usage: dict[str, tuple[int, int]] = {}
         others = [(item.repository, item.size, 0) for item in self.room.items.all()]
+        others += [(lfs_repository(url), size, count) for url, size, count in self.lfs.usage()]
         for repository, size, objects in self.catalogue.index.usage() + others:
             known = usage.get(repository.url, (0, 0))
             usage[repository.url] = known[0] + size, known[1] + objects
@@ -192,11 +203,13 @@ class Store:
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. Unlike eviction, this breaks the replies that are reading."""
-        return await self.disk.run(lambda: self.room.purge(matches) + self.catalogue.purge(matches))
+        parts = (self.room, self.catalogue, self.lfs)
+        return await self.disk.run(lambda: sum(part.purge(matches) for part in parts))
 
     def close(self) -> None:
         self.disk.submit(lambda: self.eviction.record_uses(closing=True))
-        whole = self.disk.run_now(self.catalogue.close)
+        whole = self.disk.run_now(self.catalogue.close) and not self.lfs.needs_repair
+        self.disk.run_now(self.lfs.close)
         self.disk.close()
         self.catalogue.index.close()
         self.directory.close(consistent=whole)

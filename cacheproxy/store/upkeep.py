@@ -25,7 +25,7 @@ async def keep_up(store: Store) -> None:
 
 
 async def tend(store: Store) -> None:
-    for job in (store.runner.prepare, store.room.mend, store.catalogue.mend):
+    for job in (store.runner.prepare, store.room.mend, store.catalogue.mend, store.lfs.mend):
         await store.disk.run(job)
     await store.disk.run_on_files(store.histories.forget_the_gone)
     await store.disk.run(store.eviction.record_uses)

@@ -39,10 +39,21 @@ class Health:
         self.error: str | None = None  # why it is down
         self.silent = False  # down by saying nothing, which is slow to find out again
         self.answered_at = 0.0
+        self._stalled_at = 0.0
         self._url, self._probe, self._tasks = url, probe, tasks
         self._prober: asyncio.Task[None] | None = None
         self._backoff = 1.0
         self._pauses: LRUCache[int, tuple[float, int, float]] = LRUCache(_MAX_PAUSES)
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.silent or self._stalled_at > self.answered_at
+
+    def note_silence(self, seconds: float) -> bool:
+        """For a caller who has waited that long. True if the host has answered nobody meanwhile."""
+        if time.monotonic() - self.answered_at >= seconds:
+            self._stalled_at = time.monotonic()
+        return self._stalled_at > self.answered_at
 
     def answered(self, until: float = 0) -> None:
         """`until` is for a wait that the host itself asked for, which is no silence."""

@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 import zlib
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Container, Iterable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
     asynccontextmanager,
@@ -74,7 +74,7 @@ class Host:
         self._logins = Logins(settings.max_failed_logins)
         self._checking: asyncio.Task[bool] | None = None
         self._confirming: asyncio.Task[None] | None = None
-        self._bytes = metrics.upstream_bytes.labels(url)
+        self.received = metrics.upstream_bytes.labels(url)
         self._latency = metrics.upstream_latency.labels(url)
         metrics.upstream_up.labels(url, role).set_function(lambda: not self.health.error)
 
@@ -134,15 +134,17 @@ class Host:
         async with response:
             yield response
 
-    async def chunks(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+    async def chunks(
+        self, response: aiohttp.ClientResponse, patience: float | None = None
+    ) -> AsyncIterator[bytes]:
         content = response.content
         while True:
             with self._mapping_errors():
-                async with asyncio.timeout(self.patience):
+                async with asyncio.timeout(patience or self.patience):
                     chunk = await content.readany()
             if not chunk:
                 return
-            self._bytes.inc(len(chunk))
+            self.received.inc(len(chunk))
             yield chunk
             if len(chunk) < _GATHER_BELOW < content.total_bytes and not content.is_eof():
                 await asyncio.sleep(_GATHER)
@@ -156,11 +158,11 @@ class Host:
         except zlib.error:
             raise self.fault(BadReply(f"{self.title} sent bad gzip")) from None
 
-    async def check(self, response: aiohttp.ClientResponse) -> None:
-        """Raises unless the answer is 200."""
+    async def check(self, response: aiohttp.ClientResponse, refusals: Container[int] = ()) -> None:
+        """Raises unless the answer is 200. `refusals` are statuses from 500 that are no outage."""
         if response.status == 200:
             return
-        if response.status >= 500:
+        if response.status >= 500 and response.status not in refusals:
             raise UpstreamDown(f"{self.title} is down: it answers HTTP {response.status}")
         body = b""
         try:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from cacheproxy.errors import Busy, Refusal, UpstreamDown
+from cacheproxy.errors import Busy, KeepsRefusing, Refusal, UpstreamDown
 from cacheproxy.protocol.paths import Target
 from cacheproxy.tasks import Signal
 from cacheproxy.upstream.headers import Credentials
@@ -81,7 +81,7 @@ class _Streaks:
             # Still a 401, so that git forgets the password.
             challenge = ("WWW-Authenticate", 'Basic realm="cacheproxy"')
             text = b"cacheproxy: the origin keeps refusing these credentials\n"
-            raise Refusal(401, [challenge, _TEXT], text)
+            raise KeepsRefusing(401, [challenge, _TEXT], text)
 
     def record(self, where: int, status: int) -> None:
         if status == 401:

@@ -6,7 +6,7 @@ answers with hits only; in the second, it asks that parent for hits only.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from cacheproxy.protocol.request import Request
 
@@ -29,6 +29,12 @@ _MAX_PLACES = 512  # well within the 8 KiB that servers allow a header
 
 def parse_ids(text: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[0-9a-f]{16}", text)[:_MAX_IDS])
+
+
+def parse_via(headers: Mapping[str, str], own_id: str) -> tuple[tuple[str, ...], bool]:
+    """The caches that a request has passed, and whether it is to get hits only."""
+    via = parse_ids(headers.get(VIA, ""))
+    return via, headers.get(HITS_ONLY[0]) == HITS_ONLY[1] or own_id in via or len(via) >= MAX_HOPS
 
 
 def parse_first_round(text: str, request: Request) -> int:

@@ -52,6 +52,10 @@ class Remote:
     listed: tuple[int, ...] = ()  # for a parent: the places of the haves that a listing named
 
     @property
+    def url(self) -> str:
+        return f"{self.host.url}/{self.path}"
+
+    @property
     def fingerprint(self) -> bytes:
         """Stands for this caller at this repository, where the credentials must not be kept."""
         return self.digest((self.host.url, self.path, self.credentials.headers))

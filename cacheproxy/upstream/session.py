@@ -1,10 +1,12 @@
 """The HTTP client that all upstreams share."""
 
 import os
+import ssl
 import urllib.request
 from urllib.parse import urlsplit
 
 import aiohttp
+from aiohttp.abc import AbstractResolver
 
 from cacheproxy import __version__
 from cacheproxy.config import Settings, trust
@@ -18,7 +20,7 @@ MAX_RESPONSE_HEADER = 100 * 1024
 _KEEP_OPEN = 120
 
 
-def open_session(settings: Settings) -> aiohttp.ClientSession:
+def tls_context(settings: Settings) -> ssl.SSLContext:
     context = trust.like_git()
     if settings.upstream_ca:
         try:
@@ -27,9 +29,17 @@ def open_session(settings: Settings) -> aiohttp.ClientSession:
             raise UsageError(
                 f"upstream_ca: no PEM certificate can be read from {settings.upstream_ca}"
             ) from error
+    return context
+
+
+def open_session(
+    settings: Settings, context: ssl.SSLContext, resolver: AbstractResolver | None = None
+) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         # Each connection belongs to a client's request or a capped fill, which bounds them.
-        connector=aiohttp.TCPConnector(ssl=context, limit=0, keepalive_timeout=_KEEP_OPEN),
+        connector=aiohttp.TCPConnector(
+            ssl=context, limit=0, keepalive_timeout=_KEEP_OPEN, resolver=resolver
+        ),
         # A jar would replay one caller's cookies for the next; trust_env would add .netrc.
         cookie_jar=aiohttp.DummyCookieJar(),
         trust_env=False,

@@ -8,6 +8,7 @@ import os
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 from cacheproxy.access.verdicts import Grant
@@ -20,9 +21,10 @@ from cacheproxy.clone.walker import Walker
 from cacheproxy.config import OriginSettings, read_secret
 from cacheproxy.errors import MissingBases, NotKept, Oversized, Uncached
 from cacheproxy.fetch.misses import batch_of_few
+from cacheproxy.lfs.service import Lfs
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import refs
-from cacheproxy.protocol.ids import Ids, to_list
+from cacheproxy.protocol.ids import IdArray, Ids, to_list
 from cacheproxy.protocol.request import Request
 from cacheproxy.refs.listings import Listings
 from cacheproxy.refs.spellings import Spellings
@@ -34,6 +36,7 @@ from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.origins import Origin, Route
 from cacheproxy.upstream.remote import Remote
 from cacheproxy.warm.files import Files
+from cacheproxy.warm.lfs import LfsWarm, find_pointers
 from cacheproxy.warm.targets import WarmedPath
 from cacheproxy.warm.wanted import Cones, Wanted, choose_tips
 
@@ -55,6 +58,7 @@ class Means:
     cache_id: str
     give_way: Callable[[Origin], Awaitable[None]]
     wanted: Wanted
+    lfs: Lfs
     # Each history's tips at its last warm.
     warmed: WeakKeyDictionary[History, list[bytes]] = field(default_factory=WeakKeyDictionary)
 
@@ -66,6 +70,7 @@ class Job:
         self.objects = self.size = 0
         self._means, self._cloning, self._store = means, means.cloning, means.cloning.store
         self._every_version = target.origin.settings.warm_history
+        self._pointers: dict[str, int] = {}
 
     async def run(self) -> None:
         await self._means.give_way(self.target.origin)
@@ -98,6 +103,7 @@ class Job:
             await repacks.hurry(self.repository, skip_rest=lacks_blobs)
         if self.objects:
             await self._means.replies.prebuild(route, self.repository, listed)
+        await self._fetch_lfs(route)
         if unseen:
             raise NotKept(Uncached.NO_HISTORY, f"no directory {os.fsdecode(min(unseen))} is there")
 
@@ -130,7 +136,9 @@ class Job:
         every_version, unseen = self._every_version and whole, set[bytes]()
         for cones, tips in chosen.items():
             async with self._means.wanted.at_tips(walker, cones, tips) as files:
-                await self._fetch(route, files)
+                blobs = await self._fetch(route, files)
+                if self.target.origin.settings.warm_lfs:
+                    self._pointers |= await find_pointers(self._store, self.repository, blobs)
             unseen |= files.unseen
             if every_version:
                 async with self._means.wanted.in_every_version(walker, cones, tips) as files:
@@ -185,9 +193,10 @@ class Job:
                 await puller.shallow(request, replace(BLOBLESS, depth=1))
         return False
 
-    async def _fetch(self, route: Route, files: Files) -> None:
+    async def _fetch(self, route: Route, files: Files) -> IdArray:
+        """Returns all their blobs."""
         if not len(blobs := await in_bulk_thread(files.blobs)):
-            return
+            return blobs
         size, repository = blobs.itemsize, self.repository
         wanted = await in_bulk_thread(lambda: Ids.unpack(bytearray(blobs.tobytes()), size))
         absent = await self._store.missing(repository, wanted)
@@ -200,6 +209,16 @@ class Job:
             batch = to_list(missing[start : start + step])
             fetched = await self._cloning.fills.fetch(route, repository, batch)
             self._count(fetched.misses, fetched.sizes["upstream"])
+        return blobs
+
+    async def _fetch_lfs(self, route: Route) -> None:
+        means = self._means
+        give_way = partial(means.give_way, self.target.origin)
+        try:
+            await LfsWarm(means.lfs, self._store, route, give_way, self._count).run(self._pointers)
+        except BaseException:
+            means.wanted.note_loss(self.repository)  # so that the next warm finds them all again
+            raise
 
     def _count(self, objects: int, size: int) -> None:
         self.objects += objects

@@ -12,6 +12,7 @@ from cacheproxy import log
 from cacheproxy.clone.cloning import Cloning
 from cacheproxy.clone.replies import Replies
 from cacheproxy.errors import Busy, CacheproxyError, NotKept, UpstreamDown
+from cacheproxy.lfs.service import Lfs
 from cacheproxy.metrics import Metrics
 from cacheproxy.refs.listings import Listings
 from cacheproxy.refs.spellings import Spellings
@@ -56,6 +57,7 @@ class Warmer:
         cloning: Cloning,
         replies: Replies,
         spellings: Spellings,
+        lfs: Lfs,
         metrics: Metrics,
         background: Tasks,
     ) -> None:
@@ -68,7 +70,7 @@ class Warmer:
         )
         wanted = Wanted(cloning.store.histories)
         self._means = Means(
-            cloning, replies, spellings, listings, metrics, origins.id, self._give_way, wanted
+            cloning, replies, spellings, listings, metrics, origins.id, self._give_way, wanted, lfs
         )
         cloning.store.catalogue.when_lost = wanted.note_loss
         self._queue: dict[WarmedPath, _Order] = {}

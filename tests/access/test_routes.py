@@ -13,6 +13,7 @@ from tests.support import wire
 from tests.support.client import UPLOAD_PACK, V2
 from tests.support.clones import ADMIN, BLOBLESS, purge, settle, tip
 from tests.support.faults import answer
+from tests.support.lfs import action_for, follow, get, oid_of
 from tests.support.origin import ALICE, signed_in
 from tests.support.repos import noise
 
@@ -63,7 +64,11 @@ def git_rows(head="", parent="", blob="", older=("", "")):
     steps = [wire.fetch_request([oid], "sha1") for oid in older]
     clone = ("ofs-delta", f"want {head}")
     push = {"Content-Type": "application/x-git-receive-pack-request"}
-    batch = json.dumps({"operation": "download", "objects": [{"oid": "1"}]}).encode()
+    objects = [{"oid": oid_of(b"asset"), "size": 5}]
+    batch, upload = (
+        json.dumps({"operation": each, "objects": objects}).encode()
+        for each in ("download", "upload")
+    )
     return {
         "capabilities": Row(refs + "upload-pack", b"version 2", True, headers=V2),
         "v0 refs": Row(refs + "upload-pack", head.encode(), True),
@@ -81,7 +86,8 @@ def git_rows(head="", parent="", blob="", older=("", "")):
         "push": Row("git-receive-pack", b"", body=wire.FLUSH, headers=push),
         "archive refs": Row(refs + "upload-archive", b"stand-in"),
         "archive": Row("git-upload-archive", b"stand-in", body=wire.FLUSH),
-        "lfs batch": Row("info/lfs/objects/batch", b"href", body=batch),
+        "lfs batch": Row("info/lfs/objects/batch", b"Cacheproxy-Ticket", True, batch),
+        "lfs upload batch": Row("info/lfs/objects/batch", b"href", body=upload),
         "lfs upload": Row("info/lfs/objects/1", b"", body=b"large", method="PUT"),
         "lfs download": Row("info/lfs/objects/1", b"large"),
         "lfs head": Row("info/lfs/objects/1", b"", method="HEAD"),
@@ -110,6 +116,7 @@ async def test_each_route_serves_only_those_it_should(origin, start_cache, clien
     versions = ({"file": noise(500).hex().encode() + b"%d" % n} for n in range(12))
     repo = await origin.add("private.git", *versions)
     await origin.add("other.git", {"other": b"other"})
+    origin.lfs.add(repo.name, {"asset.bin": b"asset"})
     names = ("main", "main~", "main:file", "main~1:file", "main~2:file")
     head, parent, blob, *older = [await tip(git, repo.path, name) for name in names]
     rows = git_rows(head, parent, blob, older)
@@ -148,6 +155,16 @@ async def test_each_route_serves_only_those_it_should(origin, start_cache, clien
             return False
         return not row.objects or int.from_bytes(wire.pack_in(body)[8:12]) >= row.objects
 
+    async def check_lfs_object(up):
+        """Its route opens to a ticket, and to nobody's login."""
+        await get(client, f"{cache.url}/{repo.name}", b"asset", ALICE)
+        for caller in (ALICE, *callers("lfs batch").values()):
+            assert (await follow(client, {"href": revoked["href"]}, **caller)).status == 403
+        assert (await follow(client, revoked)).status == (403 if up else 502)
+        for caller in (ALICE, callers("lfs batch")["other repository"]):
+            _, body = await ask(rows["lfs batch"], caller, "other.git")
+            assert b"href" not in body
+
     async def check_table(up):
         for name, row in rows.items():
             for kind, caller in callers(name).items():
@@ -157,6 +174,7 @@ async def test_each_route_serves_only_those_it_should(origin, start_cache, clien
                 ), (name, kind, status, body)
                 assert b"PACK" not in body and head.encode() not in body, (name, kind)
             assert await is_served(row, ALICE) == (up or row.local), name
+        await check_lfs_object(up)
         # Nor does a right to another repository reach this one's objects by their ids.
         for name, row in rows.items():
             if row.objects:
@@ -171,6 +189,9 @@ async def test_each_route_serves_only_those_it_should(origin, start_cache, clien
         assert (await client.info_refs(f"{cache.url}/other.git", other)).status == 200
         await settle(*caches)
     assert await cache.metric("read_ahead_objects_total") > 0
+    url, reader = f"{cache.url}/{repo.name}", callers("lfs batch")["revoked"]
+    revoked = await action_for(client, url, b"asset", reader)
+    assert await (await follow(client, revoked)).read() == b"asset"
     for reader in readers[1:]:
         origin.revoke(repo.name, reader)
         readers.remove(reader)

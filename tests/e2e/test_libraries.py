@@ -8,6 +8,7 @@ import pytest
 from tests.support.clones import land, pack_bytes, settle, troubles
 from tests.support.git import checked_out, clean_environment, run
 from tests.support.origin import ALICE, signed_in
+from tests.support.lfs import counted
 from tests.support.repos import KIB, noise
 
 # Each runs in a process of its own, away from the user's configuration and proxies.
@@ -59,7 +60,7 @@ async def test_a_library_clones_and_fetches_from_the_cache(origin, repo, cache, 
 
 
 @pytest.mark.skipif(not shutil.which("git-lfs"), reason="git-lfs is not installed")
-async def test_lfs_files_pass_through_while_their_history_is_cached(origin, repo, cache, url, git):
+async def test_lfs_files_are_cached_with_their_history(origin, repo, cache, url, git):
     async def publish(content):
         await git.commit(author, {"asset.bin": content})
         await git("push", cwd=author)
@@ -82,4 +83,4 @@ async def test_lfs_files_pass_through_while_their_history_is_cached(origin, repo
         await settle(cache)
         assert (work / "asset.bin").read_bytes() == new
     assert pack_bytes(origin) == before
-    assert await cache.metric("requests_total", kind="lfs") >= 4
+    assert await counted(cache) == {"miss": 2, "hit": 2}

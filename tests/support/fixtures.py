@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shutil
 import signal
 from contextlib import closing
 from pathlib import Path
@@ -13,6 +14,7 @@ from tests.support.client import Client
 from tests.support.git import Git, clean_environment
 from tests.support.held_git import HeldGit
 from tests.support.launcher import Launcher
+from tests.support.lfs import FILTER
 from tests.support.origin import Origin
 from tests.support.repos import KIB, noise_files
 
@@ -127,3 +129,20 @@ def capped(origin, start_cache):
         return await start_cache(origin.url, *flags, command=("sh", "-c", cap, "sh", *COMMAND))
 
     return start
+
+
+@pytest.fixture
+def git_lfs(git):
+    """Turns git-lfs on, as `git lfs install` does."""
+    if not shutil.which("git-lfs"):
+        pytest.skip("git-lfs is not installed")
+    with (git.home / ".gitconfig").open("a") as config:
+        config.write(FILTER)
+
+
+@pytest.fixture
+async def storage(start_origin, origin) -> Origin:
+    """Another server, to which the origin's signed LFS hrefs lead."""
+    server = await start_origin()
+    server.lfs, origin.lfs.storage_url = origin.lfs, server.url
+    return server

@@ -16,9 +16,9 @@ from cacheproxy.demo.backend import git_http_backend
 from tests.support import repos, wire
 from tests.support.faults import Fault, Line, Reply
 from tests.support.git import Git
-from tests.support.lfs import Lfs
+from tests.support.lfs import STORAGE, Lfs
 
-ROUTE = re.compile(r"/(.+?)/(info/refs|git-upload-pack|git-receive-pack|info/lfs/.+)")
+ROUTE = re.compile(r"/(.+?)/(info/refs|git-upload-pack|git-receive-pack|(?:info/|gitlab-)lfs/.+)")
 GIT_CONFIG = {
     # On by default only in older versions of git.
     "transfer.advertiseObjectInfo": "true",
@@ -155,6 +155,8 @@ class Origin:
 
     async def _answer(self, request: web.Request, seen: Seen) -> Reply:
         text = {"Content-Type": "text/plain"}
+        if request.path.startswith(STORAGE):
+            return self.lfs.from_storage(request.raw_path, seen)
         match = ROUTE.fullmatch(request.path.removeprefix(self._base))
         if not match or not request.path.startswith(f"{self._base}/"):
             return Reply(404, b"No such page.\n", text)
@@ -169,8 +171,8 @@ class Origin:
             return Reply(404, b"No such repository.\n", text)
         if not self._may_read(name, seen.headers):
             return Reply(401, b"Ask for an account.\n", text | {"WWW-Authenticate": CHALLENGE})
-        if route.startswith("info/lfs/"):
-            return self.lfs.answer(seen.method, f"{self.url}/{name}", route, seen.body)
+        if route.startswith(("info/lfs/", "gitlab-lfs/")):
+            return self.lfs.answer(self.url, name, route, seen)
         headers = {
             k: seen.headers[k] for k in ("Content-Type", "Git-Protocol") if k in seen.headers
         }

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 
 from cacheproxy.client import address
-from cacheproxy.client.doctor import hosts, promisors
+from cacheproxy.client.doctor import hosts, lfs, promisors
 from cacheproxy.client.doctor.findings import ATTACH, Fault
 from cacheproxy.client.git import Git, printable
 from cacheproxy.client.promisors import NOT_PARTIAL, Promisors
@@ -36,6 +36,7 @@ def _clone(git: Git) -> Iterator[Fault]:
     elif not is_host_wide:
         fix = f"cacheproxy clone --cache URL ORIGIN_URL, or {ATTACH} --global HOST_URL"
         yield Fault(NOT_PARTIAL, fix)
+    yield from lfs.examine(git)
 
 
 def _new_clone(url: str) -> Iterator[Fault]:
@@ -52,3 +53,4 @@ def _new_clone(url: str) -> Iterator[Fault]:
             yield from hosts.examine_remotes(git)
         if len(known.order) > 1:
             yield from promisors.examine(git, known, name)
+        yield from lfs.examine(git)

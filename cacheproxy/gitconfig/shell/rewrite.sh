@@ -8,6 +8,7 @@ hand_over_below() {
     case $_line in path=*) _path=${_line#path=} ;; esac
     _asked=$_asked$_line$IFS
   done
+  _path=${_path%/info/lfs*}
   _origin=$1/${_path#"$2"} _ask=1 _keep=1
   _url=$_origin
   # A rule that adds a login loses to the cache's rule if it is shorter.

@@ -19,17 +19,17 @@ class Counts(NamedTuple):
     saved_bytes: int
     fetched_bytes: int
     passthrough_bytes: int
+    lfs_hits: int = 0
+    lfs_misses: int = 0
+    lfs_saved_bytes: int = 0
+    lfs_fetched_bytes: int = 0
 
     @classmethod
     def of(cls, metrics: Metrics) -> Self:
-        # Each label is named, so that no other one can pass for a hit or a saving.
-        objects, served = metrics.objects, metrics.served_bytes
         return cls(
-            read(objects["hit"]) + read(objects["coalesced"]),
-            read(objects["miss"]),
-            read(served["cache"]) + read(served["coalesced"]),
-            read(served["upstream"]),
-            read(served["passthrough"]),
+            *_traffic(metrics.objects, metrics.served_bytes),
+            read(metrics.served_bytes["passthrough"]),
+            *_traffic(metrics.lfs_objects, metrics.lfs_served_bytes),
         )
 
     def since(self, earlier: "Counts") -> "Counts":
@@ -40,7 +40,19 @@ class Counts(NamedTuple):
             **self._asdict(),
             "object_hit_ratio": _share(self.hits, self.misses),
             "byte_hit_ratio": _share(self.saved_bytes, self.fetched_bytes),
+            "lfs_object_hit_ratio": _share(self.lfs_hits, self.lfs_misses),
+            "lfs_byte_hit_ratio": _share(self.lfs_saved_bytes, self.lfs_fetched_bytes),
         }
+
+
+def _traffic(objects: dict[str, Counter], served: dict[str, Counter]) -> tuple[int, int, int, int]:
+    # Each label is named, so that no other one can pass for a hit or a saving.
+    return (
+        read(objects["hit"]) + read(objects["coalesced"]),
+        read(objects["miss"]),
+        read(served["cache"]) + read(served["coalesced"]),
+        read(served["upstream"]),
+    )
 
 
 def _share(part: int, rest: int) -> float | None:

@@ -42,6 +42,8 @@ def report(sources: Sources) -> dict[str, object]:
             "bytes": read(metrics.store_bytes),
             "max_bytes": read(metrics.store_max_bytes),
             "objects": read(metrics.store_objects),
+            "lfs_objects": read(metrics.lfs_store_objects),
+            "lfs_bytes": read(metrics.lfs_store_bytes),
             "evicted_bytes": read(metrics.evicted_bytes),
             "writable": bool(read(metrics.store_writable)),
         },

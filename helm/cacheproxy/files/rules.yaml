@@ -28,6 +28,26 @@ groups:
         expr: sum by (region) (rate(cacheproxy_served_bytes_total{source=~"cache|coalesced"}[5m]))
       - record: region:cacheproxy_wan_saved_bytes:increase1d
         expr: sum by (region) (increase(cacheproxy_served_bytes_total{source=~"cache|coalesced"}[1d]))
+      - record: region:cacheproxy_lfs_object_hit_ratio:rate5m
+        expr: |
+          sum by (region) (rate(cacheproxy_lfs_objects_total{result=~"hit|coalesced"}[5m]))
+          / (sum by (region) (rate(cacheproxy_lfs_objects_total{result=~"hit|coalesced|miss"}[5m])) > 0)
+      - record: region:cacheproxy_lfs_object_hit_ratio:rate1h
+        expr: |
+          sum by (region) (rate(cacheproxy_lfs_objects_total{result=~"hit|coalesced"}[1h]))
+          / (sum by (region) (rate(cacheproxy_lfs_objects_total{result=~"hit|coalesced|miss"}[1h])) > 0)
+      - record: region:cacheproxy_lfs_byte_hit_ratio:rate5m
+        expr: |
+          sum by (region) (rate(cacheproxy_lfs_served_bytes_total{source=~"cache|coalesced"}[5m]))
+          / (sum by (region) (rate(cacheproxy_lfs_served_bytes_total{source=~"cache|coalesced|upstream"}[5m])) > 0)
+      - record: region:cacheproxy_lfs_byte_hit_ratio:rate1h
+        expr: |
+          sum by (region) (rate(cacheproxy_lfs_served_bytes_total{source=~"cache|coalesced"}[1h]))
+          / (sum by (region) (rate(cacheproxy_lfs_served_bytes_total{source=~"cache|coalesced|upstream"}[1h])) > 0)
+      - record: region:cacheproxy_lfs_wan_saved_bytes:rate5m
+        expr: sum by (region) (rate(cacheproxy_lfs_served_bytes_total{source=~"cache|coalesced"}[5m]))
+      - record: region:cacheproxy_lfs_wan_saved_bytes:increase1d
+        expr: sum by (region) (increase(cacheproxy_lfs_served_bytes_total{source=~"cache|coalesced"}[1d]))
 
   - name: cacheproxy.alerts
     rules:

@@ -61,6 +61,13 @@ http {
     default by_repository;
   }
 
+  # An LFS batch's answer holds URLs for the client. A proxy in front that names no scheme may
+  # have ended TLS, so none is then named to the replica either.
+  map $http_x_forwarded_proto:$http_x_forwarded_for $client_scheme {
+    ":" $scheme;
+    default $http_x_forwarded_proto;
+  }
+
   # Each name is one replica's Service. Unlike a pod's, it always resolves, and to one address.
   # max_fails=0: a Service refuses connections while its pod is not ready, so nginx need not guess.
   # No keepalive: a draining replica would go on getting requests over open connections.
@@ -97,6 +104,7 @@ http {
     proxy_set_header Host $http_host;
     # Replaced, not added to: the replicas believe all of it.
     proxy_set_header X-Forwarded-For $remote_addr;
+    proxy_set_header X-Forwarded-Proto $client_scheme;
 
     # The replicas have their own limits on silence; these only must not come first.
     client_body_timeout 1h;
@@ -110,6 +118,12 @@ http {
     location / {
       proxy_next_upstream error timeout;
       proxy_pass {{ include "cacheproxy.scheme" . }}://$pool;
+    }
+
+    # A ticket is good only at the replica that answered its batch, also for a hot repository.
+    location ~ /info/lfs/(objects/batch$|cacheproxy/) {
+      proxy_next_upstream error timeout non_idempotent;
+      proxy_pass {{ include "cacheproxy.scheme" . }}://by_repository;
     }
 
     # This POST only reads, so it may be sent twice. A push may not.

@@ -36,6 +36,32 @@ tests:
         eval_time: 10m
         exp_samples: [{labels: '{region="eu"}', value: 4800}]
 
+  - name: LFS has ratios and savings of its own
+    interval: 1m
+    input_series:
+      - {series: 'cacheproxy_lfs_objects_total{region="eu",result="hit"}', values: 0+60x10}
+      - {series: 'cacheproxy_lfs_objects_total{region="eu",result="coalesced"}', values: 0+60x10}
+      - {series: 'cacheproxy_lfs_objects_total{region="eu",result="miss"}', values: 0+180x10}
+      - {series: 'cacheproxy_lfs_served_bytes_total{region="eu",source="cache"}', values: 0+420x10}
+      - {series: 'cacheproxy_lfs_served_bytes_total{region="eu",source="coalesced"}', values: 0+120x10}
+      - {series: 'cacheproxy_lfs_served_bytes_total{region="eu",source="upstream"}', values: 0+60x10}
+    promql_expr_test:
+      - expr: round(100 * region:cacheproxy_lfs_object_hit_ratio:rate5m)
+        eval_time: 10m
+        exp_samples: &lfs_objects [{labels: '{region="eu"}', value: 40}]
+      - {expr: 'round(100 * region:cacheproxy_lfs_object_hit_ratio:rate1h)', eval_time: 10m, exp_samples: *lfs_objects}
+      - expr: round(100 * region:cacheproxy_lfs_byte_hit_ratio:rate5m)
+        eval_time: 10m
+        exp_samples: &lfs_bytes [{labels: '{region="eu"}', value: 90}]
+      - {expr: 'round(100 * region:cacheproxy_lfs_byte_hit_ratio:rate1h)', eval_time: 10m, exp_samples: *lfs_bytes}
+      - expr: round(region:cacheproxy_lfs_wan_saved_bytes:rate5m)
+        eval_time: 10m
+        exp_samples: [{labels: '{region="eu"}', value: 9}]
+      - expr: round(region:cacheproxy_lfs_wan_saved_bytes:increase1d)
+        eval_time: 10m
+        exp_samples: [{labels: '{region="eu"}', value: 5400}]
+      - {expr: region:cacheproxy_wan_saved_bytes:rate5m, eval_time: 10m, exp_samples: []}
+
   - name: a falling ratio alerts, but not a steadily low one, nor a few objects
     interval: 1m
     input_series:

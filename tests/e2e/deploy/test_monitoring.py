@@ -11,6 +11,7 @@ from pathlib import Path
 import aiohttp
 import pytest
 
+from tests.support import lfs
 from tests.support.clones import settle
 from tests.support.faults import answer
 from tests.support.git import run
@@ -120,6 +121,9 @@ async def test_every_query_returns_data_under_real_traffic(
     work = await git.clone(f"{cache.url}/walked.git", "--filter=blob:none")
     await settle(cache)
     await git("blame", "file", cwd=work)
+    origin.lfs.add("d.git", {"asset.bin": b"asset"})
+    for _ in range(2):
+        await lfs.get(client, f"{cache.url}/d.git", b"asset")
     for name in "abcddd":
         await git.clone(f"{cache.url}/{name}.git", "--filter=blob:none")
     await cache.reaches("evictions_total", 1)

@@ -99,19 +99,35 @@ function commands(stats) {
   return [...clones, ...attach, plain, ["Or, in a partial clone that you have", `cacheproxy attach --cache ${shellWord(base)}`]];
 }
 
+// One row of four figures: Git's objects, or with the prefix "lfs_" those of LFS.
+function figures({ recent, total, store }, prefix) {
+  const of = (counts, key) => counts[prefix + key];
+  const wanted = (counts) => {
+    const objects = of(counts, "hits") + of(counts, "misses");
+    return objects ? `of ${count(objects, "object")}` : "no objects wanted";
+  };
+  const [now, since, bytes] = [of(recent, "object_hit_ratio"), of(total, "object_hit_ratio"), of(total, "byte_hit_ratio")];
+  const cards = {
+    now: [percent(now), `${wanted(recent)} in ${duration(recent.seconds)}`, now],
+    total: [percent(since), wanted(total), since],
+    saved: [size(of(total, "saved_bytes")), bytes === null ? "since start" : `${percent(bytes)} of cacheable bytes`, bytes],
+    disk: [size(of(store, "bytes")), `of ${size(store.max_bytes)} · ${count(of(store, "objects"), "object")}`, of(store, "bytes") / store.max_bytes],
+  };
+  for (const [name, [figure, note, share]] of Object.entries(cards)) {
+    const id = prefix.replace("_", "-") + name;
+    fill(id, figure);
+    fill(`${id}-note`, note);
+    byId(`${id}-bar`).style.width = `${100 * (share ?? 0)}%`;
+  }
+}
+
 function render(stats) {
-  const { recent, total, store, timeline } = stats;
-  const wanted = ({ hits, misses }) => (hits + misses ? `of ${count(hits + misses, "object")}` : "no objects wanted");
+  const { total, store, timeline } = stats;
+  const hasLfs = Boolean(total.lfs_hits + total.lfs_misses || store.lfs_objects);
+  byId("lfs").hidden = !hasLfs;
+  for (const prefix of hasLfs ? ["", "lfs_"] : [""]) figures(stats, prefix);
   const texts = {
     region: stats.region ?? "",
-    now: percent(recent.object_hit_ratio),
-    "now-note": `${wanted(recent)} in ${duration(recent.seconds)}`,
-    total: percent(total.object_hit_ratio),
-    "total-note": wanted(total),
-    saved: size(total.saved_bytes),
-    "saved-note": total.byte_hit_ratio === null ? "since start" : `${percent(total.byte_hit_ratio)} of cacheable bytes`,
-    disk: size(store.bytes),
-    "disk-note": `of ${size(store.max_bytes)} · ${count(store.objects, "object")}`,
     "chart-title": `Hit rate over the last ${duration(timeline.span_seconds)}`,
     about: [
       `Version ${stats.version}`,
@@ -124,13 +140,6 @@ function render(stats) {
   };
   for (const [id, text] of Object.entries(texts)) fill(id, text);
   document.title = stats.region ? `cacheproxy · ${stats.region}` : "cacheproxy";
-  const shares = {
-    now: recent.object_hit_ratio,
-    total: total.object_hit_ratio,
-    saved: total.byte_hit_ratio,
-    disk: store.bytes / store.max_bytes,
-  };
-  for (const [id, share] of Object.entries(shares)) byId(`${id}-bar`).style.width = `${100 * (share ?? 0)}%`;
   fill("upstreams", stats.origins, upstreams);
   fill("setup", commands(stats), (lines) => lines.flatMap(command));
   setState(...condition(stats));

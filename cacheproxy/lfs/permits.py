@@ -1,0 +1,70 @@
+"""When the origin last offered each LFS object to each caller. No credential is kept."""
+
+import math
+import time
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from itertools import islice
+
+from cachetools import LRUCache
+
+from cacheproxy.access.verdicts import challenge
+from cacheproxy.config import Settings
+from cacheproxy.errors import Refusal
+from cacheproxy.protocol.lfs import endpoint_of
+from cacheproxy.upstream.remote import Remote
+
+# A permit takes about a quarter of a verdict's memory. A caller counts as so many more of them.
+_PER_VERDICT = 4
+_MAX_CHALLENGES = 4096
+
+
+class Permits:
+    def __init__(self, settings: Settings) -> None:
+        self._ttl, self._grace = settings.auth_ttl, settings.outage_grace
+        self._most = _PER_VERDICT * settings.max_verdicts
+        self._held = LRUCache[bytes, dict[bytes, float]](
+            self._most + _PER_VERDICT, lambda times: len(times) + _PER_VERDICT
+        )
+        self._challenges = LRUCache[bytes, Refusal](_MAX_CHALLENGES)
+
+    def record(
+        self, remote: Remote, asked: float, wanted: Iterable[str], granted: Collection[str]
+    ) -> None:
+        """`asked` is when the question was sent. What was not granted loses its permit."""
+        key = remote.fingerprint
+        times = self._held.pop(key, {})
+        for oid in wanted:
+            before = times.pop(bytes.fromhex(oid), asked)
+            if oid in granted:
+                times[bytes.fromhex(oid)] = max(before, asked)
+        for oldest in list(islice(times, max(0, len(times) - self._most))):
+            del times[oldest]
+        self._held[key] = times
+        self._challenges.pop(key, None)
+
+    def record_refusal(self, remote: Remote, refusal: Refusal) -> None:
+        if refusal.status == 429:
+            return
+        self.revoke(remote)
+        if refusal.status == 401 and not remote.credentials:
+            self._challenges[remote.fingerprint] = challenge(refusal)
+
+    def revoke(self, remote: Remote) -> None:
+        for path in (remote.path, endpoint_of(remote.path)):
+            self._held.pop(replace(remote, path=path).fingerprint, None)
+
+    def current(self, remote: Remote, oids: Iterable[str]) -> set[str]:
+        return self._younger(remote, oids, self._ttl)
+
+    def in_outage(self, remote: Remote, oids: Iterable[str]) -> set[str]:
+        return self._younger(remote, oids, self._ttl + self._grace)
+
+    def challenge_for(self, remote: Remote) -> Refusal | None:
+        """For an outage: git-lfs sends its password only after a 401."""
+        found = self._challenges.get(remote.fingerprint) if self._grace else None
+        return found and Refusal(found.status, found.headers, found.body)
+
+    def _younger(self, remote: Remote, oids: Iterable[str], seconds: float) -> set[str]:
+        times, since = self._held.get(remote.fingerprint, {}), time.monotonic() - seconds
+        return {oid for oid in oids if times.get(bytes.fromhex(oid), -math.inf) > since}
