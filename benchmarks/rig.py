@@ -37,10 +37,13 @@ class Effort:
     rest_seconds: float  # after the last push, before the disk is measured
     monorepo_files: int
     lowers_thresholds: bool
+    lfs_objects: int
 
 
-FULL = Effort(5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000, 50, 15, 1_000_000, False)
-QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20, 1, 0, 1000, True)
+FULL = Effort(
+    5, 100, 2.0, 1 << 30, 10.0, 4000, 500_000, 1000, 20, 2000, 50, 15, 1_000_000, False, 1000
+)
+QUICK = Effort(1, 10, 0.1, 16 << 20, 0.2, 1000, 1000, 4, 1, 20, 1, 0, 1000, True, 3)
 
 
 @dataclass

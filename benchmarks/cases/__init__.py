@@ -8,6 +8,7 @@ from benchmarks.cases import (
     crowd,
     day,
     helpers,
+    lfs,
     memory,
     monorepo,
     requests,
@@ -47,6 +48,8 @@ CASES: dict[str, Callable[[Rig], list[Row]]] = {
     "crowd": crowd.busy,
     "tokens": tokens.new_tokens,
     "static": static.beside_nginx,
+    "lfs-large": lfs.large_object,
+    "lfs-small": lfs.small_objects,
     "monorepo": monorepo.monorepo,
 }
 # The monorepo takes hours, and is the same whichever repository is given.

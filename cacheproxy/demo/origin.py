@@ -9,12 +9,15 @@ import asyncio
 import contextlib
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.processes import stop
+
+_AddRoutes = Callable[[Any, Path], None]  # given aiohttp's application, and the root
 
 
 @dataclass(frozen=True)
@@ -62,11 +65,14 @@ class Origin:
 
 
 @contextlib.contextmanager
-def start_origin(root: Path, link: Link, port: int = 0) -> Iterator[Origin]:
-    """Serve the repositories under `root`; `port` is that of the distant side."""
+def start_origin(root: Path, link: Link, port: int = 0, module: str = __name__) -> Iterator[Origin]:
+    """Serve the repositories under `root`; `port` is that of the distant side.
+
+    Another `module` calls `main` with further routes.
+    """
     arguments = map(str, (root, link.rtt, link.bits_per_second, port))
     with subprocess.Popen(
-        [sys.executable, "-m", __name__, *arguments],
+        [sys.executable, "-m", module, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -81,7 +87,7 @@ def start_origin(root: Path, link: Link, port: int = 0) -> Iterator[Origin]:
             stop(child)
 
 
-async def _serve(root: Path, link: Link, port: int) -> None:
+async def _serve(root: Path, link: Link, port: int, add_routes: _AddRoutes) -> None:
     # Only the child needs these, and aiohttp is slow to import.
     from aiohttp import web
 
@@ -97,6 +103,7 @@ async def _serve(root: Path, link: Link, port: int) -> None:
             return web.Response(status=401, headers={"WWW-Authenticate": 'Basic realm="origin"'})
         return await backend(request)
 
+    add_routes(app, root)
     app.router.add_route("*", "/{path:.*}", handle)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()
@@ -115,6 +122,10 @@ async def _serve(root: Path, link: Link, port: int) -> None:
         await runner.cleanup()
 
 
+def main(add_routes: _AddRoutes = lambda *_: None) -> None:
+    root, rtt, bits, port = sys.argv[1:]
+    asyncio.run(_serve(Path(root), Link(float(rtt), float(bits)), int(port), add_routes))
+
+
 if __name__ == "__main__":
-    _root, _rtt, _bits, _port = sys.argv[1:]
-    asyncio.run(_serve(Path(_root), Link(float(_rtt), float(_bits)), int(_port)))
+    main()

@@ -6,6 +6,7 @@ repository that it was downloaded for.
 
 import asyncio
 import errno
+import gc
 import os
 import shutil
 import sqlite3
@@ -56,6 +57,7 @@ class LfsObjects:
         self.needs_repair = not directory.was_closed
         self._path, self._disk = directory.lfs, disk
         self._catalogue: LfsCatalogue | None = None
+        self._has_dropped_one = False
         self._lock = threading.Lock()
         self._readers = Counter[str]()
         self._uses: dict[str, float] = {}
@@ -196,6 +198,9 @@ class LfsObjects:
         """After a crash, and if the catalogue was deleted while open."""
         if self._catalogue and not self._catalogue.database.exists():
             self._start_afresh(self._catalogue, "it is gone")
+        if self._has_dropped_one:
+            self._has_dropped_one = False
+            gc.collect()  # only that closes other threads' connections to a deleted catalogue
         if self._catalogue and self.needs_repair:
             with self._changing():
                 self._catalogue.repair()
@@ -236,6 +241,7 @@ class LfsObjects:
         if damaged is self._catalogue:
             self._disk.note_damage("LFS catalogue", why)
             self.close()
+            self._has_dropped_one = True
             self._catalogue, self.size, self.count = None, 0, 0
             shutil.rmtree(self._path, ignore_errors=True)
 

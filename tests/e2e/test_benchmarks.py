@@ -48,7 +48,7 @@ def test_every_case_reports_and_the_repository_is_untouched(repo, tmp_path, firs
     assert done.returncode in (0, 1), done.stderr
     report = json.loads(file.read_text())
     rows, skipped = report["rows"], set(report["skipped"])
-    assert skipped <= {"static"}
+    assert skipped <= {"static", "lfs-large", "lfs-small"}
     assert {row["case"] for row in rows} == set(cases) - skipped
     assert all(f"| {row['name']} " in done.stdout for row in rows)
     assert done.returncode == (0 if all(row["met"] for row in rows) else 1)

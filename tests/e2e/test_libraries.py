@@ -7,8 +7,8 @@ import pytest
 
 from tests.support.clones import land, pack_bytes, settle, troubles
 from tests.support.git import checked_out, clean_environment, run
-from tests.support.origin import ALICE, signed_in
 from tests.support.lfs import counted
+from tests.support.origin import ALICE, signed_in
 from tests.support.repos import KIB, noise
 
 # Each runs in a process of its own, away from the user's configuration and proxies.

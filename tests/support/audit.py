@@ -13,14 +13,24 @@ import psutil
 from tests.support.cache import Cache
 from tests.support.clones import history_packs
 from tests.support.git import Git
+from tests.support.lfs import oid_of, stored_files
+from tests.support.origin import Origin
 from tests.support.repos import KIB
 from tests.support.traffic import SOAK, Traffic
 from tests.support.waiting import until
 
-GAUGES = ("requests_in_flight", "builds_in_flight", "repacks_due", "git_processes", "git_queue")
+GAUGES = (
+    "requests_in_flight",
+    "lfs_downloads_in_flight",
+    "builds_in_flight",
+    "repacks_due",
+    "git_processes",
+    "git_queue",
+)
 _KNOWN = re.compile(
     r"FORMAT|LOCK|index/(objects\.db(-wal|-shm)?|packs/\d+\.(idx|rev))"
     r"|segments/(cache\.db(-wal|-shm)?|\d+/\d+\.pack)|tmp/(global-config|[\d-]+\.reply)"
+    r"|lfs/(cache\.db(-wal|-shm)?|objects/\w{32})"
     r"|history/\w+\.git/(HEAD|config|objects/(pack/pack-\w+\.(pack|idx|rev)|info/commit-graph)"
     r"|snapshot-\w+\.(pack|trees|blobs)"
     r"|cacheproxy-(repository|(notes|base|snapshot)\.json|paths\.db(-wal|-shm|-journal)?))"
@@ -80,6 +90,8 @@ async def leaks(cache: Cache) -> dict[str, object]:
     found["files"] = stray_files(set(sizes))
     segments = sum(name.startswith("segments/") and name.endswith(".pack") for name in sizes)
     found["unlisted segments"] = segments - metric["store_segments"]
+    objects = sum(name.startswith("lfs/objects/") for name in sizes)
+    found["unlisted LFS objects"] = objects - metric["store_lfs_objects"]
     # The count rounds each file up to a block, so it may be somewhat higher, but never lower.
     surplus = metric["store_bytes"] - sum(sizes.values())
     found["miscounted bytes"] = (
@@ -113,6 +125,11 @@ async def verify_packs(git: Git, cache: Cache, harmed: Container[Path] = ()) -> 
     return len(packs)
 
 
+def verify_lfs(cache: Cache, origin: Origin, harmed: Container[Path] = ()) -> None:
+    for file in stored_files(cache):
+        assert file in harmed or oid_of(file.read_bytes()) in origin.lfs.objects
+
+
 async def audit(
     git: Git,
     traffic: Traffic,
@@ -132,4 +149,5 @@ async def audit(
     assert await cache.stop() == 0
     assert cache.events("bug") == []
     assert disk_faults or cache.events("disk_fault") == []
+    verify_lfs(cache, traffic.origin, harmed)
     return await verify_packs(git, cache, harmed)

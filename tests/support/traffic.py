@@ -12,6 +12,7 @@ from pathlib import Path
 
 import aiohttp
 
+from tests.support import lfs
 from tests.support.cache import Cache
 from tests.support.client import Client
 from tests.support.clones import land, tip
@@ -29,7 +30,7 @@ CLONES = {
     "treeless": ("--filter=tree:0",),
     "limited": ("--filter=blob:limit=8k",),
 }
-KINDS = (*CLONES, "fetch", "lazy")
+KINDS = (*CLONES, "fetch", "lazy", "lfs")
 
 
 class Traffic:
@@ -38,8 +39,9 @@ class Traffic:
         self.done: Counter[str] = Counter()
         self.failures: list[str] = []
         self.random = random.Random(0)
-        self._git, self._client, self._origin = git, client, origin
+        self._git, self._client, self.origin = git, client, origin
         self._bases: dict[str, tuple[str, Path]] = {}
+        self._assets: dict[str, list[bytes]] = {}
         self._numbers = itertools.count()
         self._pushing = asyncio.Lock()
 
@@ -50,7 +52,10 @@ class Traffic:
                 similar_files(version=(name, n)) | noise_files(2, size // 6, f"{name}-{n}")
                 for n in range(3)
             ]
-            repo = await self._origin.add(name, *commits)
+            repo = await self.origin.add(name, *commits)
+            assets = {f"{part}.bin": noise(size // part, (name, part)) for part in (3, 50, 1000)}
+            self.origin.lfs.add(name, assets)
+            self._assets[name] = list(assets.values())
             copy = shutil.copytree(repo.path, self._git.home / name)
             self._bases[name] = await tip(self._git, repo.path), copy
             self.repos.append(repo)
@@ -61,6 +66,8 @@ class Traffic:
         try:
             if kind == "lazy":
                 error = await self._lazy(url, repo)
+            elif kind == "lfs":
+                error = await self._lfs(url, repo)
             elif kind == "fetch":
                 error = await self._fetch(url, repo, work)
             else:
@@ -137,3 +144,20 @@ class Traffic:
             if isinstance(error, TimeoutError):
                 raise
             return repr(error)
+
+    async def _lfs(self, url: str, repo: Repo) -> str | None:
+        """The raw client, which unlike git-lfs hides no failure behind a retry."""
+        try:
+            status, entries = await lfs.batch(self._client, url, self._assets[repo.name])
+            for content, entry in entries.items():
+                if "error" in entry:
+                    return str(entry["error"])
+                response = await lfs.follow(self._client, entry["actions"]["download"])
+                if response.status != 200:
+                    return await response.text()
+                assert await response.read() == content
+        except (aiohttp.ClientConnectionError, aiohttp.ClientPayloadError) as error:
+            if isinstance(error, TimeoutError):
+                raise
+            return repr(error)
+        return None if status == 200 else f"HTTP {status}"

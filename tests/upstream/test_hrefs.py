@@ -1,10 +1,13 @@
-"""The guards on an LFS href: as plain functions, and with a stand-in for DNS. Nothing leaves loopback."""
+"""The guards on an LFS href: as plain functions, and on loopback with a stand-in for DNS."""
 
 import asyncio
 import socket
+import ssl
 from types import SimpleNamespace
 
 import pytest
+import trustme
+from aiohttp import web
 from aiohttp.abc import AbstractResolver
 from yarl import URL
 
@@ -86,6 +89,10 @@ def test_a_bad_lfs_host_is_refused(text):
         values.host_rule(text)
 
 
+# Stands in for a public address wherever a connection could be made.
+STAND_IN = "127.0.0.2"
+
+
 class Answers(AbstractResolver):
     """Gives each list of addresses once, and the last from then on."""
 
@@ -104,7 +111,7 @@ class Answers(AbstractResolver):
 
 
 @pytest.fixture
-async def listener():
+async def listener(on_loopback):
     """A port on loopback that notes the first line of each connection, and refuses it."""
     heard = []
 
@@ -117,24 +124,27 @@ async def listener():
         yield server.sockets[0].getsockname()[1], heard
 
 
-async def refusal(href: str, dns: Answers, **settings) -> str:
+async def fetch(href: str, dns: Answers, **settings) -> bytes:
     settings, resolver = Settings(**settings), PublicResolver(dns)
-    remote, tls = (
-        Remote(SimpleNamespace(url=str(ORIGIN)), "a.git", Credentials()),
-        tls_context(settings),
-    )
+    caller, tls = Credentials([("authorization", "Basic secret")]), tls_context(settings)
+    remote = Remote(SimpleNamespace(url=str(ORIGIN)), "a.git", caller)
     async with (
         open_session(settings, tls, dns) as plain,
         open_session(settings, tls, resolver) as public,
+        Storage(settings, plain, public, resolver).get(remote, Action(href, ()), []) as response,
     ):
-        with pytest.raises(BadHref) as raised:
-            async with Storage(settings, plain, public, resolver).get(remote, Action(href, ()), []):
-                pass
+        return await response.read()
+
+
+async def refusal(href: str, dns: Answers, **settings) -> str:
+    with pytest.raises(BadHref) as raised:
+        await fetch(href, dns, **settings)
     return str(raised.value)
 
 
-@pytest.fixture(autouse=True)
-def no_proxy_of_the_machine(monkeypatch):
+@pytest.fixture
+def on_loopback(monkeypatch):
+    monkeypatch.setattr(hrefs, "is_public", STAND_IN.__eq__)
     for name in ("https_proxy", "http_proxy", "no_proxy", "all_proxy"):
         for spelling in (name, name.upper()):
             monkeypatch.delenv(spelling, raising=False)
@@ -142,7 +152,7 @@ def no_proxy_of_the_machine(monkeypatch):
 
 @pytest.mark.parametrize(
     "answers",
-    [[["127.0.0.1"]], [[PUBLIC], ["127.0.0.1"]], [[]]],
+    [[["127.0.0.1"]], [[STAND_IN], ["127.0.0.1"]], [[]]],
     ids=["private", "private once it has been checked", "unknown"],
 )
 async def test_a_name_that_is_not_public_is_never_connected_to(listener, answers):
@@ -151,18 +161,44 @@ async def test_a_name_that_is_not_public_is_never_connected_to(listener, answers
     assert not heard
 
 
-async def test_one_private_address_among_public_ones_is_enough():
-    assert await PublicResolver(Answers([PUBLIC])).resolve("storage.invalid")
+async def test_one_private_address_among_public_ones_is_enough(on_loopback):
+    assert await PublicResolver(Answers([STAND_IN])).resolve("storage.invalid")
     with pytest.raises(BadHref):
-        await PublicResolver(Answers([PUBLIC, "10.0.0.1"])).resolve("storage.invalid")
+        await PublicResolver(Answers([STAND_IN, "10.0.0.1"])).resolve("storage.invalid")
 
 
-@pytest.mark.parametrize("address", [PUBLIC, "127.0.0.1"])
+@pytest.mark.parametrize("address", [STAND_IN, "127.0.0.1"])
 async def test_a_proxy_is_asked_only_for_a_public_name(listener, address):
     port, heard = listener
     proxy = f"http://127.0.0.1:{port}"
     why = await refusal(
         "https://storage.invalid/a?secret", Answers([address]), upstream_proxy=proxy
     )
-    assert heard == [b"CONNECT storage.invalid:443 HTTP/1.1"] * (address == PUBLIC)
+    assert heard == [b"CONNECT storage.invalid:443 HTTP/1.1"] * (address == STAND_IN)
     assert "secret" not in why
+
+
+async def test_a_public_host_is_fetched_from_but_not_its_redirect_to_a_private_one(
+    listener, tmp_path
+):
+    (port, heard), seen = listener, []
+
+    async def answer(request):
+        seen.append(request.headers)
+        if request.path == "/object":
+            return web.Response(body=b"content")
+        raise web.HTTPFound("/object" if request.path == "/moved" else f"https://127.0.0.1:{port}/")
+
+    ca, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    ca.issue_cert("storage.invalid").configure_cert(tls)
+    ca.cert_pem.write_to_path(tmp_path / "ca.pem")
+    runner = web.ServerRunner(web.Server(answer))
+    await runner.setup()
+    try:
+        await web.TCPSite(runner, STAND_IN, 0, ssl_context=tls).start()
+        base, dns = f"https://storage.invalid:{runner.addresses[0][1]}", Answers([STAND_IN])
+        assert await fetch(f"{base}/moved", dns, upstream_ca=tmp_path / "ca.pem") == b"content"
+        assert "not public" in await refusal(f"{base}/astray", dns, upstream_ca=tmp_path / "ca.pem")
+    finally:
+        await runner.cleanup()
+    assert len(seen) == 3 and not heard and not any("Authorization" in each for each in seen)

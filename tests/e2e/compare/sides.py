@@ -61,13 +61,14 @@ class Sides:
         self.git, self.origin, self.caches, self.protocol = git, origin, caches, protocol
         self.urls = {"direct": f"{origin.url}/{name}", "cached": f"{caches[0].url}/{name}"}
         self.faults: list[Fault] = []
+        self.asks_anyway = lambda seen: False  # besides ref listings, when the cache is warm
         self._numbers = itertools.count()
         self._env: dict[str, dict[str, str]] = {"direct": {}, "cached": {}}
 
-    async def attach(self) -> None:
+    async def attach(self, *flags: str) -> None:
         """The cached side then has the origin's URL too, and a system config of its own."""
         env = {"GIT_CONFIG_SYSTEM": str(self.git.home / "system"), "GIT_CONFIG_NOSYSTEM": "0"}
-        attach = ("attach", "--cache", self.caches[0].url, "--system", self.origin.url)
+        attach = ("attach", "--cache", self.caches[0].url, "--system", self.origin.url, *flags)
         await run(*COMMAND, *attach, cwd=self.git.home, env=clean_environment(self.git.home) | env)
         await self.git("config", "--global", "cacheproxy.connectTimeout", "60")
         self.urls["cached"], self._env["cached"] = self.urls["direct"], env
@@ -171,7 +172,9 @@ class Sides:
         # What the cache goes on to fetch in the background counts too.
         await settle(*self.caches, patience=_BACKGROUND)
         outcome.wan_bytes = sum(seen.size for seen in self.origin.log)
-        outcome.asked = sum(not is_listing(seen) for seen in self.origin.log)
+        outcome.asked = sum(
+            not (is_listing(seen) or self.asks_anyway(seen)) for seen in self.origin.log
+        )
         outcome.not_cached = await self._not_cached() - counted
         outcome.pack_bytes = packs.stat().st_size
         packs.unlink()

@@ -42,6 +42,7 @@ async def snapshot(git: Git, work: Path) -> Snapshot:
         "shallow": file("shallow"),
         "objects": objects,
         "files": _files(work) if git_dir != work else set(),
+        "lfs": {path.name for path in git_dir.glob("lfs/objects/*/*/*")},
         "fsck": faults,
     }
 

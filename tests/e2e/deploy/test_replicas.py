@@ -6,7 +6,8 @@ import pytest
 
 from tests.e2e.deploy.chart import render
 from tests.support.git import checked_out
-from tests.support.repos import MIB, noise
+from tests.support.lfs import action_for, add_repository, counted
+from tests.support.repos import KIB, MIB, noise
 
 
 @pytest.fixture
@@ -62,3 +63,34 @@ async def test_checkout_of_25000_files_and_a_large_push_get_through(region, git,
     commit = await git.commit(work, {"large": noise(40 * MIB)})
     await git("push", cwd=work)
     assert (await git("rev-parse", "main", cwd=repo.path)).text == commit
+
+
+@pytest.mark.parametrize("name", ["assets.git", "team/hot.git"])
+async def test_lfs_objects_stay_with_one_replica_and_survive_its_death(
+    region, git, git_lfs, origin, name
+):
+    url, replicas = region
+    files = {f"{n}.bin": noise(n * 100 * KIB + 1) for n in range(12)}
+    repo = await add_repository(origin, files, name)
+    for _ in range(2):
+        for _ in range(2):
+            assert checked_out(await git.clone(f"{url}/{name}")) == repo.files
+            counts = {each: found for each in replicas if (found := await counted(each))}
+        [(owner, count)] = counts.items()
+        assert count == {"miss": 12, "hit": 12}
+        assert not any([await each.metric("requests_total", code="403") for each in replicas])
+        await owner.stop(signal.SIGKILL)
+        replicas = [each for each in replicas if each is not owner]
+
+
+async def test_lfs_hrefs_have_the_scheme_that_the_client_used(region, origin, repo, client):
+    url, _ = region
+    origin.lfs.add(repo.name, {"a.bin": b"a"})
+    ingress = {"X-Forwarded-For": "10.0.0.1", "Host": "cache.example.com"}
+    for headers, base in (
+        ({}, url),
+        (ingress | {"X-Forwarded-Proto": "https"}, "https://cache.example.com"),
+        (ingress, origin.url),
+    ):
+        action = await action_for(client, f"{url}/{repo.name}", b"a", headers)
+        assert action["href"].startswith(f"{base}/{repo.name}/")

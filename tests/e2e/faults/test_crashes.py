@@ -6,7 +6,7 @@ import signal
 
 import pytest
 
-from tests.support.audit import at_rest, audit, git_processes, verify_packs
+from tests.support.audit import at_rest, audit, git_processes, verify_lfs, verify_packs
 from tests.support.cache import EAGER
 from tests.support.repos import MIB
 from tests.support.traffic import SOAK
@@ -34,6 +34,7 @@ async def test_kills_at_random_moments_break_nothing(git, traffic, start):
         cache = await start(*flags, directory=cache.directory, command=EAGER)
         await at_rest(cache)
         verified += await verify_packs(git, cache)
+        verify_lfs(cache, traffic.origin)
 
     assert traffic.failures, "no kill interrupted anything"
     verified += await audit(git, traffic, cache)

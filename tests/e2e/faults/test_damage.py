@@ -10,6 +10,7 @@ import pytest
 
 from tests.support.audit import audit
 from tests.support.clones import settle
+from tests.support.lfs import counted, downloads
 from tests.support.traffic import KINDS, SOAK
 from tests.support.waiting import until
 
@@ -45,7 +46,8 @@ DAMAGE = {
     "segments": [(flip, "segments/*/*.pack"), (truncate, "segments/*/*.pack")],
     "databases": [(flip, "index/objects.db"), (delete, "index/*"), (flip, "segments/cache.db")],
     "history": [(flip, HISTORY + "*.pack"), (delete, "history/*/HEAD"), (flip, HISTORY + "*.idx")],
-    "directories": [(delete, "segments"), (delete, "index"), (delete, "tmp"), (delete, "history")],
+    "lfs": [(flip, "lfs/objects/*"), (truncate, "lfs/objects/*"), (flip, "lfs/cache.db")],
+    "directories": [(delete, name) for name in ("segments", "index", "tmp", "history", "lfs")],
 }
 
 
@@ -57,21 +59,23 @@ async def test_no_repository_stays_broken_or_uncached(git, origin, traffic, star
     cache, [repo], harmed = await start(), traffic.repos, []
 
     for harm, pattern in DAMAGE[what] * (10 if SOAK else 1):
-        await traffic.one(cache, "full", repo)  # so that there is something to harm
+        for kind in ("full", "lfs"):  # so that there is something to harm
+            await traffic.one(cache, kind, repo)
+        await counted(cache)
         await settle(cache)
         for path in list(cache.directory.glob(pattern)):
             with contextlib.suppress(FileNotFoundError):  # the server dropped it first
                 harm(path, traffic.random)
                 harmed.append(path)
-        kinds = KINDS if SOAK else ("blobless", "fetch", "lazy")
+        kinds = KINDS if SOAK else ("blobless", "fetch", "lazy", "lfs")
         # These find the damage, and may fail.
         await asyncio.gather(*(traffic.one(cache, kind, repo) for kind in kinds))
 
     async def cached() -> bool:
-        asked = len(origin.fetches)
-        errors = [await traffic.one(cache, kind, repo) for kind in ("full", "blobless")]
+        asked = len(origin.fetches + downloads(origin))
+        errors = [await traffic.one(cache, kind, repo) for kind in ("full", "blobless", "lfs")]
         await settle(cache)
-        hits = not any(errors) and len(origin.fetches) == asked
+        hits = not any(errors) and len(origin.fetches + downloads(origin)) == asked
         await asyncio.sleep(0 if hits else 2)
         return hits
 

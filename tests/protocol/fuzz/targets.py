@@ -9,11 +9,12 @@ from urllib.parse import unquote
 
 from cacheproxy.ahead.changes import LogReader, path_id
 from cacheproxy.config import Settings, values
-from cacheproxy.errors import ProtocolError, RemoteError
-from cacheproxy.protocol import objects, pack, paths, pktline, refs, request, response, v0
+from cacheproxy.errors import BadHref, ProtocolError, RemoteError
+from cacheproxy.protocol import lfs, objects, pack, paths, pktline, refs, request, response, v0
 from cacheproxy.protocol.advertisement import Advertisement, AdvertisementReader
 from cacheproxy.protocol.ids import to_list
 from cacheproxy.units import format_size, parse_duration, parse_size
+from cacheproxy.upstream import hrefs
 from tests.support import wire
 
 TARGETS: dict[Callable[[bytes], None], tuple[bytes, ...]] = {}
@@ -137,6 +138,21 @@ def path(data):
             assert not {"", ".", ".."} & set(names)
             # The guard on logins reads the path again, on its way upstream.
             assert reread(found) == found
+
+
+@target(
+    lfs.Request({"a" * 64: 1}, "main").encode(),
+    b'{"objects":[{"oid":"%b","actions":{"download":{"href":"https://a:1/b?c"}}}]}' % (b"a" * 64),
+)
+def lfs_batch(data):
+    with suppress(ProtocolError):
+        if request := lfs.parse_request(data):
+            assert lfs.parse_request(request.encode()).sizes == request.sizes
+    with suppress(ProtocolError, BadHref):
+        reply = lfs.parse_reply(data, lfs.Request({"a" * 64: 1}))
+        reply.encode(dict.fromkeys(reply.granted, "ticket"), "", 1)
+        for action in filter(None, reply.granted.values()):
+            hrefs.trust_in(hrefs.parse(action.href), hrefs.parse("https://origin"), ())
 
 
 def reread(found):

@@ -8,6 +8,7 @@ import aiohttp
 import pytest
 from aiohttp import web
 
+from tests.support import lfs
 from tests.support.faults import answer
 from tests.support.git import checked_out, clean_environment, run
 from tests.support.waiting import PATIENCE
@@ -135,3 +136,17 @@ async def test_page_shows_settings_as_text_on_a_phone_in_light_and_dark(page, or
     for scheme, colour in [("light", "rgb(244, 246, 248)"), ("dark", "rgb(14, 19, 24)")]:
         await page.emulate_media(color_scheme=scheme)
         await expect(page.locator("body")).to_have_css("background-color", colour)
+
+
+async def test_lfs_has_figures_of_its_own_once_it_is_used(page, origin, url, cache, client):
+    await page.goto(cache.url)
+    await expect(page.locator("#now")).to_be_visible()
+    await expect(page.locator("#lfs")).to_be_hidden()
+    origin.lfs.add("repo.git", {"a.bin": (content := bytes(1024))})
+    for _ in range(4):
+        await lfs.get(client, url, content)
+        await lfs.counted(cache)
+    await poll_until(page, "#lfs-total", "75.0%")
+    await expect(page.locator("#lfs-saved")).to_contain_text("3")
+    await expect(page.locator("#lfs-disk-note")).to_contain_text("1 object")
+    await expect(page.locator("#total")).to_have_text("\N{EN DASH}")

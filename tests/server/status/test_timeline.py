@@ -30,7 +30,7 @@ def test_only_the_store_and_shared_fills_count_as_hits_and_savings():
             counter.inc(1000)
     metrics.objects["coalesced"].inc(1)
     metrics.served_bytes["coalesced"].inc(2)
-    assert Counts.of(metrics) == (2001, 1000, 2002, 1000, 1000)
+    assert Counts.of(metrics) == (2001, 1000, 2002, 1000, 1000, 0, 0, 0, 0)
 
 
 def test_now_forgets_what_is_older_than_five_minutes():

@@ -1,0 +1,161 @@
+"""`--lfs`: downloads go to the cache, and all else to the origin."""
+
+import pytest
+
+from tests.client.steps import (
+    fetching_lines,
+    files_in,
+    script,
+    with_login_in_a_header,
+    with_submodules,
+)
+from tests.support.lfs import add_repository, counted, downloads, oid_of
+from tests.support.origin import ALICE, signed_in
+from tests.support.repos import KIB, noise
+
+pytestmark = pytest.mark.usefixtures("git_lfs")
+FILES = {"a.bin": noise(300 * KIB), "b.bin": b"small"}
+FORMS = ("clone", "attach", "host", "repository", "fetched", "rewritten")
+
+
+@pytest.fixture
+async def repo(origin):
+    return await add_repository(origin, FILES, "team/assets.git")
+
+
+@pytest.fixture
+def cloned(git, cli, shell, origin, cache):
+    """A new clone of the repository, whose files came by one of the set-ups."""
+    numbers = iter(range(100))
+
+    async def clone(form: str, url: str = f"{origin.url}/team/assets", **variables):
+        work, flags = git.home / f"work-{next(numbers)}", ("--cache", cache.url, "--lfs")
+        if form == "clone":
+            await cli("clone", *flags, url, work, **variables)
+            return work
+        if form == "attach":
+            await shell("git", "clone", "--filter=blob:none", "-n", url, work, **variables)
+            await cli("attach", *flags, cwd=work)
+            await shell("git", "checkout", cwd=work, **variables)
+            return work
+        if form in ("host", "repository"):
+            await cli("attach", *flags, "--global", origin.url if form == "host" else url)
+        else:
+            heading = "Without Python" if form == "fetched" else "Rewritten URLs"
+            lines = fetching_lines(heading, cache.url, origin.url)
+            await shell("sh", "-c", lines.replace("/-/gitconfig ", "/-/gitconfig?lfs "))
+        await shell("git", "clone", url, work, **variables)
+        return work
+
+    return clone
+
+
+@pytest.mark.parametrize("login", ["store", "header"])
+@pytest.mark.parametrize("form", FORMS)
+async def test_downloads_are_cached_and_uploads_go_to_the_origin(
+    git, shell, origin, repo, cache, cloned, form, login
+):
+    stored = signed_in(origin.url) + "\n"
+    if login == "store":
+        origin.grant(repo.name, ALICE)
+        await git("config", "--global", "credential.helper", "store")
+        (git.home / ".git-credentials").write_text(stored)
+    else:
+        await with_login_in_a_header(git, origin, repo)
+    for _ in range(2):
+        work = await cloned(form)
+        assert files_in(work) == repo.files
+        await counted(cache)
+    assert await counted(cache) == {"miss": 2, "hit": 2} and len(downloads(origin)) == 2
+    if login == "store":
+        assert (git.home / ".git-credentials").read_text().replace("%3a", ":") == stored
+    if form != "rewritten":
+        assert cache.url not in (await git("remote", "get-url", "origin", cwd=work)).text
+    await cache.stop()
+    await git.commit(work, {"c.bin": b"new"})
+    await git("lfs", "push", "origin", "main", cwd=work)
+    assert origin.lfs.objects[oid_of(b"new")] == b"new"
+    await git("lfs", "locks", "--verify", cwd=work)
+
+
+@pytest.mark.parametrize("form", ["clone", "host"])
+async def test_a_prompt_asks_in_the_origins_name(git, origin, repo, cache, cloned, form):
+    origin.grant(repo.name, ALICE)
+    asked = git.home / "asked"
+    body = f'echo "$1" >>{asked}; case $1 in User*) echo alice ;; *) echo alice-secret ;; esac'
+    work = await cloned(form, GIT_ASKPASS=script(git.home / "bin/ask", body))
+    assert files_in(work) == repo.files and await counted(cache) == {"miss": 2}
+    assert cache.url.removeprefix("http://") not in asked.read_text()
+
+
+@pytest.mark.parametrize(("form", "misses"), [("clone", 2), ("host", 0)])
+async def test_a_login_in_the_url_works(git, origin, repo, cache, cloned, form, misses):
+    origin.grant(repo.name, ALICE)
+    work = await cloned(form, signed_in(f"{origin.url}/{repo.name}"))
+    assert files_in(work) == repo.files and (await counted(cache)).get("miss", 0) == misses
+    assert (work / ".git/config").read_text().count("alice-secret") == 1
+
+
+async def test_submodules_are_covered(git, cli, origin, repo, cache):
+    top = await with_submodules(git, origin, "top.git", {"in": (f"../{repo.name}", repo)})
+    source = f"{origin.url}/top.git"
+    await cli("clone", "--cache", cache.url, "--lfs", "--recurse-submodules", source)
+    assert files_in(git.home / "top") == top.files and await counted(cache) == {"miss": 2}
+    await cli("attach", "--cache", cache.url, "--lfs", "--global", origin.url)
+    assert files_in(await git.clone(source, "--recurse-submodules")) == top.files
+    assert await counted(cache) == {"miss": 2, "hit": 2}
+
+
+@pytest.mark.parametrize("scope", ["clone", "host"])
+async def test_without_the_flag_a_dead_cache_stops_no_checkout(
+    git, cli, origin, repo, cache, source, work, scope
+):
+    await cli(
+        "attach", "--cache", cache.url, *("--global", origin.url) * (scope == "host"), cwd=work
+    )
+    await cache.stop()
+    await git("checkout", cwd=work)
+    assert files_in(work) == repo.files
+
+
+@pytest.mark.parametrize("scope", ["clone", "host"])
+async def test_with_it_doctor_names_a_dead_cache_and_detach_mends_that(
+    git, cli, origin, repo, cache, work, scope
+):
+    config, everywhere = (work / ".git/config").read_text(), ("--global",) * (scope == "host")
+    flags = ("--cache", cache.url, "--lfs", *everywhere, *[origin.url] * bool(everywhere))
+    for _ in range(2):
+        assert "cannot be checked out" in (await cli("attach", *flags, cwd=work)).stderr
+    assert (work / ".git/config").read_text().count("lfsurl =") == (scope == "clone")
+    assert f"no fall-back, to {cache.url}/{repo.name}" in (await cli("doctor", cwd=work)).text
+    await cache.stop()
+    assert "LFS files cannot be" in (await cli("doctor", cwd=work, check=False)).text
+    await cli("detach", *everywhere, cwd=work)
+    assert (work / ".git/config").read_text().startswith(config)
+    await git("checkout", cwd=work)
+    assert files_in(work) == repo.files
+
+
+async def test_doctor_finds_uploads_that_a_changed_url_has_left_behind(
+    git, cli, origin, cache, work
+):
+    await cli("attach", "--cache", cache.url, "--lfs", cwd=work)
+    await git("remote", "set-url", "--push", "origin", f"{origin.url}/fork", cwd=work)
+    report = (await cli("doctor", cwd=work, check=False)).text
+    assert f"lfspushurl {origin.url}/fork.git/info/lfs" in report
+
+
+async def test_a_url_that_the_user_has_set_is_left_alone(git, cli, cache, work):
+    await git("config", "remote.origin.lfsurl", "https://lfs.example.invalid", cwd=work)
+    assert (
+        "LFS is left as it is"
+        in (await cli("attach", "--cache", cache.url, "--lfs", cwd=work)).stderr
+    )
+    assert "lfspushurl" not in (work / ".git/config").read_text()
+
+
+async def test_a_cache_that_would_get_no_login_is_refused(cli, cache, work):
+    plain = "http://cache.example.invalid"
+    refused = await cli("attach", "--cache", plain, "--lfs", cwd=work, check=False)
+    assert refused.code == 2 and "--allow-http-credentials" in refused.stderr
+    assert (await cache.get(f"/-/gitconfig?lfs&cache={plain}"))[0] == 400
