@@ -1,4 +1,4 @@
-"""Work in flight that several requests share: fills, replies, ref listings and access checks.
+"""Work in flight that several requests share: fills, replies, listings, checks and LFS downloads.
 
 The request that starts the work is its leader, and those that join it are followers. The work runs
 with the leader's credentials, and what an upstream says to those is for the leader alone. So a

@@ -9,7 +9,7 @@ import shutil
 import time
 import urllib.request
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +27,12 @@ from cacheproxy.demo.origin import start_origin
 _MIB = 1 << 20
 _SMALL_BYTES = 20_000
 _CLONES = 20
-_FILTER = ("-cfilter.lfs.process=git-lfs filter-process", "-cfilter.lfs.required=true")
+_FILTER = (
+    "-c",
+    "filter.lfs.process=git-lfs filter-process",
+    "-c",
+    "filter.lfs.clean=git-lfs clean",
+)
 _COLD = Target("at most", 1.15, ORIGIN)
 
 
@@ -73,31 +78,31 @@ def small_objects(rig: Rig) -> list[Row]:
     warm: Samples = defaultdict(list)
     with _with_lfs(rig, ([noise.randbytes(_SMALL_BYTES)] for _ in range(count))) as rig:
         for number in range(min(3, rig.effort.rounds)):
-            # Each batch then goes to the origin, as that of another caller would.
-            with rig.cache("--auth-ttl=2") as cache:
+            with rig.cache() as cache:
                 urls = _urls(rig, cache, rig.publish(rig.git_dir))
                 for column, url in in_turn(urls, number):
                     cold[column].append(_pull(rig, url))
                 _await_stored(cache, count)
-                warm[CACHE].append(_pull(rig, urls[CACHE], "-chttp.extraHeader=Job-Token: another"))
+                # As another caller, so that each batch goes to the origin.
+                warm[CACHE].append(_pull(rig, urls[CACHE], "-c", "http.extraHeader=Job-Token: new"))
                 _expect(cache, hit=count, miss=count)
         warm[ORIGIN] = cold[ORIGIN]
         with rig.cache() as cache:
-            urls = _urls(rig, cache, rig.publish(rig.git_dir))
-            moved = {
-                ORIGIN: [_wan_megabytes(rig, urls[ORIGIN], 1)],
-                CACHE: [_wan_megabytes(rig, urls[CACHE], _CLONES)],
-            }
+
+            def moved(column: str, tokens: Sequence[int]) -> list[float]:
+                url = _urls(rig, cache, rig.publish(rig.git_dir))[column]
+                return [_wan_megabytes(rig, url, tokens)]
+
+            one = {ORIGIN: moved(ORIGIN, [0])}
+            same = one | {CACHE: moved(CACHE, [0] * _CLONES)}
+            apart = one | {CACHE: moved(CACHE, range(_CLONES))}
     label = f"`git lfs pull` of {count:,} objects of {_SMALL_BYTES // 1000} kB"
+    stampede = f"WAN bytes of {_CLONES} cold clones of them at once"
     return [
         Row(f"{label}, warm", "s", warm, Target("at least", 3, ORIGIN, speedup=True)),
         Row(f"{label}, cold", "s", cold, _COLD),
-        Row(
-            f"WAN bytes of {_CLONES} cold clones of them at once, against one",
-            "MB",
-            moved,
-            Target("at most", 1.1, ORIGIN),
-        ),
+        Row(f"{stampede}, with one token", "MB", same, Target("at most", 1.1, ORIGIN)),
+        Row(f"{stampede}, each with its own", "MB", apart, Target("at most", 1.1, ORIGIN)),
     ]
 
 
@@ -149,14 +154,17 @@ def _pull(rig: Rig, url: str, *config: str) -> float:
     return seconds
 
 
-def _wan_megabytes(rig: Rig, url: str, clones: int) -> float:
-    def clone(_: int) -> None:
-        git(*_FILTER, "clone", "--quiet", url, work := scratch / secrets.token_hex(4))
+def _wan_megabytes(rig: Rig, url: str, tokens: Sequence[int]) -> float:
+    """Of a clone for each token, all at once."""
+
+    def clone(token: int) -> None:
+        login, work = f"http.extraHeader=Job-Token: {token}", scratch / secrets.token_hex(4)
+        git(*_FILTER, "-c", login, "clone", "--quiet", url, work)
         _check(rig, work)
 
     before = rig.settled_traffic()
-    with rig.scratch() as scratch, ThreadPoolExecutor(clones) as pool:
-        list(pool.map(clone, range(clones)))
+    with rig.scratch() as scratch, ThreadPoolExecutor(len(tokens)) as pool:
+        list(pool.map(clone, tokens))
     return (rig.settled_traffic() - before).total / 1e6
 
 

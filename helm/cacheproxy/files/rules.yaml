@@ -160,4 +160,4 @@ groups:
           summary: Prometheus cannot scrape the cache {{ $labels.instance }}.
           action: >-
             Check the process and the last lines of its log. Attached clones fall back on the origin;
-            those that have the cache as their remote fail.
+            those that have the cache as their remote fail, and so do LFS downloads after --lfs.
