@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from cacheproxy.client import clone_options, local, plan, submodules
+from cacheproxy.client import clone_options, lfs, local, plan, submodules
 from cacheproxy.client.clone_options import Option
 from cacheproxy.client.git import Git, say
 from cacheproxy.client.plan import Wishes
@@ -46,7 +46,8 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
         options.insert(0, Option("filter", "blob:none"))
     # Clone writes these ahead of the origin's section, which puts the caches first.
     ours = local.remotes_config(origin_url, locations, wishes)
-    ours += local.lfs_config(git, _remote_name(git, options), origin_url, locations, wishes)
+    if wishes.lfs and locations:
+        ours += lfs.for_repository(git, others[0], locations[0])
     options[:0] = (Option("config", f"{key}={value}") for key, value in local.with_record(ours))
     if not locations:
         return Git().in_the_open("clone", *map(str, options), "--", *others)
@@ -76,11 +77,6 @@ def clone(words: Sequence[str], wishes: Wishes) -> int:
         ],
         partial(local.attach_submodule, wishes=theirs),
     )
-
-
-def _remote_name(git: Git, options: list[Option]) -> str:
-    given = [value for name, value in options if name == "origin" and value]
-    return (given or [git("config", "clone.defaultRemoteName", ok=(0, 1)) or "origin"])[-1]
 
 
 def _directory_for(url: str, options: list[Option]) -> str:

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from urllib.parse import unquote, urlsplit
 
-from cacheproxy.client import address, plan, probe
+from cacheproxy.client import address, lfs, plan, probe
 from cacheproxy.client.git import Git, say
 from cacheproxy.client.includes import Includes, escaped
 from cacheproxy.client.plan import Wishes
 from cacheproxy.errors import CacheproxyError, UsageError
-from cacheproxy.gitconfig import helpers, lfs
+from cacheproxy.gitconfig import helpers
 from cacheproxy.gitconfig.credentials import credential_config
 from cacheproxy.gitconfig.places import Location, is_below
 
@@ -78,7 +78,7 @@ def _attach_repository(
         name = f"{helpers.PROMISOR}::{location.url}"
         entries += plan.promisor_config(name, locations[place:], wishes)
     if wishes.lfs:
-        entries += lfs.for_repository(address.stem(url), locations[0])
+        entries += lfs.for_repository(includes.git, address.without_secrets(url), locations[0])
     endings = ("", "/", ".git", ".git/")
     stems = _with_any_login(address.stem(url))
     includes.add(
@@ -101,7 +101,8 @@ def _attach_group(
     patterns = list(_aliases(git, spellings[0]))
     for spelling in dict.fromkeys(spellings):
         entries += plan.route(spelling, locations, wishes)
-        entries += lfs.for_group(replace(locations[0], origin=spelling)) * wishes.lfs
+        if wishes.lfs:
+            entries += lfs.for_group(git, replace(locations[0], origin=spelling))
         patterns += (f"{stem}/**" for stem in _with_any_login(spelling))
     # CI systems rewrite the SSH URLs of submodules to HTTPS.
     host = escaped(urlsplit(url).hostname or "")

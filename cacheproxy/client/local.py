@@ -6,12 +6,12 @@ import shutil
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
-from cacheproxy.client import address, plan, submodules
+from cacheproxy.client import address, lfs, plan, submodules
 from cacheproxy.client.git import Git, say, values_of
 from cacheproxy.client.plan import Wishes
 from cacheproxy.client.promisors import LAST, MARK, NOT_PARTIAL, Promisors
 from cacheproxy.errors import CacheproxyError, UsageError
-from cacheproxy.gitconfig import helpers, lfs
+from cacheproxy.gitconfig import helpers
 from cacheproxy.gitconfig.entries import Entries
 from cacheproxy.gitconfig.places import Location
 
@@ -68,9 +68,8 @@ def _write(
         before = git.config("--file", file)
         taken = [key for key, _ in before]
         entries = [*remotes_config(git.url_of(origin), locations, wishes, taken), *more]
-        entries += lfs_config(
-            git, origin, git("remote", "get-url", "--push", origin), locations, wishes
-        )
+        if wishes.lfs:
+            entries += lfs.for_repository(git, promisors.get(origin, "url") or origin, locations[0])
         # The origin appears first in the file, so without this git would never ask a cache.
         if not (was := values_of(before, LAST)):
             entries.append((LAST, origin))
@@ -126,20 +125,6 @@ def remotes_config(
         entries.append((f"remote.{name}.{MARK}", address.without_secrets(origin_url)))
         entries += plan.promisor_config(name, locations[place:], wishes)
     return entries + helpers.in_file(helpers.PROMISOR, f"./{_PROGRAM}") if entries else []
-
-
-def lfs_config(
-    git: Git, remote: str, push_url: str, locations: Sequence[Location], wishes: Wishes
-) -> Entries:
-    """Nothing for a repository whose LFS objects the user has placed elsewhere."""
-    if not (wishes.lfs and locations):
-        return []
-    config = git.config()
-    keys = ("lfs.url", f"remote.{remote}.lfsurl")
-    if any(values_of(config, key) and key not in values_of(config, _ADDED) for key in keys):
-        say("LFS is left as it is, since your config names a URL for it")
-        return []
-    return lfs.for_remote(remote, locations[0], address.without_secrets(push_url))
 
 
 def with_record(entries: Entries) -> Entries:

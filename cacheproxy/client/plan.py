@@ -109,8 +109,6 @@ def announce(git: Git, locations: Sequence[Location], wishes: Wishes, what: str 
     order = " or " if wishes.nearest else ", then "
     nearest = ", whichever is nearest" * (wishes.nearest and len(locations) > 1)
     say(f"{what} come from {order.join(each.url for each in locations)}{nearest}, then the origin")
-    if wishes.lfs:
-        say(f"LFS files come from {locations[0].url}; while it is away, they cannot be checked out")
     for each in locations:
         if not gets_login(each.url, wishes.allow_http):
             say(

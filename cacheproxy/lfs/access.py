@@ -15,21 +15,30 @@ from cacheproxy.lfs.batch import Batch, call
 from cacheproxy.lfs.permits import Permits
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.lfs import Reply
+from cacheproxy.store.lfs import LfsObjects
 from cacheproxy.tasks import Tasks
 
 
 class Access:
-    def __init__(self, settings: Settings, metrics: Metrics, tasks: Tasks) -> None:
+    def __init__(
+        self, settings: Settings, stored: LfsObjects, metrics: Metrics, tasks: Tasks
+    ) -> None:
         self.permits = Permits(settings)
         self._running, self._max_running = 0, settings.max_connections
+        self._ttl, self._stored = settings.auth_ttl, stored
         self._metrics, self._tasks = metrics, tasks
 
     async def decide(self, batch: Batch) -> None:
         """Fills in the batch's reply. Raises the origin's refusal, or why it could not be asked."""
         remote, oids = batch.remote, batch.request.sizes
-        can_do_without = self.permits.in_outage(remote, oids) or self.permits.challenge_for(remote)
+        # A slow origin is worth waiting for, unless all would be served without it.
+        permitted = self.permits.in_outage(remote, oids)
+        is_complete = len(permitted) == len(oids) and permitted == await self._stored.holding(
+            batch.url, oids
+        )
+        can_do_without = is_complete or bool(self.permits.challenge_for(remote))
         try:
-            batch.reply = await self._ask_unless_out(batch, oids, bool(can_do_without))
+            batch.reply = await self._ask_unless_out(batch, oids, can_do_without)
         except UpstreamDown as error:
             if not (permitted := self.permits.in_outage(remote, oids)):
                 raise self.permits.challenge_for(remote) or error from None
@@ -45,8 +54,11 @@ class Access:
         remote, permits = batch.remote, self.permits
         if permits.current(remote, [oid]):
             return
+        oids: Collection[str] = [oid]
+        if 0 < self._ttl <= time.monotonic() - (batch.renewed or batch.asked):
+            oids, batch.renewed = batch.request.sizes, time.monotonic()  # for those that follow
         try:
-            reply = await self._ask_unless_out(batch, [oid], bool(permits.in_outage(remote, [oid])))
+            reply = await self._ask_unless_out(batch, oids, bool(permits.in_outage(remote, [oid])))
             if oid in reply.granted:
                 return
         except UpstreamDown:

@@ -33,6 +33,7 @@ class Batch:
     hits_only: bool = False
     makes_permits: bool = True  # a warm's token lets no client in
     asked: float = field(default_factory=time.monotonic)
+    renewed: float = 0.0  # when all its objects were last asked for again
     reply: Reply = field(default_factory=lambda: Reply({"objects": []}, {}))
     size: int = 0  # of the origin's answer
     # The origin's newest action for each object.

@@ -34,6 +34,7 @@ class Download(SpooledFile):
         """Returns once the SHA-256 is right."""
         async with aclosing(sources.of(self._batch, self._oid)) as each:
             async for source in each:
+                is_only_source = not self.spool.size
                 try:
                     return await self._take_all(source)
                 except NotKept:
@@ -43,7 +44,8 @@ class Download(SpooledFile):
                         raise source.host.fault(error) from None
                     sources.pass_over(self._batch, source.host, error)
                     if isinstance(error, WrongBytes):
-                        source.host.health.failed("it sends bad replies")
+                        if is_only_source:
+                            source.host.health.failed("it sends bad replies")
                         if self.spool.size:  # readers have them already
                             raise
 
@@ -56,14 +58,14 @@ class Download(SpooledFile):
 
     async def _take_all(self, source: Source) -> None:
         for resumes_left in reversed(range(_RESUMES + 1)):
-            before = self.spool.size
+            body = None
             try:
-                async with source.open(before) as body:
+                async with source.open(self.spool.size) as body:
                     return await self._take(body)
             except UpstreamDown:
                 if self.spool.size and self._hash.hexdigest() == self._oid:
                     return  # only the end of its framing is missing
-                if not (resumes_left and source.host.is_origin and self.spool.size > before):
+                if not (resumes_left and source.host.is_origin and body):
                     raise
 
     async def _take(self, body: Body) -> None:

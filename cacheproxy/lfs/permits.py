@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import islice
 
-from cachetools import LRUCache
+from cachetools import LRUCache, TTLCache
 
 from cacheproxy.access.verdicts import challenge
 from cacheproxy.config import Settings
@@ -16,7 +16,7 @@ from cacheproxy.upstream.remote import Remote
 
 # A permit takes about a quarter of a verdict's memory. A caller counts as so many more of them.
 _PER_VERDICT = 4
-_MAX_CHALLENGES = 4096
+_MAX_CHALLENGES, _MAX_REFUSALS = 4096, 20_000
 
 
 class Permits:
@@ -27,16 +27,24 @@ class Permits:
             self._most + _PER_VERDICT, lambda times: len(times) + _PER_VERDICT
         )
         self._challenges = LRUCache[bytes, Refusal](_MAX_CHALLENGES)
+        # When a caller was last refused an object, or with "" all. An older yes may yet arrive.
+        self._refused: TTLCache[tuple[bytes, str], float] = TTLCache(
+            _MAX_REFUSALS, 2 * settings.upstream_timeout
+        )
 
     def record(
         self, remote: Remote, asked: float, wanted: Iterable[str], granted: Collection[str]
     ) -> None:
         """`asked` is when the question was sent. What was not granted loses its permit."""
         key = remote.fingerprint
+        if self._refused.get((key, ""), -math.inf) > asked:
+            return
         times = self._held.pop(key, {})
         for oid in wanted:
             before = times.pop(bytes.fromhex(oid), asked)
-            if oid in granted:
+            if oid not in granted:
+                self._refused[key, oid] = time.monotonic()
+            elif self._refused.get((key, oid), -math.inf) <= asked:
                 times[bytes.fromhex(oid)] = max(before, asked)
         for oldest in list(islice(times, max(0, len(times) - self._most))):
             del times[oldest]
@@ -52,7 +60,8 @@ class Permits:
 
     def revoke(self, remote: Remote) -> None:
         for path in (remote.path, endpoint_of(remote.path)):
-            self._held.pop(replace(remote, path=path).fingerprint, None)
+            self._held.pop(key := replace(remote, path=path).fingerprint, None)
+            self._refused[key, ""] = time.monotonic()
 
     def current(self, remote: Remote, oids: Iterable[str]) -> set[str]:
         return self._younger(remote, oids, self._ttl)

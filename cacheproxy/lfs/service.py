@@ -32,7 +32,7 @@ def start_lfs(
     tasks: Tasks,
     background: Tasks,
 ) -> Lfs:
-    access, tickets = Access(settings, metrics, background), Tickets()
+    access, tickets = Access(settings, store.lfs, metrics, background), Tickets()
     sources = Sources(access, storage, store.lfs, background)
     batches = Batches(settings, metrics, access, tickets, sources, store.lfs)
     background.spawn(tickets.sweep())

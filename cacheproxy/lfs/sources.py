@@ -23,10 +23,8 @@ from cacheproxy.upstream.encoding import inflate, is_gzip
 from cacheproxy.upstream.headers import Credentials, Headers
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.remote import Remote
-from cacheproxy.upstream.storage import Storage
+from cacheproxy.upstream.storage import Storage, chunks
 
-# A download has no keepalives, so a parent is as silent as its own source. git-lfs waits 30 s.
-PARENT_SILENCE = 20.0
 # What storage answers to an href that has expired.
 _EXPIRED = (400, 401, 403, 404, 410)
 
@@ -109,7 +107,7 @@ class Sources:
         headers += (peer := _peer_headers(batch, host))
         waiter = None if peers.HITS_ONLY in peer else batch.via[-1]
         async with host.request("GET", target, Credentials(), headers, None, waiter) as response:
-            yield _body(response, host.chunks(response, PARENT_SILENCE), host.title)
+            yield _body(response, chunks(host, response), host.title)
 
     @asynccontextmanager
     async def _from_origin(self, batch: Batch, oid: str, start: int) -> AsyncIterator[Body]:
@@ -122,9 +120,7 @@ class Sources:
                 raise BadReply(f"{remote.host.title} gives no href for this LFS object any more")
             async with storage.get(remote, action, [*batch.headers, *_range(start)]) as response:
                 if is_renewed or response.status not in _EXPIRED:
-                    yield _body(
-                        response, storage.chunks(remote, response), hrefs.shown(response.url)
-                    )
+                    yield _body(response, chunks(remote.host, response), hrefs.shown(response.url))
                     return
 
 
@@ -138,22 +134,22 @@ def _range(start: int) -> Headers:
     return [("Range", f"bytes={start}-") if start else ("Accept-Encoding", "gzip")]
 
 
-def _body(response: aiohttp.ClientResponse, chunks: AsyncIterator[bytes], server: str) -> Body:
+def _body(response: aiohttp.ClientResponse, pieces: AsyncIterator[bytes], server: str) -> Body:
     if response.status == 200 and is_gzip(response.headers):
-        return Body(0, None, _inflated(chunks, server))
+        return Body(0, None, _inflated(pieces, server))
     if response.status == 200:
-        return Body(0, response.content_length, chunks)
+        return Body(0, response.content_length, pieces)
     part = re.fullmatch(
         r"bytes (\d{1,18})-\d+/(\d{1,18})?\*?", response.headers.get("Content-Range", "")
     )
     if response.status == 206 and part:
-        return Body(int(part[1]), int(part[2]) if part[2] else None, chunks)
+        return Body(int(part[1]), int(part[2]) if part[2] else None, pieces)
     raise BadReply(f"{server} answers HTTP {response.status} for an LFS object")
 
 
-async def _inflated(chunks: AsyncIterator[bytes], server: str) -> AsyncIterator[bytes]:
+async def _inflated(pieces: AsyncIterator[bytes], server: str) -> AsyncIterator[bytes]:
     try:
-        async for piece in inflate(chunks):
+        async for piece in inflate(pieces):
             yield piece
     except zlib.error:
         raise BadReply(f"{server} sent bad gzip") from None

@@ -43,7 +43,7 @@ class _Held:
         batch = self.batch
         secret = sum(len(value) for _, value in batch.remote.credentials.headers)
         each = 1000 * (1 + len(batch.origin.parents))
-        return min(_MEMORY, 2000 + secret + 2 * batch.size + each * len(batch.request.sizes))
+        return min(_MEMORY, 8000 + secret + 2 * batch.size + each * len(batch.request.sizes))
 
 
 class Tickets:

@@ -16,6 +16,7 @@ DOWNLOADS, TICKET = "info/lfs/cacheproxy/", "Cacheproxy-Ticket"
 # The sizes that a pointer file can have.
 POINTER_SIZES = range(100, 1024)
 
+_MAX_OPTIONS = 1000  # characters in a ref and the transfers, which are held with the tickets
 _OID = re.compile(r"[0-9a-f]{64}")
 _POINTER = re.compile(
     rb"version https://(?:git-lfs|hawser)\.github\.com/spec/v1\r?\n(?:ext-[^\n]*\n)*"
@@ -100,6 +101,8 @@ def parse_request(body: bytes) -> Request | None:
             raise ProtocolError(f"object {number} of the LFS batch has no size of 0 or more")
         sizes[oid] = size
     ref = document.get("ref")
+    if len(repr((ref, transfers))) > _MAX_OPTIONS:
+        return None
     name = ref.get("name") if isinstance(ref, dict) else None
     return Request(sizes, name if isinstance(name, str) else None, tuple(map(str, transfers)))
 

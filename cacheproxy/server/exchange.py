@@ -29,7 +29,7 @@ class Exchange:
         self.kind = "other"
         self.grant: Grant | None = None
         self.repository = ""  # its URL, for a download of an LFS object, which has no grant
-        self.refused = False  # by the origin, after the cache let the request in
+        self.refused = False  # by the origin
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
         self.response: web.StreamResponse | None = None

@@ -102,17 +102,15 @@ class GitRoutes:
             else:
                 await self._relay(exchange, origin, remote, target.rest)
         except Refusal as refusal:
-            if refusal.status in NO_ACCESS and target.rest in (INFO_REFS, UPLOAD_PACK):
-                self._permits.revoke(remote)
-            # A verdict's own refusal is already on record.
-            exchange.refused = bool(exchange.grant) and refusal.status in NO_ACCESS
+            exchange.refused = refusal.status in NO_ACCESS
             headers = relocate(refusal.headers, origin, f"{path}/{target.rest}")
             raise Refusal(refusal.status, headers, refusal.body) from None
         finally:
             # Any refusal of a read ends the caller's yes, also for a later outage.
             if exchange.refused and target.rest in (INFO_REFS, UPLOAD_PACK):
-                self._verdicts.revoke(remote)
                 self._permits.revoke(remote)
+                if exchange.grant:  # a verdict's own refusal is already on record
+                    self._verdicts.revoke(remote)
 
     async def _relay(self, exchange: Exchange, origin: Origin, remote: Remote, rest: str) -> None:
         reason = _SERVICES[rest.rpartition("git-")[2]]

@@ -6,9 +6,10 @@ from aiohttp import web
 
 from cacheproxy.config import Settings, values
 from cacheproxy.gitconfig import helpers, lfs
+from cacheproxy.gitconfig.credentials import group_credential_config
 from cacheproxy.gitconfig.entries import render
 from cacheproxy.gitconfig.places import below, gets_login
-from cacheproxy.gitconfig.rewriting import rewriting
+from cacheproxy.gitconfig.rewriting import rewriting, url_rules
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.own_url import AUTHORITY, own_url
 
@@ -53,5 +54,7 @@ def _config(request: web.Request, settings: Settings) -> str:
             entries += helpers.route(
                 location.origin, [location], nearest=False, allow_http=allow_http
             )
-            entries += lfs.for_group(location) * with_lfs
+            if with_lfs:
+                entries.append(lfs.for_lfs_alone(url_rules(location)))
+                entries += group_credential_config(location)
     return render(entries, f"From {cache}/-/gitconfig.")

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 
 from cacheproxy.config import Settings
@@ -12,6 +13,7 @@ from cacheproxy.errors import (
     NotFound,
     SharedWorkFailed,
     Uncached,
+    UpstreamDown,
 )
 from cacheproxy.lfs.batch import Batch
 from cacheproxy.lfs.service import Lfs
@@ -31,6 +33,9 @@ _JSON = (("Content-Type", lfs.MEDIA_TYPE), ("Cache-Control", "no-store"))
 # Some 10,000 objects; git-lfs sends 100. A larger batch passes through.
 MAX_BATCH = 1024**2
 _QUICK_TO_PARSE = 64 * 1024
+_MAX_AGENT = 512
+# git-lfs leaves after 30 s of silence. Told of a failure before that, it retries at the origin.
+SILENCE = 25.0
 
 
 class LfsRoutes:
@@ -44,15 +49,22 @@ class LfsRoutes:
         if rest.startswith(lfs.DOWNLOADS) and method in ("GET", "HEAD"):
             return await self._download(exchange, remote, rest.removeprefix(lfs.DOWNLOADS))
         raw, reason = None, Uncached.LFS
-        if rest == lfs.BATCH and method == "POST" and self._settings.cache_lfs:
-            with self._limits.body() as take:
-                raw, body = await exchange.read(take)
-            if request := await _parse(body):
-                if await self._batch(exchange, origin, remote, target, request):
-                    return
-                reason = Uncached.LFS_URL
-        exchange.tally.passed_on = reason
-        await relay(exchange, origin, remote, rest, body=raw)
+        # The body counts for as long as it is held, since nothing has vouched for its sender.
+        with self._limits.body() as take:
+            if rest == lfs.BATCH and method == "POST" and self._is_worth_reading(exchange):
+                raw, _ = await exchange.read(take)
+                if request := await _parse(raw):
+                    if await self._batch(exchange, origin, remote, target, request):
+                        return
+                    reason = Uncached.LFS_URL
+            exchange.tally.passed_on = reason
+            await relay(exchange, origin, remote, rest, body=raw)
+
+    def _is_worth_reading(self, exchange: Exchange) -> bool:
+        """git-lfs never compresses a batch."""
+        request = exchange.request
+        is_small = (request.content_length or 0) <= MAX_BATCH
+        return self._settings.cache_lfs and is_small and "Content-Encoding" not in request.headers
 
     async def _batch(
         self,
@@ -68,7 +80,7 @@ class LfsRoutes:
         # Another cache knows the URL, and takes only the ticket from an action.
         if not (here := url_for_hrefs(exchange.request, self._settings)) and not via:
             return False
-        agent = headers.get("User-Agent", "")
+        agent = headers.get("User-Agent", "")[:_MAX_AGENT]
         batch = Batch(origin, remote, request, (*via, self._id), agent * agent.isascii(), hits_only)
         base = f"{here}/{target.repository}/{lfs.DOWNLOADS}"
         try:
@@ -107,7 +119,7 @@ class LfsRoutes:
             ):
                 result, source = ("miss", "upstream") if share.leads else ("coalesced",) * 2
                 async with aclosing(downloads.read(share)) as pieces:
-                    async for piece in pieces:
+                    while piece := await _next(pieces):
                         if exchange.response is None:
                             await exchange.begin(200, OBJECT, share.work.length)
                             if exchange.request.method == "HEAD":
@@ -125,6 +137,14 @@ class LfsRoutes:
 def report(exchange: Exchange, error: CacheproxyError) -> None:
     """In the form that git-lfs shows to its user."""
     exchange.answer(error.status, _JSON, json.dumps({"message": f"cacheproxy: {error}"}).encode())
+
+
+async def _next(pieces: AsyncIterator[bytes]) -> bytes:
+    try:
+        async with asyncio.timeout(SILENCE):
+            return await anext(pieces, b"")
+    except TimeoutError:
+        raise UpstreamDown("no upstream sends this LFS object in time") from None
 
 
 async def _parse(body: bytes) -> lfs.Request | None:

@@ -38,8 +38,9 @@ def url_for_hrefs(request: web.Request, settings: Settings) -> str:
     scheme, prefix = told("proto").lower(), told("prefix").rstrip("/")
     host = AUTHORITY.fullmatch(told("host") or request.headers.get("Host", ""))
     if public := settings.public_url:
-        # A proxy that tells the scheme keeps the name too, so this client knows another one.
-        if not (scheme and host and host[1].strip("[]").lower() != urlsplit(public).hostname):
+        # Not by Host, which a proxy may have set to the cache's own address.
+        name = host[1].strip("[]").lower() if host and scheme and told("host") else None
+        if name in (None, urlsplit(public).hostname):
             return public
     elif not scheme and not told("for") and request.version >= HttpVersion11:
         scheme = request.scheme  # git-lfs never speaks HTTP/1.0, but nginx does by default

@@ -134,13 +134,11 @@ class Host:
         async with response:
             yield response
 
-    async def chunks(
-        self, response: aiohttp.ClientResponse, patience: float | None = None
-    ) -> AsyncIterator[bytes]:
+    async def chunks(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
         content = response.content
         while True:
             with self._mapping_errors():
-                async with asyncio.timeout(patience or self.patience):
+                async with asyncio.timeout(self.patience):
                     chunk = await content.readany()
             if not chunk:
                 return

@@ -15,12 +15,15 @@ from cacheproxy.errors import BadHref, BadReply, UpstreamDown
 from cacheproxy.protocol.lfs import Action
 from cacheproxy.upstream import hrefs
 from cacheproxy.upstream.headers import Headers
+from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.hrefs import Trust
 from cacheproxy.upstream.remote import REDIRECTS, Remote
 from cacheproxy.upstream.session import explain, proxy_for
 
 _MAX_REQUESTS = 6  # for one href, with its redirects
 _LOOKUP_TIMEOUT = 2.0
+# A download has no keepalives, and git-lfs waits only 30 s.
+SILENCE = 20.0
 # What a look-up or a failed connection has shown about a server holds for so many seconds.
 _KNOWN_FOR, _MAX_KNOWN = 60.0, 4096
 
@@ -85,18 +88,6 @@ class Storage:
         async with response:
             yield response
 
-    async def chunks(
-        self, remote: Remote, response: aiohttp.ClientResponse
-    ) -> AsyncIterator[bytes]:
-        """They count as the origin's bytes, but a fault here is no outage of the origin."""
-        while True:
-            with _mapping_errors(response.url):
-                chunk = await response.content.readany()
-            if not chunk:
-                return
-            remote.host.received.inc(len(chunk))
-            yield chunk
-
     async def _follow(
         self, remote: Remote, action: Action, url: URL, trust: Trust, headers: Headers
     ) -> aiohttp.ClientResponse:
@@ -127,8 +118,9 @@ class Storage:
         proxy = proxy_for(str(url), self._settings)
         # A proxy's own address is private, and it is the proxy that looks the name up.
         session = self._public if trust is Trust.PUBLIC and not proxy else self._session
-        with _mapping_errors(url):
-            return await session.get(url, headers=headers, allow_redirects=False, proxy=proxy)
+        with _mapping_errors(url, connecting=True):
+            async with asyncio.timeout(SILENCE):
+                return await session.get(url, headers=headers, allow_redirects=False, proxy=proxy)
 
     async def _trust_in(self, url: URL, remote: Remote) -> Trust:
         trust = hrefs.trust_in(url, URL(remote.host.url), self._settings.lfs_host)
@@ -151,20 +143,29 @@ class Storage:
         return ""
 
 
+async def chunks(host: Host, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+    """They count as that host's bytes. One object's fault is no outage of it, not even a parent's:
+    a cache has to break off when its own source does.
+    """
+    while True:
+        with _mapping_errors(response.url):
+            async with asyncio.timeout(SILENCE):
+                chunk = await response.content.readany()
+        if not chunk:
+            return
+        host.received.inc(len(chunk))
+        yield chunk
+
+
 def _place(remote: Remote, url: URL) -> tuple[object, ...]:
     return remote.url, hrefs.server_of(url)
 
 
 @contextmanager
-def _mapping_errors(url: URL) -> Iterator[None]:
+def _mapping_errors(url: URL, *, connecting: bool = False) -> Iterator[None]:
     try:
         yield
     except (aiohttp.ClientError, OSError) as error:
-        cannot_connect = isinstance(
-            error,
-            aiohttp.ClientConnectorError
-            | aiohttp.ConnectionTimeoutError
-            | aiohttp.ClientHttpProxyError,
-        )
-        kind = BadHref if cannot_connect else UpstreamDown
+        refused = aiohttp.ClientConnectorError | aiohttp.ClientHttpProxyError | TimeoutError
+        kind = BadHref if connecting and isinstance(error, refused) else UpstreamDown
         raise kind(f"{hrefs.shown(url)} failed: {explain(error)}") from None

@@ -73,6 +73,14 @@ class Job:
         self._pointers: dict[str, int] = {}
 
     async def run(self) -> None:
+        try:
+            await self._run()
+        except BaseException:
+            if self._pointers:  # the next warm must find them again, though no file has changed
+                self._means.wanted.note_loss(self.repository)
+            raise
+
+    async def _run(self) -> None:
         await self._means.give_way(self.target.origin)
         route, prefixes = await self._route(), (refs.HEAD, refs.BRANCHES, refs.TAGS)
         request = refs.request(self.repository.object_format, *prefixes, peel=True)
@@ -103,7 +111,10 @@ class Job:
             await repacks.hurry(self.repository, skip_rest=lacks_blobs)
         if self.objects:
             await self._means.replies.prebuild(route, self.repository, listed)
-        await self._fetch_lfs(route)
+        give_way = partial(self._means.give_way, self.target.origin)
+        await LfsWarm(self._means.lfs, self._store, route, give_way, self._count).run(
+            self._pointers
+        )
         if unseen:
             raise NotKept(Uncached.NO_HISTORY, f"no directory {os.fsdecode(min(unseen))} is there")
 
@@ -210,15 +221,6 @@ class Job:
             fetched = await self._cloning.fills.fetch(route, repository, batch)
             self._count(fetched.misses, fetched.sizes["upstream"])
         return blobs
-
-    async def _fetch_lfs(self, route: Route) -> None:
-        means = self._means
-        give_way = partial(means.give_way, self.target.origin)
-        try:
-            await LfsWarm(means.lfs, self._store, route, give_way, self._count).run(self._pointers)
-        except BaseException:
-            means.wanted.note_loss(self.repository)  # so that the next warm finds them all again
-            raise
 
     def _count(self, objects: int, size: int) -> None:
         self.objects += objects

@@ -9,6 +9,7 @@ from tests.client.steps import (
     with_login_in_a_header,
     with_submodules,
 )
+from tests.support.clones import land
 from tests.support.lfs import add_repository, counted, downloads, oid_of
 from tests.support.origin import ALICE, signed_in
 from tests.support.repos import KIB, noise
@@ -88,11 +89,11 @@ async def test_a_prompt_asks_in_the_origins_name(git, origin, repo, cache, clone
     assert cache.url.removeprefix("http://") not in asked.read_text()
 
 
-@pytest.mark.parametrize(("form", "misses"), [("clone", 2), ("host", 0)])
-async def test_a_login_in_the_url_works(git, origin, repo, cache, cloned, form, misses):
+@pytest.mark.parametrize("form", ["clone", "attach", "host"])
+async def test_with_a_login_in_the_url_lfs_goes_direct(git, origin, repo, cache, cloned, form):
     origin.grant(repo.name, ALICE)
     work = await cloned(form, signed_in(f"{origin.url}/{repo.name}"))
-    assert files_in(work) == repo.files and (await counted(cache)).get("miss", 0) == misses
+    assert files_in(work) == repo.files and await counted(cache) == {}
     assert (work / ".git/config").read_text().count("alice-secret") == 1
 
 
@@ -126,7 +127,7 @@ async def test_with_it_doctor_names_a_dead_cache_and_detach_mends_that(
     flags = ("--cache", cache.url, "--lfs", *everywhere, *[origin.url] * bool(everywhere))
     for _ in range(2):
         assert "cannot be checked out" in (await cli("attach", *flags, cwd=work)).stderr
-    assert (work / ".git/config").read_text().count("lfsurl =") == (scope == "clone")
+    assert (work / ".git/config").read_text().count("rules =") == (scope == "clone")
     assert f"no fall-back, to {cache.url}/{repo.name}" in (await cli("doctor", cwd=work)).text
     await cache.stop()
     assert "LFS files cannot be" in (await cli("doctor", cwd=work, check=False)).text
@@ -136,22 +137,59 @@ async def test_with_it_doctor_names_a_dead_cache_and_detach_mends_that(
     assert files_in(work) == repo.files
 
 
-async def test_doctor_finds_uploads_that_a_changed_url_has_left_behind(
-    git, cli, origin, cache, work
-):
+async def test_lfs_follows_a_remote_that_is_renamed_or_moved(git, cli, origin, repo, cache, work):
     await cli("attach", "--cache", cache.url, "--lfs", cwd=work)
-    await git("remote", "set-url", "--push", "origin", f"{origin.url}/fork", cwd=work)
-    report = (await cli("doctor", cwd=work, check=False)).text
-    assert f"lfspushurl {origin.url}/fork.git/info/lfs" in report
+    await git("remote", "rename", "origin", "upstream", cwd=work)
+    assert f"(upstream)={cache.url}/" in (await git("lfs", "env", cwd=work)).text
+    await git("remote", "set-url", "upstream", f"{origin.url}/moved.git", cwd=work)
+    assert f"(upstream)={cache.url}/" not in (await git("lfs", "env", cwd=work)).text
+    await cli("detach", cwd=work)
+    assert "rules" not in (work / ".git/config").read_text()
 
 
-async def test_a_url_that_the_user_has_set_is_left_alone(git, cli, cache, work):
-    await git("config", "remote.origin.lfsurl", "https://lfs.example.invalid", cwd=work)
-    assert (
-        "LFS is left as it is"
-        in (await cli("attach", "--cache", cache.url, "--lfs", cwd=work)).stderr
+@pytest.mark.parametrize("key", ["[lfs]\nurl", '[remote "origin"]\nlfsurl'])
+@pytest.mark.parametrize("form", ["clone", "host"])
+async def test_a_server_that_lfsconfig_names_is_still_used(
+    git, origin, storage, repo, cache, cloned, form, key
+):
+    await storage.add(repo.name)
+    await land(git, repo, {".lfsconfig": f"{key} = {storage.url}/{repo.name}/info/lfs\n".encode()})
+    assert files_in(await cloned(form)).items() >= repo.files.items()
+    assert len(downloads(storage)) == 2 and not downloads(origin)
+
+
+@pytest.mark.parametrize("form", ["clone", "host"])
+@pytest.mark.parametrize("variable", ["pushInsteadOf", "insteadOf"])
+async def test_uploads_go_where_the_users_own_rules_send_them(
+    git, cli, origin, storage, repo, cache, cloned, form, variable
+):
+    await storage.add(repo.name)
+    work = await cloned(form)
+    prefix = "team/" * (variable == "insteadOf")
+    await git(
+        "config", "--global", f"url.{storage.url}/{prefix}.{variable}", f"{origin.url}/{prefix}"
     )
-    assert "lfspushurl" not in (work / ".git/config").read_text()
+    again = (
+        ("--global", origin.url) if form == "host" else ("--http-url", f"{origin.url}/{repo.name}")
+    )
+    await cli("attach", "--cache", cache.url, "--lfs", *again, cwd=work)
+    await git.commit(work, {"c.bin": b"new"})
+    pushed = await git("lfs", "push", "--object-id", "origin", oid_of(b"new"), cwd=work)
+    assert "Multiple" not in pushed.stderr
+    assert [seen.method for seen in storage.log].count("PUT") == 1
+
+
+async def test_a_users_rule_for_the_same_url_keeps_lfs_direct(
+    git, cli, origin, repo, cache, source
+):
+    await git("config", "--global", f"url.{signed_in(origin.url)}/.insteadOf", f"{origin.url}/")
+    said = await cli("attach", "--cache", cache.url, "--lfs", "--global", f"{origin.url}/")
+    assert "stay direct" in said.stderr
+    cloning = await git("clone", source, "work")
+    assert "Multiple" not in cloning.stderr and files_in(git.home / "work") == repo.files
+    assert not any(
+        "secret" in file.read_text() for file in git.home.glob(".config/cacheproxy/*.gitconfig")
+    )
 
 
 async def test_a_cache_that_would_get_no_login_is_refused(cli, cache, work):

@@ -6,7 +6,7 @@ import json
 import pytest
 
 from benchmarks.constants import with_constants
-from tests.support.faults import Gate, answer
+from tests.support.faults import Gate, answer, delay
 from tests.support.lfs import (
     action_for,
     batch,
@@ -130,7 +130,7 @@ async def test_an_object_that_was_absent_is_found_right_after_its_push(put, url,
     await get(client, url, A)
 
 
-@pytest.mark.parametrize("outage", ["refuses", "503", "silent"])
+@pytest.mark.parametrize("outage", ["refuses", "503"])
 async def test_an_outage_lets_a_caller_have_what_they_were_offered(origin, brief, client, outage):
     assert (await batch(client, brief, [A]))[0] == 401
     await get(client, brief, A, ALICE)
@@ -139,7 +139,7 @@ async def test_an_outage_lets_a_caller_have_what_they_were_offered(origin, brief
     if outage == "refuses":
         await origin.stop()
     else:
-        origin.always(answer(503) if outage == "503" else Gate())
+        origin.always(answer(503))
     assert (await batch(client, brief, [A]))[0] == 401  # or git-lfs would send no password
     _, entries = await batch(client, brief, [A, B], ALICE)
     assert await (await follow(client, entries[A]["actions"]["download"])).read() == A
@@ -177,3 +177,52 @@ async def test_a_refusal_of_git_ends_the_permits_too(origin, repo, brief, client
     assert (await client.info_refs(brief.removesuffix(".git"), ALICE)).status == 401
     await origin.stop()
     assert (await batch(client, brief, [A], ALICE))[0] == 502
+
+
+async def test_a_slow_origin_is_waited_for_unless_all_is_here(
+    origin, repo, private, start_cache, client
+):
+    command = with_constants({"lfs.access.STALL": 0.2})
+    cache = await start_cache(origin.url, "--auth-ttl", 0, command=command)
+    url = f"{cache.url}/{repo.name}"
+    await get(client, url, A, ALICE)
+    await counted(cache)
+    origin.always(delay(0.6), is_batch)
+    for _ in range(2):  # B has no permit, and then is not stored
+        _, entries = await batch(client, url, [A, B], ALICE)
+        assert all("actions" in entry for entry in entries.values())
+    assert await cache.metric("outage_grants_total") == 0
+    origin.heal()
+    origin.always(Gate())
+    await get(client, url, A, ALICE)
+    assert await cache.metric("outage_grants_total") > 0
+
+
+@pytest.mark.parametrize("loses", ["repository", "object"])
+async def test_a_late_yes_does_not_undo_a_refusal(origin, repo, brief, client, loses):
+    await get(client, brief, A, BOB)
+    gate = origin.intercept(Gate(), is_batch)
+    late = asyncio.create_task(batch(client, brief, [A, B], ALICE))
+    await gate.reached()
+    if loses == "repository":
+        origin.revoke(repo.name, ALICE)
+    else:
+        origin.lfs.withheld.add((ALICE["Authorization"], oid_of(A)))
+    await batch(client, brief, [A], ALICE)
+    gate.open()
+    await late
+    await origin.stop()
+    assert (await batch(client, brief, [A], ALICE))[0] == 502
+
+
+async def test_a_long_batch_is_asked_for_again_as_a_whole(origin, put, repo, start_cache, client):
+    put(*(contents := [b"%d" % n for n in range(5)]))
+    cache = await start_cache(origin.url, "--auth-ttl", 1.5)
+    _, entries = await batch(client, f"{cache.url}/{repo.name}", contents)
+    await asyncio.sleep(1.5)
+    for entry in entries.values():
+        assert (await follow(client, entry["actions"]["download"])).status == 200
+    assert [len(json.loads(seen.body)["objects"]) for seen in origin.log if is_batch(seen)] == [
+        5,
+        5,
+    ]

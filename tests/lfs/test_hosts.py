@@ -6,6 +6,7 @@ import math
 
 import pytest
 
+from benchmarks.constants import with_constants
 from tests.support.clones import troubles
 from tests.support.faults import Gate, Reply, answer, cut, rewrite
 from tests.support.git import checked_out
@@ -143,7 +144,10 @@ async def test_a_cut_download_is_resumed(origin, one, cache, git, knows_ranges):
     origin.intercept(cut(MIB), is_download)
     assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
     assert await counted(cache) == {"miss": 1} and len(stored_files(cache)) == 1
-    assert sum(seen.sent for seen in downloads(origin)) == len(LARGE) + MIB * (not knows_ranges)
+    # aiohttp drops what it holds unread when a connection breaks, so the offset varies.
+    _, resumed = downloads(origin)
+    assert 0 < int(resumed.headers["Range"][6:-1]) <= MIB
+    assert (resumed.sent < len(LARGE)) == knows_ranges
 
 
 async def test_a_download_that_is_cut_too_often_is_finished_by_the_client(origin, one, cache, git):
@@ -151,7 +155,6 @@ async def test_a_download_that_is_cut_too_often_is_finished_by_the_client(origin
     assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
     await counted(cache)
     assert not stored_files(cache) and len(by_client(origin)) == 1
-    assert sum(seen.sent for seen in downloads(origin)) == len(LARGE)
     assert await cache.metric("not_cached_total", reason="lfs_href") == 1
 
 
@@ -221,3 +224,16 @@ async def test_with_caching_off_all_passes_through(origin, one, start_cache, git
     assert len(by_client(origin)) == 2 and await counted(cache) == {}
     assert await cache.metric("not_cached_total", reason="lfs") == 2
     assert not (cache.directory / "lfs").exists()
+
+
+@pytest.mark.parametrize("after", [0, MIB], ids=["at once", "midway"])
+@pytest.mark.parametrize("limit", ["upstream.storage.SILENCE", "server.lfs.SILENCE"])
+async def test_storage_that_is_silent_to_the_cache_is_left_to_the_client(
+    origin, one, start_cache, git, limit, after
+):
+    cache = await start_cache(origin.url, command=with_constants({limit: 0.3}))
+    origin.always(
+        Gate(after=after // 4), lambda seen: is_download(seen) and "Accept" in seen.headers
+    )
+    assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
+    assert len(by_client(origin)) == 1

@@ -4,6 +4,7 @@ import asyncio
 import signal
 import socket
 
+import aiohttp
 import pytest
 
 from tests.support.faults import Gate, rewrite
@@ -88,7 +89,7 @@ async def test_a_parent_that_dies_midway_breaks_no_download(origin, put, start_c
         start = await response.content.readexactly(MIB // 2)
         await parent.stop(signal.SIGKILL)
         assert start + await response.read() == A
-    assert sum(seen.sent for seen in downloads(origin)) == MIB
+    assert downloads(origin)[-1].headers["Range"] == f"bytes={MIB // 2}-"
     await counted(child)
     assert len(stored_files(child)) == 1
 
@@ -133,3 +134,15 @@ async def test_in_an_outage_a_miss_comes_from_a_parent(origin, put, start_cache,
     await origin.stop()
     await get(client, at(child), A)
     assert await counted(parent) == {"miss": 1, "hit": 1}
+
+
+async def test_one_bad_object_does_not_put_a_parent_down(origin, put, start_cache, client):
+    put(A)
+    parent = await start_cache(origin.url)
+    child = await start_cache(origin.url, "--parent", parent.url)
+    origin.always(rewrite(lambda body: body[:-1] + b"X"), is_download)
+    action = await action_for(client, at(child), A)
+    with pytest.raises(aiohttp.ClientPayloadError):
+        await follow(client, action)
+    await counted(child)
+    assert await child.metric("upstream_up", role="parent") == 1 and not stored_files(child)

@@ -1,6 +1,7 @@
 """The batch call and downloads, one request at a time."""
 
 import asyncio
+import gzip
 import json
 import ssl
 
@@ -66,11 +67,18 @@ async def test_what_only_the_origin_knows_passes_through_unchanged(origin, put, 
     plain = {"operation": "download", "objects": [OBJECT]}
     padded = json.dumps(plain).encode().ljust(MAX_BATCH)
     assert b"Ticket" in await (await post(client, url, padded)).read()
-    others = ({"operation": "upload"}, {"hash_algo": "sha512"}, {"transfers": ["tus"]})
+    others = (
+        {"operation": "upload"},
+        {"hash_algo": "sha512"},
+        {"transfers": ["tus"]},
+        {"ref": {"name": "a" * 1000}},
+    )
     for body in (*(json.dumps(plain | other).encode() for other in others), padded + b" "):
         assert origin.url.encode() in await (await post(client, url, body)).read()
         assert origin.log[-1].body == body
-    await cache.reaches("not_cached_total", 4, reason="lfs")
+    squeezed = await post(client, url, gzip.compress(padded), **{"Content-Encoding": "gzip"})
+    assert origin.url.encode() in await squeezed.read()
+    await cache.reaches("not_cached_total", 6, reason="lfs")
 
 
 @pytest.mark.parametrize(
@@ -222,7 +230,7 @@ async def test_hrefs_lead_to_the_url_by_which_the_client_came(
         (name | {"X-Forwarded-Proto": "https"}, "https://cache.example.com", public),
         (name | {"X-Forwarded-For": "10.0.0.1"}, origin.url, public),
         ({"Forwarded": "proto=https;host=cache.example.com"}, "https://cache.example.com", public),
-        ({"Host": "inside:81", "X-Forwarded-Proto": "http"}, *["http://inside:81"] * 2),
+        ({"Host": "inside:81", "X-Forwarded-Proto": "http"}, "http://inside:81", public),
         (
             {"X-Forwarded-Proto": "https", "X-Forwarded-Host": "a", "X-Forwarded-Prefix": "/b/"},
             *["https://a/b"] * 2,

@@ -52,7 +52,10 @@ async def url(capped, origin, repo, client):
 async def test_wrong_passwords_stay_below_a_ban(origin, repo, url, client, git, at_once):
     async def guess(n):
         method, route, headers = ROUTES[n % len(ROUTES)]
-        response = await client.request(method, f"{url}/{route}", headers=headers | stranger(n))
+        body = {"operation": "download", "objects": []} if route.endswith("batch") else None
+        response = await client.request(
+            method, f"{url}/{route}", headers=headers | stranger(n), json=body
+        )
         assert response.status in (401, 429)
 
     for start in range(0, 160, at_once):

@@ -5,7 +5,7 @@ import subprocess
 from collections.abc import Iterator
 
 from cacheproxy.client import address, probe
-from cacheproxy.client.doctor.findings import Fault, set_config
+from cacheproxy.client.doctor.findings import Fault
 from cacheproxy.client.git import Git, printable, values_of
 from cacheproxy.gitconfig import lfs
 from cacheproxy.gitconfig.places import is_below
@@ -15,16 +15,7 @@ _PATIENCE = 15
 
 def examine(git: Git) -> Iterator[Fault]:
     config = git.config()
-    added = (key for key in values_of(config, "cacheproxy.added") if key.endswith(".lfsurl"))
-    remotes = [key.removeprefix("remote.").removesuffix(".lfsurl") for key in added]
-    if not remotes and not values_of(config, lfs.RULES):
-        return
-    for name in remotes:
-        pushes = address.without_secrets(git("remote", "get-url", "--push", "--", name))
-        key, wanted = f"remote.{name}.lfspushurl", lfs.endpoint(pushes)
-        if values_of(config, key)[-1:] != [wanted]:
-            yield Fault(f"LFS uploads do not follow {name} to {pushes}", set_config(key, wanted))
-    if not (endpoint := _endpoint(git)):
+    if not values_of(config, lfs.RULES) or not (endpoint := _endpoint(git)):
         return
     routes = (value for key, value in config if re.fullmatch(r"cacheproxy\..*\.via", key))
     caches = [route.partition(" ")[0] for route in routes]
@@ -44,5 +35,5 @@ def _endpoint(git: Git) -> str:
         said = git.run("lfs", "env", timeout=_PATIENCE).stdout
     except subprocess.TimeoutExpired:
         return ""
-    found = re.search(r"^Endpoint(?: \(.*?\))?=(\S+)", said, re.MULTILINE)
+    found = re.search(r"^Endpoint(?: \((?!cacheproxy-).*?\))?=(\S+)", said, re.MULTILINE)
     return address.without_secrets(found[1]) if found else ""

@@ -61,11 +61,15 @@ http {
     default by_repository;
   }
 
-  # An LFS batch's answer holds URLs for the client. A proxy in front that names no scheme may
-  # have ended TLS, so none is then named to the replica either.
+  # An LFS batch's answer holds URLs for the client. A proxy in front may have ended TLS or changed
+  # the host, so only what it says itself is passed on.
   map $http_x_forwarded_proto:$http_x_forwarded_for $client_scheme {
     ":" $scheme;
     default $http_x_forwarded_proto;
+  }
+  map $http_x_forwarded_proto:$http_x_forwarded_for $client_host {
+    ":" $http_host;
+    default $http_x_forwarded_host;
   }
 
   # Each name is one replica's Service. Unlike a pod's, it always resolves, and to one address.
@@ -105,6 +109,7 @@ http {
     # Replaced, not added to: the replicas believe all of it.
     proxy_set_header X-Forwarded-For $remote_addr;
     proxy_set_header X-Forwarded-Proto $client_scheme;
+    proxy_set_header X-Forwarded-Host $client_host;
 
     # The replicas have their own limits on silence; these only must not come first.
     client_body_timeout 1h;
