@@ -1,5 +1,6 @@
 """The LFS part of `warm`: has git-lfs download what pointer files name, and keeps none of it."""
 
+import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -10,6 +11,7 @@ from cacheproxy.protocol import lfs
 
 # How much lies on this machine's disk at a time, but for one larger object.
 _GROUP_BYTES, _GROUP_OBJECTS = 1024**3, 1000
+_THROUGH_CACHE = re.compile(rf"HTTP: GET \S+/{lfs.DOWNLOADS}([0-9a-f]{{64}})")
 _POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:{}\nsize {}\n"
 
 
@@ -49,16 +51,27 @@ def download(
         for oid in group:
             text = _POINTER.format(oid, pointers[oid])
             stream += f"M 644 inline {oid}\ndata {len(text)}\n{text}\n"
-        for args, stdin in (
-            (("fast-import", "--quiet", "--force"), stream),
-            (("lfs", "fetch", "--include=", "--exclude=", "origin", "refs/warm-lfs"), ""),
-        ):
-            if (result := git.run(*args, stdin=stdin)).returncode:
-                raise CacheproxyError(
-                    f"warming LFS objects failed: {complaint(result.stderr)[:500]}"
-                )
+        _run(git, "fast-import", "--quiet", "--force", stdin=stream)
+        fetch = ("lfs", "fetch", "--include=", "--exclude=", "origin", "refs/warm-lfs")
+        # Only the trace tells where git-lfs got each from.
+        traced = git.with_env({"GIT_TRACE": "1"}).run(*fetch)
+        if traced.returncode:
+            _run(git, *fetch)  # for its words without the trace
+        came = _THROUGH_CACHE.findall(traced.stderr)
+        if past := set(group).difference(came):
+            raise CacheproxyError(
+                f"{len(past):,} LFS objects did not come through the cache; see its cache_lfs "
+                "setting, and lfs_not_cached in its log"
+            )
         shutil.rmtree(storage, ignore_errors=True)
         done += len(group)
+
+
+def _run(git: Git, *args: str, stdin: str = "") -> None:
+    result = git.run(*args, stdin=stdin)
+    if result.returncode:
+        why = complaint(result.stderr)[:500]
+        raise CacheproxyError(f"warming LFS objects failed: {why}")
 
 
 def _groups(pointers: Mapping[str, int]) -> Iterator[list[str]]:

@@ -18,5 +18,13 @@ def for_lfs_alone(rules: Entries) -> tuple[str, str]:
     and takes the further lines of a value for keys. One that stopped doing so would go direct.
     Its own `lfsurl` is for one repository, overrides .lfsconfig, and outlasts a remote's URL.
     """
-    parts = ((key.rpartition("."), value) for key, value in rules)
-    return RULES, "".join(f"\n{url}.{name.lower()}={value}" for (url, _, name), value in parts)
+    return RULES, "".join(_line(key, prefix) for key, prefix in rules)
+
+
+def _line(key: str, prefix: str) -> str:
+    section, _, name = key.rpartition(".")
+    if key == f"url.{prefix}.pushInsteadOf":
+        # Between two rules for one prefix git-lfs chooses by chance. One that changes nothing can
+        # be shorter, and so yield to the user's, with or without its last slash.
+        section, prefix = section[:-2], prefix[:-2]
+    return f"\n{section}.{name.lower()}={prefix}"

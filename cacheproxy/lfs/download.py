@@ -12,8 +12,8 @@ from cacheproxy.store.lfs import lfs_repository
 from cacheproxy.store.spooled_file import SpooledFile, reply_limit
 from cacheproxy.store.store import Store
 
-# How often one source that breaks off is asked for the rest.
-_RESUMES = 3
+# An origin that breaks off is asked for the rest, until it has so often brought under so much.
+_TRIES, _PROGRESS = 4, 64 * 1024
 
 
 class WrongBytes(BadReply):
@@ -57,15 +57,17 @@ class Download(SpooledFile):
         await self._store.lfs.adopt(self, self._oid, self._crc, self._room.items)
 
     async def _take_all(self, source: Source) -> None:
-        for resumes_left in reversed(range(_RESUMES + 1)):
-            body = None
+        tries_left = _TRIES
+        while True:
+            body, start = None, self.spool.size
             try:
-                async with source.open(self.spool.size) as body:
+                async with source.open(start) as body:
                     return await self._take(body)
             except UpstreamDown:
                 if self.spool.size and self._hash.hexdigest() == self._oid:
                     return  # only the end of its framing is missing
-                if not (resumes_left and source.host.is_origin and body):
+                tries_left -= self.spool.size - start < _PROGRESS
+                if not (tries_left and source.host.is_origin and body):
                     raise
 
     async def _take(self, body: Body) -> None:

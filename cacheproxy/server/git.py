@@ -23,6 +23,7 @@ from cacheproxy.lfs.service import Lfs
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pktline, refs
 from cacheproxy.protocol.ids import Ids
+from cacheproxy.protocol.lfs import BATCH
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
 from cacheproxy.protocol.request import Request
 from cacheproxy.server import lfs, packfile
@@ -89,7 +90,12 @@ class GitRoutes:
         if not target or request.method not in _methods(target):
             raise NotFound("only Git's smart HTTP and LFS routes are served here")
         origin, path = self._services.origins.resolve(target.repository)
-        origin.admit(path)
+        try:
+            origin.admit(path)
+        except Denied:
+            if target.rest != BATCH:
+                raise
+            return lfs.send_to_origin(exchange, origin, path)
         remote = Remote(origin.host, path, self._credentials(request.headers, request.remote))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:

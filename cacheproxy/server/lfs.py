@@ -21,6 +21,7 @@ from cacheproxy.protocol import lfs
 from cacheproxy.protocol.paths import Target
 from cacheproxy.server.exchange import Exchange
 from cacheproxy.server.lfs_hit import OBJECT, send_stored
+from cacheproxy.server.lfs_urls import OwnUrls
 from cacheproxy.server.limits import Limits
 from cacheproxy.server.own_url import url_for_hrefs
 from cacheproxy.server.relay import relay
@@ -41,6 +42,7 @@ SILENCE = 25.0
 class LfsRoutes:
     def __init__(self, settings: Settings, parts: Lfs, limits: Limits, cache_id: str) -> None:
         self._settings, self._lfs, self._limits, self._id = settings, parts, limits, cache_id
+        self._urls = OwnUrls()
 
     async def handle(
         self, exchange: Exchange, origin: Origin, remote: Remote, target: Target
@@ -78,22 +80,28 @@ class LfsRoutes:
         headers = exchange.request.headers
         via, hits_only = peers.parse_via(headers, self._id)
         # Another cache knows the URL, and takes only the ticket from an action.
-        if not (here := url_for_hrefs(exchange.request, self._settings)) and not via:
+        here = "" if via else url_for_hrefs(exchange.request, self._settings)
+        if not via and not self._urls.is_usable(here):
             return False
         agent = headers.get("User-Agent", "")[:_MAX_AGENT]
         batch = Batch(origin, remote, request, (*via, self._id), agent * agent.isascii(), hits_only)
         base = f"{here}/{target.repository}/{lfs.DOWNLOADS}"
         try:
-            await exchange.send(_JSON, await self._lfs.batches.answer(batch, base))
+            answer = await self._lfs.batches.answer(batch, base)
         except KeepsRefusing:
             # After a 401, git-lfs 3.3 asks a credential helper that forgets nothing without end.
-            raise Denied("the origin keeps refusing these credentials") from None
+            why = "the origin keeps refusing these credentials; `git fetch` drops a stale password"
+            raise Denied(why) from None
+        if here and lfs.TICKET.encode() in answer:
+            self._urls.note_tickets(here)
+        await exchange.send(_JSON, answer)
         return True
 
     async def _download(self, exchange: Exchange, remote: Remote, oid: str) -> None:
         headers, parts = exchange.request.headers, self._lfs
         exchange.tally.is_lfs = True
         with parts.tickets.redeem(headers.get(lfs.TICKET, ""), remote, oid) as batch:
+            self._urls.note_download(url_for_hrefs(exchange.request, self._settings))
             await parts.access.confirm(batch, oid)
             exchange.repository = batch.url
             hits_only = batch.hits_only or peers.parse_via(headers, self._id)[1]
@@ -132,6 +140,12 @@ class LfsRoutes:
                 return
             if exchange.response is not None:
                 raise SharedWorkFailed
+
+
+def send_to_origin(exchange: Exchange, origin: Origin, path: str) -> None:
+    """For a batch in a repository that is not served here, since git-lfs cannot fall back."""
+    exchange.kind = "lfs"
+    exchange.answer(307, [("Location", f"{origin.host.url}/{path}/{lfs.BATCH}")], b"")
 
 
 def report(exchange: Exchange, error: CacheproxyError) -> None:

@@ -197,3 +197,30 @@ async def test_a_cache_that_would_get_no_login_is_refused(cli, cache, work):
     refused = await cli("attach", "--cache", plain, "--lfs", cwd=work, check=False)
     assert refused.code == 2 and "--allow-http-credentials" in refused.stderr
     assert (await cache.get(f"/-/gitconfig?lfs&cache={plain}"))[0] == 400
+
+
+@pytest.mark.parametrize("login", ["none", "store", "header"])
+async def test_a_repository_that_the_cache_does_not_serve_goes_direct(
+    git, cli, origin, repo, start_cache, source, login
+):
+    if login == "store":
+        origin.grant(repo.name, ALICE)
+        await git("config", "--global", "credential.helper", "store")
+        (git.home / ".git-credentials").write_text(signed_in(origin.url) + "\n")
+    elif login == "header":
+        await with_login_in_a_header(git, origin, repo)
+    cache = await start_cache(origin.url, "--allow", "other/*")
+    await cli("attach", "--cache", cache.url, "--lfs", "--global", origin.url)
+    assert files_in(await git.clone(source)) == repo.files
+    assert await cache.metric("requests_total", kind="lfs", code="307") > 0
+
+
+async def test_rules_that_come_after_the_set_up(git, cli, origin, storage, repo, cloned):
+    await storage.add(repo.name)
+    work = await cloned("fetched")
+    await git("config", "--global", f"url.{storage.url}/.pushInsteadOf", f"{origin.url}/")
+    await git.commit(work, {"c.bin": b"new"})
+    pushed = await git("lfs", "push", "--object-id", "origin", oid_of(b"new"), cwd=work)
+    assert "Multiple" not in pushed.stderr and "PUT" in [seen.method for seen in storage.log]
+    await git("config", "--global", f"url.{signed_in(origin.url)}/.insteadOf", f"{origin.url}/")
+    assert "rule competes" in (await cli("doctor", cwd=work, check=False)).text

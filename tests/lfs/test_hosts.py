@@ -150,8 +150,30 @@ async def test_a_cut_download_is_resumed(origin, one, cache, git, knows_ranges):
     assert (resumed.sent < len(LARGE)) == knows_ranges
 
 
+async def test_a_download_is_resumed_for_as_long_as_it_makes_progress(origin, one, cache, git):
+    async def cut_soon(reply, line):
+        await line.send(reply, slice(300 * KIB))
+        await asyncio.sleep(0.1)
+        line.drop()
+
+    origin.always(cut_soon, is_download)
+    assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
+    assert await counted(cache) == {"miss": 1} and len(stored_files(cache)) == 1
+    assert len(downloads(origin)) > 10
+
+
+async def test_hrefs_that_no_client_reaches_are_given_up(origin, one, start_cache, git):
+    command = with_constants({"server.lfs_urls.PATIENCE": 0.5})
+    cache = await start_cache(origin.url, "--public-url", "http://127.0.0.1:1", command=command)
+    for _ in range(2):
+        assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
+    await troubles(cache)
+    assert len(cache.events("lfs_url_unreached")) == 1
+    assert await cache.metric("not_cached_total", reason="lfs_url") == 2
+
+
 async def test_a_download_that_is_cut_too_often_is_finished_by_the_client(origin, one, cache, git):
-    origin.intercept(cut(100 * KIB), is_download, times=4)
+    origin.intercept(cut(10 * KIB), is_download, times=4)
     assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
     await counted(cache)
     assert not stored_files(cache) and len(by_client(origin)) == 1

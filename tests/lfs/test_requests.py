@@ -262,3 +262,14 @@ async def test_a_large_batch_is_answered_in_its_order(origin, put, url, client):
     assert all("header" in entry["actions"]["download"] for entry in entries.values())
     (sent,) = filter(is_batch, origin.log)
     assert [each["oid"] for each in json.loads(sent.body)["objects"]] == [*map(oid_of, contents)]
+
+
+async def test_batches_without_downloads_do_not_discredit_a_url_that_works(
+    origin, repo, put, start_cache, client
+):
+    put(A)
+    cache = await start_cache(origin.url, command=with_constants({"server.lfs_urls.PATIENCE": 0.1}))
+    await get(client, url := f"{cache.url}/{repo.name}", A)
+    for _ in range(8):
+        assert (await action_for(client, url, A))["href"].startswith(url)
+        await asyncio.sleep(0.05)

@@ -79,3 +79,16 @@ async def test_the_command_brings_them_and_keeps_none(
     result = await run(*command, *words, cwd=git.home, env=env)
     assert f"with {len(FILES)} LFS objects" in result.text and not list(scratch.iterdir())
     assert await counted(cache) == {"miss": len(FILES)} and len(stored_files(cache)) == len(FILES)
+
+
+@pytest.mark.parametrize("why", ["did not come through the cache", "does not exist on the server"])
+async def test_the_command_fails_if_the_cache_has_not_got_them(
+    git, git_lfs, origin, storage, repo, cache, why
+):
+    if "cache" in why:
+        origin.lfs.host = "github"
+    else:
+        del origin.lfs.homes[oid_of(b"1")]
+    words = ("warm", "--lfs", "--cache", cache.url, f"{origin.url}/assets")
+    result = await run(*COMMAND, *words, cwd=git.home, env=clean_environment(git.home), check=False)
+    assert result.code == 1 and why in result.stderr

@@ -15,8 +15,13 @@ _PATIENCE = 15
 
 def examine(git: Git) -> Iterator[Fault]:
     config = git.config()
-    if not values_of(config, lfs.RULES) or not (endpoint := _endpoint(git)):
+    said = _ask_git_lfs(git) if values_of(config, lfs.RULES) else ""
+    if not (found := re.search(r"^Endpoint(?: \((?!cacheproxy-).*?\))?=(\S+)", said, re.MULTILINE)):
         return
+    if "Multiple 'url." in said:
+        what = "an insteadOf rule competes with that of --lfs, so LFS uploads may lose its login"
+        yield Fault(what, "attach again, or fetch the config without ?lfs")
+    endpoint = address.without_secrets(found[1])
     routes = (value for key, value in config if re.fullmatch(r"cacheproxy\..*\.via", key))
     caches = [route.partition(" ")[0] for route in routes]
     if not (cache := next((each for each in caches if is_below(endpoint, each)), None)):
@@ -29,11 +34,9 @@ def examine(git: Git) -> Iterator[Fault]:
         yield Fault(f"LFS files cannot be checked out while {cache} is away", fix)
 
 
-def _endpoint(git: Git) -> str:
-    """Empty without git-lfs."""
+def _ask_git_lfs(git: Git) -> str:
     try:
-        said = git.run("lfs", "env", timeout=_PATIENCE).stdout
+        result = git.with_env({"LANGUAGE": "en"}).run("lfs", "env", timeout=_PATIENCE)
     except subprocess.TimeoutExpired:
         return ""
-    found = re.search(r"^Endpoint(?: \((?!cacheproxy-).*?\))?=(\S+)", said, re.MULTILINE)
-    return address.without_secrets(found[1]) if found else ""
+    return result.stdout + result.stderr
