@@ -1,7 +1,7 @@
 """The config for `--lfs`, fitted around the user's own rules for URLs."""
 
 from cacheproxy.client import address
-from cacheproxy.client.git import Git, printable, say
+from cacheproxy.client.git import Git, printable, say, values_of
 from cacheproxy.gitconfig import lfs
 from cacheproxy.gitconfig.credentials import group_credential_config, prompting_credential_config
 from cacheproxy.gitconfig.entries import Entries
@@ -10,18 +10,27 @@ from cacheproxy.gitconfig.rewriting import url_rules
 
 
 def for_repository(git: Git, url: str, location: Location) -> Entries:
-    """`url` is a remote's, as it stands in the config. It is covered with or without .git."""
-    stem = url.rstrip("/").removesuffix(".git")
-    rules = [
-        (f"url.{location.url.removesuffix('.git')}.insteadOf", stem),
-        (f"url.{stem}.pushInsteadOf", stem),
-    ]
+    """`url` is a remote's, as it stands in the config."""
+    prefix = url.rstrip("/")
+    on_cache = location.url.removesuffix(".git") + ".git" * prefix.endswith(".git")
+    rules = [(f"url.{on_cache}.insteadOf", prefix), (f"url.{prefix}.pushInsteadOf", prefix)]
     login = prompting_credential_config(lfs.endpoint(location.url), location.origin)
     return _fitted(git, location, rules, login)
 
 
 def for_group(git: Git, location: Location) -> Entries:
     return _fitted(git, location, url_rules(location), group_credential_config(location))
+
+
+def diverts_uploads(config: Entries, url: str) -> bool:
+    """Whether our rules keep git-lfs from following one of the user's, for a remote's URL."""
+    lines = "".join(values_of(config, lfs.RULES)).split("\n")
+    ours = _rules([line.partition("=")[::2] for line in lines], "pushinsteadof")
+    fetches, pushes = _rules(config, "insteadof"), _rules(config, "pushinsteadof")
+    if not _longest(url, ours):
+        return False
+    theirs = _rewritten(url, pushes if _longest(url, pushes) else fetches)
+    return _rewritten(url, pushes | ours) != theirs
 
 
 def _fitted(git: Git, location: Location, rules: Entries, login: Entries) -> Entries:
@@ -33,7 +42,9 @@ def _fitted(git: Git, location: Location, rules: Entries, login: Entries) -> Ent
     uploads |= {alias: url for alias, url in fetches.items() if alias.startswith(prefix)}
     uploads = {alias: url for alias, url in uploads.items() if not _longest(alias, pushes)}
     why = ""
-    if prefix in fetches:  # git-lfs would choose between two such rules by chance
+    if values_of(config, "lfs.url"):
+        why = "your config sets lfs.url"
+    elif prefix in fetches:  # git-lfs would choose between two such rules by chance
         why = "you have an insteadOf rule for that very URL"
     elif any(address.without_secrets(url) != url for url in (prefix, *uploads.values())):
         why = "its URL has a login in it; a credential helper can hold that instead"

@@ -11,7 +11,7 @@ from cacheproxy.protocol import lfs
 
 # How much lies on this machine's disk at a time, but for one larger object.
 _GROUP_BYTES, _GROUP_OBJECTS = 1024**3, 1000
-_THROUGH_CACHE = re.compile(rf"HTTP: GET \S+/{lfs.DOWNLOADS}([0-9a-f]{{64}})")
+_GET = re.compile(r"trace git-lfs: HTTP: GET (\S+)")
 _POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:{}\nsize {}\n"
 
 
@@ -57,11 +57,12 @@ def download(
         traced = git.with_env({"GIT_TRACE": "1"}).run(*fetch)
         if traced.returncode:
             _run(git, *fetch)  # for its words without the trace
-        came = _THROUGH_CACHE.findall(traced.stderr)
-        if past := set(group).difference(came):
+            raise CacheproxyError("warming LFS objects failed, though not twice; try again")
+        places = [url.partition(f"/{lfs.DOWNLOADS}")[2] for url in _GET.findall(traced.stderr)]
+        if set(places) != set(group):
             raise CacheproxyError(
-                f"{len(past):,} LFS objects did not come through the cache; see its cache_lfs "
-                "setting, and lfs_not_cached in its log"
+                "some LFS objects did not come through the cache; see its cache_lfs setting, "
+                "and lfs_not_cached in its log"
             )
         shutil.rmtree(storage, ignore_errors=True)
         done += len(group)

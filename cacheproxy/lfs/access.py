@@ -32,11 +32,8 @@ class Access:
         """Fills in the batch's reply. Raises the origin's refusal, or why it could not be asked."""
         remote, oids = batch.remote, batch.request.sizes
         # A slow origin is worth waiting for, unless all would be served without it.
-        permitted = self.permits.in_outage(remote, oids)
-        is_complete = len(permitted) == len(oids) and permitted == await self._stored.holding(
-            batch.url, oids
-        )
-        can_do_without = is_complete or bool(self.permits.challenge_for(remote))
+        here = await self._stored.holding(batch.url, self.permits.in_outage(remote, oids))
+        can_do_without = len(here) == len(oids) or bool(self.permits.challenge_for(remote))
         try:
             batch.reply = await self._ask_unless_out(batch, oids, can_do_without)
         except UpstreamDown as error:

@@ -16,6 +16,8 @@ from cacheproxy.upstream.remote import Remote
 
 # A permit takes about a quarter of a verdict's memory. A caller counts as so many more of them.
 _PER_VERDICT = 4
+# These find fault with one request, or with their number.
+_NOT_THE_CALLER = (400, 406, 408, 413, 415, 422, 429)
 _MAX_CHALLENGES, _MAX_REFUSALS = 4096, 20_000
 
 
@@ -52,7 +54,7 @@ class Permits:
         self._challenges.pop(key, None)
 
     def record_refusal(self, remote: Remote, refusal: Refusal) -> None:
-        if refusal.status == 429:
+        if refusal.status in _NOT_THE_CALLER:
             return
         self.revoke(remote)
         if refusal.status == 401 and not remote.credentials:

@@ -11,7 +11,7 @@ from functools import partial
 import aiohttp
 
 from cacheproxy import log
-from cacheproxy.errors import BadHref, BadReply, CacheproxyError, Refusal
+from cacheproxy.errors import BadHref, BadReply, CacheproxyError, Refusal, UpstreamDown
 from cacheproxy.lfs.access import Access
 from cacheproxy.lfs.batch import Batch, call
 from cacheproxy.protocol import lfs
@@ -25,6 +25,8 @@ from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.remote import Remote
 from cacheproxy.upstream.storage import Storage, chunks
 
+# A parent asks the origin before it answers, but must leave time for the download itself.
+OFFER_PATIENCE = 5.0
 # What storage answers to an href that has expired.
 _EXPIRED = (400, 401, 403, 404, 410)
 
@@ -81,7 +83,15 @@ class Sources:
         missing = granted - await self._stored.holding(batch.url, granted)
         request = replace(batch.request.only(missing), transfers=("basic",))
         try:
-            reply, _ = await call(parent, request, [*batch.headers, *_peer_headers(batch, host)])
+            async with asyncio.timeout(OFFER_PATIENCE):
+                reply, _ = await call(
+                    parent, request, [*batch.headers, *_peer_headers(batch, host)]
+                )
+        except TimeoutError:
+            self.pass_over(
+                batch, host, UpstreamDown(f"{host.title} did not answer a batch in time")
+            )
+            return {}
         except CacheproxyError as error:
             self.pass_over(batch, host, error)
             return {}

@@ -23,7 +23,6 @@ from cacheproxy.lfs.service import Lfs
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol import pktline, refs
 from cacheproxy.protocol.ids import Ids
-from cacheproxy.protocol.lfs import BATCH
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, Target, parse_target
 from cacheproxy.protocol.request import Request
 from cacheproxy.server import lfs, packfile
@@ -87,15 +86,15 @@ class GitRoutes:
         request = exchange.request
         self._load.limits.check(request)
         target = parse_target(request.raw_path)
-        if not target or request.method not in _methods(target):
-            raise NotFound("only Git's smart HTTP and LFS routes are served here")
-        origin, path = self._services.origins.resolve(target.repository)
         try:
+            if not target or request.method not in _methods(target):
+                raise NotFound("only Git's smart HTTP and LFS routes are served here")
+            origin, path = self._services.origins.resolve(target.repository)
             origin.admit(path)
-        except Denied:
-            if target.rest != BATCH:
-                raise
-            return lfs.send_to_origin(exchange, origin, path)
+        except (NotFound, Denied):
+            if lfs.sent_to_origin(exchange, self._services.origins):
+                return
+            raise
         remote = Remote(origin.host, path, self._credentials(request.headers, request.remote))
         v2 = "version=2" in request.headers.get("Git-Protocol", "").split(":")
         try:

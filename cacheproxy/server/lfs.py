@@ -18,7 +18,7 @@ from cacheproxy.errors import (
 from cacheproxy.lfs.batch import Batch
 from cacheproxy.lfs.service import Lfs
 from cacheproxy.protocol import lfs
-from cacheproxy.protocol.paths import Target
+from cacheproxy.protocol.paths import Target, normalise
 from cacheproxy.server.exchange import Exchange
 from cacheproxy.server.lfs_hit import OBJECT, send_stored
 from cacheproxy.server.lfs_urls import OwnUrls
@@ -27,7 +27,7 @@ from cacheproxy.server.own_url import url_for_hrefs
 from cacheproxy.server.relay import relay
 from cacheproxy.sharing import TRIES
 from cacheproxy.upstream import peers
-from cacheproxy.upstream.origins import Origin
+from cacheproxy.upstream.origins import Origin, Origins
 from cacheproxy.upstream.remote import Remote
 
 _JSON = (("Content-Type", lfs.MEDIA_TYPE), ("Cache-Control", "no-store"))
@@ -81,7 +81,8 @@ class LfsRoutes:
         via, hits_only = peers.parse_via(headers, self._id)
         # Another cache knows the URL, and takes only the ticket from an action.
         here = "" if via else url_for_hrefs(exchange.request, self._settings)
-        if not via and not self._urls.is_usable(here):
+        caller = remote.fingerprint, exchange.request.remote
+        if not via and not self._urls.is_usable(here, caller):
             return False
         agent = headers.get("User-Agent", "")[:_MAX_AGENT]
         batch = Batch(origin, remote, request, (*via, self._id), agent * agent.isascii(), hits_only)
@@ -93,7 +94,7 @@ class LfsRoutes:
             why = "the origin keeps refusing these credentials; `git fetch` drops a stale password"
             raise Denied(why) from None
         if here and lfs.TICKET.encode() in answer:
-            self._urls.note_tickets(here)
+            self._urls.note_tickets(here, caller)
         await exchange.send(_JSON, answer)
         return True
 
@@ -142,10 +143,15 @@ class LfsRoutes:
                 raise SharedWorkFailed
 
 
-def send_to_origin(exchange: Exchange, origin: Origin, path: str) -> None:
-    """For a batch in a repository that is not served here, since git-lfs cannot fall back."""
+def sent_to_origin(exchange: Exchange, origins: Origins) -> bool:
+    """Redirects a batch that is not served here, since git-lfs cannot fall back by itself."""
+    request = exchange.request
+    if request.method != "POST" or not request.raw_path.endswith("/objects/batch"):
+        return False
+    origin, path = origins.resolve(normalise(request.raw_path.lstrip("/")))
     exchange.kind = "lfs"
-    exchange.answer(307, [("Location", f"{origin.host.url}/{path}/{lfs.BATCH}")], b"")
+    exchange.answer(307, [("Location", f"{origin.host.url}/{path}")], b"")
+    return True
 
 
 def report(exchange: Exchange, error: CacheproxyError) -> None:

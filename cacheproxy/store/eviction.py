@@ -142,7 +142,7 @@ class Eviction:
         lfs_rows, lfs_keys = self._lfs.least_recently_used(_ROUND), list[str]()
         # What is newer than the last of a full list waits for the next round.
         ends = [rows[-1].used for rows in (segments, lfs_rows) if len(rows) >= _ROUND]
-        newest = min(ends, default=math.inf)
+        newest = min((end for end in ends if end < used_before), default=math.inf)
         candidates: list[SegmentRow | LfsRow | Item] = [*segments, *lfs_rows, *room.items.all()]
         doomed, count, size, split, retired = [], 0, 0, None, catalogue.pins.retired()
         for each in sorted(candidates, key=lambda each: each.used):

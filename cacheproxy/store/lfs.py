@@ -73,7 +73,7 @@ class LfsObjects:
         def find() -> set[str]:
             return {oid for oid in oids if self._find(key_of(url, oid))}
 
-        return await in_thread_for(len(oids), find) if self._catalogue else set()
+        return await in_thread_for(len(oids), find) if self._catalogue and oids else set()
 
     @asynccontextmanager
     async def open(self, url: str, oid: str) -> AsyncIterator[Opened | None]:

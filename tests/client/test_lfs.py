@@ -222,5 +222,16 @@ async def test_rules_that_come_after_the_set_up(git, cli, origin, storage, repo,
     await git.commit(work, {"c.bin": b"new"})
     pushed = await git("lfs", "push", "--object-id", "origin", oid_of(b"new"), cwd=work)
     assert "Multiple" not in pushed.stderr and "PUT" in [seen.method for seen in storage.log]
-    await git("config", "--global", f"url.{signed_in(origin.url)}/.insteadOf", f"{origin.url}/")
-    assert "rule competes" in (await cli("doctor", cwd=work, check=False)).text
+    assert "do not follow" not in (await cli("doctor", cwd=work, check=False)).text
+    await git("config", "--global", "--remove-section", f"url.{storage.url}/")
+    await git("config", "--global", f"url.{signed_in(origin.url)}.insteadOf", origin.url)
+    assert "do not follow" in (await cli("doctor", cwd=work, check=False)).text
+
+
+async def test_a_repository_with_a_longer_name_is_not_captured(git, origin, repo, cache, cloned):
+    other = await add_repository(origin, FILES, "team/assets-lfs.git")
+    await land(
+        git, repo, {".lfsconfig": f"[lfs]\nurl = {origin.url}/{other.name}/info/lfs".encode()}
+    )
+    assert files_in(await cloned("clone", f"{origin.url}/{repo.name}")).items() >= FILES.items()
+    assert await counted(cache) == {}

@@ -226,3 +226,12 @@ async def test_a_long_batch_is_asked_for_again_as_a_whole(origin, put, repo, sta
         5,
         5,
     ]
+
+
+@pytest.mark.parametrize(("status", "is_kept"), [(413, True), (422, True), (403, False)])
+async def test_a_fault_in_one_batch_ends_no_permit(origin, brief, client, status, is_kept):
+    await get(client, brief, A, ALICE)
+    origin.intercept(answer(status), is_batch)
+    assert (await batch(client, brief, [B], ALICE))[0] == status
+    await origin.stop()
+    assert (await batch(client, brief, [A], ALICE))[0] == (200 if is_kept else 502)

@@ -168,7 +168,7 @@ async def test_hrefs_that_no_client_reaches_are_given_up(origin, one, start_cach
     for _ in range(2):
         assert checked_out(await git.clone(f"{cache.url}/{one.name}")) == one.files
     await troubles(cache)
-    assert len(cache.events("lfs_url_unreached")) == 1
+    assert cache.events("lfs_url_unreached")[0]["url"] == "http://127.0.0.1:1"
     assert await cache.metric("not_cached_total", reason="lfs_url") == 2
 
 

@@ -7,6 +7,7 @@ import socket
 import aiohttp
 import pytest
 
+from benchmarks.constants import with_constants
 from tests.support.faults import Gate, rewrite
 from tests.support.lfs import (
     action_for,
@@ -146,3 +147,16 @@ async def test_one_bad_object_does_not_put_a_parent_down(origin, put, start_cach
         await follow(client, action)
     await counted(child)
     assert await child.metric("upstream_up", role="parent") == 1 and not stored_files(child)
+
+
+async def test_a_parent_that_is_alive_but_makes_no_offer_is_passed_over(
+    origin, put, start_cache, client
+):
+    put(A)
+    parent = await start_cache(origin.url)
+    command = with_constants({"lfs.sources.OFFER_PATIENCE": 0.3})
+    child = await start_cache(origin.url, "--parent", parent.url, command=command)
+    action = await action_for(client, at(child), A)
+    origin.always(Gate(), is_batch)
+    assert await (await follow(client, action)).read() == A
+    assert await counted(parent) == {}

@@ -269,7 +269,22 @@ async def test_batches_without_downloads_do_not_discredit_a_url_that_works(
 ):
     put(A)
     cache = await start_cache(origin.url, command=with_constants({"server.lfs_urls.PATIENCE": 0.1}))
-    await get(client, url := f"{cache.url}/{repo.name}", A)
-    for _ in range(8):
-        assert (await action_for(client, url, A))["href"].startswith(url)
-        await asyncio.sleep(0.05)
+    url = f"{cache.url}/{repo.name}"
+
+    async def is_still_used(caller) -> bool:
+        for _ in range(6):
+            action = await action_for(client, url, A, caller)
+            await asyncio.sleep(0.05)
+        return action["href"].startswith(url)
+
+    assert not await is_still_used(BOB)
+    await get(client, url, A, ALICE)
+    assert await is_still_used(BOB)
+
+
+async def test_a_batch_for_another_server_on_the_origins_host_is_sent_there(origin, cache, client):
+    path = "/artifactory/api/lfs/x/objects/batch"
+    response = await client.request("POST", cache.url + path, json={})
+    assert (response.status, response.headers["Location"]) == (307, origin.url + path)
+    assert (await client.request("POST", f"{cache.url}/%2e%2e{path}")).status == 400
+    assert not origin.log

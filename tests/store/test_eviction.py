@@ -4,6 +4,7 @@ import pytest
 
 from cacheproxy.errors import Dropped
 from cacheproxy.git.runner import Priority
+from cacheproxy.store.items import Item
 from tests.store.test_store import REPO, Source, held, open_store, put
 from tests.support.cache import NO_REPACKS, NO_WALKS
 from tests.support.clones import settle
@@ -54,4 +55,23 @@ async def test_a_copy_of_what_was_purged_meanwhile_is_refused(tmp_path):
         with pytest.raises(Dropped):
             await store.adopt(copy.work, copy.path, await copy.entries(), 0, copy_of=[1])
     assert not held(store, oids)
+    store.close()
+
+
+@pytest.mark.parametrize("count", [199, 200])
+async def test_lfs_objects_in_use_do_not_hide_a_kept_reply_from_a_repack(tmp_path, count):
+    store = open_store(tmp_path / "cache", 64 * MIB)
+
+    def new_file(size: int) -> Item:
+        item = Item(REPO, store.room.scratch(".file"))
+        item.path.touch()
+        store.room.items.grow(item, size)
+        return item
+
+    for number in range(count):
+        await store.lfs.adopt(file := new_file(0), f"{number:064x}", 0, store.room.items)
+        await store.room.discard(file)
+    reply = new_file(20 * MIB)
+    assert await store.eviction.free_up(50 * MIB)
+    assert reply.gone and store.lfs.count == count
     store.close()

@@ -5,8 +5,17 @@ import pytest
 from benchmarks.constants import with_constants
 from tests.support.cache import COMMAND
 from tests.support.clones import land
+from tests.support.faults import answer
 from tests.support.git import checked_out, clean_environment, run
-from tests.support.lfs import add_repository, batch, counted, downloads, oid_of, stored_files
+from tests.support.lfs import (
+    add_repository,
+    batch,
+    counted,
+    downloads,
+    is_download,
+    oid_of,
+    stored_files,
+)
 from tests.support.origin import ALICE, signed_in
 from tests.support.repos import KIB, MIB, noise
 from tests.warm.hooks import HOOKS, deliver, warmed
@@ -81,12 +90,15 @@ async def test_the_command_brings_them_and_keeps_none(
     assert await counted(cache) == {"miss": len(FILES)} and len(stored_files(cache)) == len(FILES)
 
 
-@pytest.mark.parametrize("why", ["did not come through the cache", "does not exist on the server"])
+@pytest.mark.parametrize("fault", ["unlisted", "once", "absent"])
 async def test_the_command_fails_if_the_cache_has_not_got_them(
-    git, git_lfs, origin, storage, repo, cache, why
+    git, git_lfs, origin, storage, repo, cache, fault
 ):
-    if "cache" in why:
+    why = "does not exist on the server" if fault == "absent" else "did not come through the cache"
+    if fault == "unlisted":
         origin.lfs.host = "github"
+    elif fault == "once":
+        origin.intercept(answer(500), is_download)
     else:
         del origin.lfs.homes[oid_of(b"1")]
     words = ("warm", "--lfs", "--cache", cache.url, f"{origin.url}/assets")

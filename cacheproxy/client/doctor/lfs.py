@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from cacheproxy.client import address, probe
 from cacheproxy.client.doctor.findings import Fault
 from cacheproxy.client.git import Git, printable, values_of
+from cacheproxy.client.lfs import diverts_uploads
 from cacheproxy.gitconfig import lfs
 from cacheproxy.gitconfig.places import is_below
 
@@ -18,8 +19,9 @@ def examine(git: Git) -> Iterator[Fault]:
     said = _ask_git_lfs(git) if values_of(config, lfs.RULES) else ""
     if not (found := re.search(r"^Endpoint(?: \((?!cacheproxy-).*?\))?=(\S+)", said, re.MULTILINE)):
         return
-    if "Multiple 'url." in said:
-        what = "an insteadOf rule competes with that of --lfs, so LFS uploads may lose its login"
+    urls = (value for key, value in config if re.fullmatch(r"remote\..*\.url", key))
+    if any(diverts_uploads(config, url) for url in urls):
+        what = "with --lfs, LFS uploads do not follow your own rule for the remote's URL"
         yield Fault(what, "attach again, or fetch the config without ?lfs")
     endpoint = address.without_secrets(found[1])
     routes = (value for key, value in config if re.fullmatch(r"cacheproxy\..*\.via", key))
@@ -36,7 +38,6 @@ def examine(git: Git) -> Iterator[Fault]:
 
 def _ask_git_lfs(git: Git) -> str:
     try:
-        result = git.with_env({"LANGUAGE": "en"}).run("lfs", "env", timeout=_PATIENCE)
+        return git.run("lfs", "env", timeout=_PATIENCE).stdout
     except subprocess.TimeoutExpired:
         return ""
-    return result.stdout + result.stderr

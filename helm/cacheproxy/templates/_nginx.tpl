@@ -68,7 +68,9 @@ http {
     default $http_x_forwarded_proto;
   }
   map $http_x_forwarded_proto:$http_x_forwarded_for $client_host {
+    {{- if not .Values.publicUrl }}
     ":" $http_host;
+    {{- end }}
     default $http_x_forwarded_host;
   }
 
