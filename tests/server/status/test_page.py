@@ -150,3 +150,6 @@ async def test_lfs_has_figures_of_its_own_once_it_is_used(page, origin, url, cac
     await expect(page.locator("#lfs-saved")).to_contain_text("3")
     await expect(page.locator("#lfs-disk-note")).to_contain_text("1 object")
     await expect(page.locator("#total")).to_have_text("\N{EN DASH}")
+    for row in ("", "lfs-"):
+        boxes = [await page.locator(f"#{row}{name}").bounding_box() for name in ("now", "disk")]
+        assert boxes[0]["y"] == boxes[1]["y"]
