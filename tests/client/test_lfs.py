@@ -235,3 +235,36 @@ async def test_a_repository_with_a_longer_name_is_not_captured(git, origin, repo
     )
     assert files_in(await cloned("clone", f"{origin.url}/{repo.name}")).items() >= FILES.items()
     assert await counted(cache) == {}
+
+
+async def test_a_job_with_its_token_in_the_clones_own_header(git, cli, origin, repo, cache, source):
+    """The steps of actions/checkout with `lfs: true`."""
+    origin.grant(repo.name, ALICE)
+    await cli("attach", "--cache", cache.url, "--lfs", "--global", origin.url)
+    await git("init", work := git.home / "job")
+    for step in (
+        ("remote", "add", "origin", source.removesuffix(".git")),
+        ("config", f"http.{origin.url}/.extraheader", f"AUTHORIZATION: {ALICE['Authorization']}"),
+        ("lfs", "install", "--local"),
+        ("fetch", "--depth=1", "origin", "main"),
+        ("lfs", "fetch", "origin", "refs/remotes/origin/main"),
+        ("checkout", "--force", "-B", "main", "refs/remotes/origin/main"),
+    ):
+        await git(*step, cwd=work)
+    assert files_in(work) == repo.files and await counted(cache) == {"miss": 2}
+
+
+async def test_a_clone_over_ssh_downloads_from_the_cache_and_uploads_over_ssh(
+    git, cli, repo, cache, work
+):
+    await git("remote", "set-url", "origin", f"git@127.0.0.1:{repo.name}", cwd=work)
+    await cli("attach", "--cache", cache.url, "--lfs", cwd=work)
+    asked = git.home / "asked"
+    ssh = {"GIT_SSH_COMMAND": script(git.home / "bin/ssh", f'echo "$*" >>{asked}; exit 1')}
+    await git("checkout", cwd=work, env=ssh)
+    assert files_in(work) == repo.files and await counted(cache) == {"miss": 2}
+    assert not asked.exists()
+    await git(
+        "lfs", "push", "--object-id", "origin", oid_of(b"small"), cwd=work, env=ssh, check=False
+    )
+    assert f"git-lfs-authenticate {repo.name} upload" in asked.read_text()
