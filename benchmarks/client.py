@@ -29,8 +29,9 @@ def advertisement_request(url: str) -> bytes:
     return _head("GET", url, "info/refs?service=git-upload-pack") + b"\r\n"
 
 
-def file_request(url: str, name: str) -> bytes:
-    return _head("GET", url, name) + b"\r\n"
+def file_request(url: str, name: str, headers: Iterable[tuple[str, str]] = ()) -> bytes:
+    more = "".join(f"{key}: {value}\r\n" for key, value in headers)
+    return _head("GET", url, name) + f"{more}\r\n".encode()
 
 
 def listing_request(

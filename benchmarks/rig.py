@@ -5,7 +5,7 @@ import functools
 import secrets
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -135,11 +135,9 @@ class Rig:
 
     def await_idle(self, cache: Cache, patience: float = 600, pause: float = 0.1) -> None:
         """Until it has taken in what it fetched, so that this slows no later measurement."""
-        deadline = time.monotonic() + patience
-        while any(map(cache.metric, ("cacheproxy_builds_in_flight", "cacheproxy_repacks_due"))):
-            if time.monotonic() > deadline:
-                raise DemoError("the cache never finished its background work")
-            time.sleep(pause)
+        gauges = ("cacheproxy_builds_in_flight", "cacheproxy_repacks_due")
+        failure = "the cache never finished its background work"
+        wait_while(lambda: any(map(cache.metric, gauges)), failure, patience, pause)
 
     def settled_traffic(self) -> Traffic:
         """The relay's counts once it is quiet, so that work done after a reply is charged too."""
@@ -150,6 +148,14 @@ class Rig:
             if traffic == before:
                 return traffic
         raise DemoError("the link to the origin never went quiet")
+
+
+def wait_while(is_so: Callable[[], object], failure: str, patience: float, pause: float) -> None:
+    deadline = time.monotonic() + patience
+    while is_so():
+        if time.monotonic() > deadline:
+            raise DemoError(failure)
+        time.sleep(pause)
 
 
 def disk_used(directory: Path) -> int:

@@ -14,10 +14,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks.client import drain
+from benchmarks.client import drain, file_request
 from benchmarks.nginx import find_nginx, start_nginx
 from benchmarks.report import CACHE, NGINX, ORIGIN, Row, Samples, Skipped, Target
-from benchmarks.rig import Rig, in_turn
+from benchmarks.rig import Rig, in_turn, wait_while
 from benchmarks.watch import watch_memory
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
@@ -56,7 +56,7 @@ def large_object(rig: Rig) -> list[Row]:
                     file.touch()
                 requests = {
                     CACHE: (cache.url, _by_ticket(f"{cache.url}/{name}", oid, size)),
-                    NGINX: (nginx, _get(f"/{oid}", {})),
+                    NGINX: (nginx, file_request(nginx, oid)),
                 }
                 for column, (url, request) in in_turn(requests, number):
                     seconds, received = drain(url, request)
@@ -179,25 +179,17 @@ def _by_ticket(url: str, oid: str, size: int) -> bytes:
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with opener.open(f"{url}/info/lfs/objects/batch", body, timeout=30) as reply:
         action = json.load(reply)["objects"][0]["actions"]["download"]
-    return _get("/" + action["href"].split("/", 3)[3], action["header"])
-
-
-def _get(path: str, headers: dict[str, str]) -> bytes:
-    lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
-    return f"GET {path} HTTP/1.1\r\nHost: localhost\r\n{lines}\r\n".encode()
+    base, _, name = action["href"].rpartition("/")
+    return file_request(base, name, action["header"].items())
 
 
 def _await_stored(cache: Cache, count: int) -> None:
-    deadline = time.monotonic() + 60
-    while cache.metric("cacheproxy_store_lfs_objects") < count:
-        if time.monotonic() > deadline:
-            raise DemoError("the cache did not keep the LFS objects")
-        time.sleep(0.05)
+    failure = "the cache did not keep the LFS objects"
+    wait_while(lambda: cache.metric("cacheproxy_store_lfs_objects") < count, failure, 60, 0.05)
 
 
 def _expect(cache: Cache, **counts: int) -> None:
-    while cache.metric("cacheproxy_requests_in_flight"):
-        time.sleep(0.01)
+    wait_while(lambda: cache.metric("cacheproxy_requests_in_flight"), "a request hangs", 60, 0.01)
     for result, count in counts.items():
         if (found := cache.metric("cacheproxy_lfs_objects_total", result=result)) != count:
             raise DemoError(f"{found:g} LFS downloads were a {result}, and not {count}")

@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.client import connect, fetch_request, open_reply
 from benchmarks.packs import pack_chunks
 from benchmarks.report import CACHE, Row, Target
-from benchmarks.rig import Rig
+from benchmarks.rig import Rig, wait_while
 from benchmarks.watch import watch_memory
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
@@ -75,8 +75,5 @@ def _download(rig: Rig, url: str, blob: str, path: Path, slow_seconds: float) ->
 
 def _await_stored(cache: Cache, size: int) -> None:
     """Verifying and storing may go on after the reply, and their memory counts."""
-    deadline = time.monotonic() + 120
-    while cache.metric("cacheproxy_store_bytes") < size:
-        if time.monotonic() > deadline:
-            raise DemoError("the cache did not store the large blob")
-        time.sleep(0.1)
+    failure = "the cache did not store the large blob"
+    wait_while(lambda: cache.metric("cacheproxy_store_bytes") < size, failure, 120, 0.1)

@@ -12,7 +12,7 @@ from benchmarks.cases.clones import KINDS, commit_one_change
 from benchmarks.conversation import Talker
 from benchmarks.replay import Replay
 from benchmarks.report import CACHE, ORIGIN, REPEAT, Row, Samples, Target
-from benchmarks.rig import Rig, in_turn
+from benchmarks.rig import Rig, in_turn, wait_while
 from cacheproxy.demo import DemoError
 from cacheproxy.demo.cache import Cache
 from cacheproxy.demo.git import git
@@ -88,9 +88,6 @@ def _deliver(url: str, secret: str) -> None:
 
 
 def _await_warm(rig: Rig, cache: Cache) -> None:
-    deadline = time.monotonic() + 600
-    while cache.metric("cacheproxy_warm_pending"):
-        if time.monotonic() > deadline:
-            raise DemoError("the cache never finished warming")
-        time.sleep(0.05)
+    failure = "the cache never finished warming"
+    wait_while(lambda: cache.metric("cacheproxy_warm_pending"), failure, 600, 0.05)
     rig.await_idle(cache)
