@@ -227,7 +227,7 @@ class Verdicts:
         except (RemoteError, BadReply):  # a login page is a no as well
             self._drop(key)
             raise
-        repository = Repository(f"{remote.host.url}/{found.path}", found.server.object_format)
+        repository = Repository(found.url, found.server.object_format)
         grant, own = Grant(found.path, repository, found.server), found.fingerprint
         verdict = _Verdict(asked, grant, refs=refs[0] if refs else None)
         if not found.server.capabilities:

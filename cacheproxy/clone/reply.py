@@ -16,7 +16,7 @@ from cacheproxy.config import Settings
 from cacheproxy.errors import CacheproxyError, ProtocolError, TooManyObjects, Uncached
 from cacheproxy.protocol import pack
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.files import read_range
+from cacheproxy.store.files import crc_of
 from cacheproxy.store.scan import leading_commits
 from cacheproxy.store.spooled_file import SpooledFile
 from cacheproxy.store.store import Store
@@ -126,10 +126,9 @@ class Reply(SpooledFile):
 
     def is_intact(self) -> bool:
         """Reads the whole file, and the base. A file that is gone is noticed on opening."""
-        base, crc = self.opening and self.opening.base, 0
+        base = self.opening and self.opening.base
         with suppress(FileNotFoundError), ExitStack() as stack:
             file = stack.enter_context(open(self.path, "rb", buffering=0))
-            for piece in read_range(file.fileno(), 0, self._stamp[0]):
-                crc = isal_zlib.crc32(piece, crc)
+            crc = crc_of(file.fileno(), 0, self._stamp[0])
             return crc == self._crc and (not base or base.are_intact(base.open(stack)))
         return True

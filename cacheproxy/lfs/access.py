@@ -31,16 +31,16 @@ class Access:
     async def decide(self, batch: Batch) -> None:
         """Fills in the batch's reply. Raises the origin's refusal, or why it could not be asked."""
         remote, oids = batch.remote, batch.request.sizes
-        # A slow origin is worth waiting for, unless all would be served without it.
-        here = await self._stored.holding(batch.url, self.permits.in_outage(remote, oids))
-        can_do_without = len(here) == len(oids) or bool(self.permits.challenge_for(remote))
+        can_do_without = await self._needs_no_origin(batch) or bool(
+            self.permits.challenge_for(remote)
+        )
         try:
             batch.reply = await self._ask_unless_out(batch, oids, can_do_without)
         except UpstreamDown as error:
             if not (permitted := self.permits.in_outage(remote, oids)):
                 raise self.permits.challenge_for(remote) or error from None
-            errors = Reply.of_errors(batch.request, error.status, f"cacheproxy: {error}")
-            batch.reply = Reply(errors.document, dict.fromkeys(permitted))
+            message = f"cacheproxy: {error}"
+            batch.reply = Reply.of_errors(batch.request, error.status, message, permitted)
             self._metrics.outage_grants.inc()
 
     async def confirm(self, batch: Batch, oid: str) -> None:
@@ -80,6 +80,13 @@ class Access:
         batch.actions |= dict.fromkeys(oids) | dict(reply.granted)
         batch.size = max(batch.size, size)
         return reply
+
+    async def _needs_no_origin(self, batch: Batch) -> bool:
+        """A slow origin is worth waiting for, unless all would be served without it."""
+        oids = batch.request.sizes
+        if len(self.permits.in_outage(batch.remote, oids)) < len(oids):
+            return False
+        return len(await self._stored.holding(batch.url, oids)) == len(oids)
 
     async def _ask_unless_out(
         self, batch: Batch, oids: Collection[str], can_do_without: bool

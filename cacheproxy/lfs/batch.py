@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from cacheproxy.errors import BadReply, ProtocolError, Refusal
 from cacheproxy.protocol import lfs
 from cacheproxy.protocol.lfs import Action, Reply, Request
+from cacheproxy.upstream.encoding import ACCEPT_GZIP
 from cacheproxy.upstream.headers import Headers, going_down
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origin
@@ -15,7 +16,7 @@ from cacheproxy.upstream.remote import Remote
 _HEADERS = [
     ("Accept", lfs.MEDIA_TYPE),
     ("Content-Type", lfs.MEDIA_TYPE),
-    ("Accept-Encoding", "gzip"),
+    ACCEPT_GZIP,
 ]
 # In LFS these say that the host has none, or that a quota is spent.
 _NO_OUTAGE = (501, 507, 509)

@@ -49,8 +49,8 @@ class Batches:
         if found := self._tickets.find(key):
             name, earlier = found
             if self._is_reusable(earlier):
-                oids, refusals = await self._choose(earlier)
-                if not refusals and len(oids) == len(batch.request.sizes):
+                oids, _ = await self._choose(earlier)
+                if len(oids) == len(batch.request.sizes):
                     return await _encode(earlier, name, oids, base)
         asking = self._asking.setdefault(key, asyncio.Event())
         try:

@@ -61,7 +61,7 @@ class Permits:
             self._challenges[remote.fingerprint] = challenge(refusal)
 
     def revoke(self, remote: Remote) -> None:
-        for path in (remote.path, endpoint_of(remote.path)):
+        for path in {remote.path, endpoint_of(remote.path)}:
             self._held.pop(key := replace(remote, path=path).fingerprint, None)
             self._refused[key, ""] = time.monotonic()
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import zlib
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from dataclasses import dataclass, replace
@@ -19,7 +18,7 @@ from cacheproxy.protocol.lfs import Action
 from cacheproxy.store.lfs import LfsObjects
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream import hrefs, peers
-from cacheproxy.upstream.encoding import inflate, is_gzip
+from cacheproxy.upstream.encoding import ACCEPT_GZIP, inflate, is_gzip
 from cacheproxy.upstream.headers import Credentials, Headers
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.remote import Remote
@@ -141,12 +140,12 @@ def _peer_headers(batch: Batch, host: Host) -> Headers:
 
 def _range(start: int) -> Headers:
     """git-lfs takes gzip too, and so would move fewer bytes."""
-    return [("Range", f"bytes={start}-") if start else ("Accept-Encoding", "gzip")]
+    return [("Range", f"bytes={start}-") if start else ACCEPT_GZIP]
 
 
 def _body(response: aiohttp.ClientResponse, pieces: AsyncIterator[bytes], server: str) -> Body:
     if response.status == 200 and is_gzip(response.headers):
-        return Body(0, None, _inflated(pieces, server))
+        return Body(0, None, inflate(pieces, server))
     if response.status == 200:
         return Body(0, response.content_length, pieces)
     part = re.fullmatch(
@@ -155,11 +154,3 @@ def _body(response: aiohttp.ClientResponse, pieces: AsyncIterator[bytes], server
     if response.status == 206 and part:
         return Body(int(part[1]), int(part[2]) if part[2] else None, pieces)
     raise BadReply(f"{server} answers HTTP {response.status} for an LFS object")
-
-
-async def _inflated(pieces: AsyncIterator[bytes], server: str) -> AsyncIterator[bytes]:
-    try:
-        async for piece in inflate(pieces):
-            yield piece
-    except zlib.error:
-        raise BadReply(f"{server} sent bad gzip") from None

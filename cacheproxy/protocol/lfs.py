@@ -66,10 +66,13 @@ class Reply:
     granted: Mapping[str, Action | None]  # None where the download is of a kind that we cannot make
 
     @classmethod
-    def of_errors(cls, request: Request, code: int, message: str) -> "Reply":
+    def of_errors(
+        cls, request: Request, code: int, message: str, granted: Iterable[str]
+    ) -> "Reply":
+        """For an outage. A granted object keeps its error unless it is given a ticket."""
         error = {"code": code, "message": message}
         objects = [{"oid": o, "size": size, "error": error} for o, size in request.sizes.items()]
-        return cls({"objects": objects}, {})
+        return cls({"objects": objects}, dict.fromkeys(granted))
 
     def encode(self, tickets: Mapping[str, str], base: str, seconds: int) -> bytes:
         """Sends the client to `base` for the objects that have tickets. The rest are unchanged."""

@@ -25,7 +25,7 @@ async def read_refs(reader: RefReader, data: bytes) -> list[Ref]:
 
 class Listing(SpooledFile):
     def __init__(self, store: Store, remote: Remote, request: Request, patience: float) -> None:
-        repository = Repository(f"{remote.host.url}/{remote.path}", request.object_format)
+        repository = Repository(remote.url, request.object_format)
         super().__init__(store, repository, ".refs", patience)
         self.asked = 0.0
         self.first: list[Ref] = []

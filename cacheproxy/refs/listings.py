@@ -245,4 +245,4 @@ def _key(remote: Remote, request: Request) -> Key:
 
 
 def _name(remote: Remote) -> str:
-    return bare_name(unquote(f"{remote.host.url}/{remote.path}"))
+    return bare_name(unquote(remote.url))

@@ -28,15 +28,13 @@ async def send_stored(exchange: Exchange, stored: LfsObjects, opened: Opened) ->
     if exchange.request.method == "HEAD":
         return await exchange.begin(status, headers, end - start)
     exchange.tally.objects["hit"] = 1
-    if opened.content is not None:
-        exchange.answer(status, headers, opened.content[start:end])
-    else:
+    try:
+        if opened.content is not None:
+            return exchange.answer(status, headers, opened.content[start:end])
         await exchange.begin(status, headers, end - start)
-        try:
-            await _send_checking(exchange, stored, opened, start, end)
-        finally:
-            exchange.tally.bytes["cache"] = exchange.sent
-    exchange.tally.bytes["cache"] = exchange.sent
+        await _send_checking(exchange, stored, opened, start, end)
+    finally:
+        exchange.tally.bytes["cache"] = exchange.sent
 
 
 def _wanted(request: web.Request) -> slice | None:

@@ -4,10 +4,8 @@ import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from isal import isal_zlib
-
 from cacheproxy.protocol import pack
-from cacheproxy.store.files import read_range
+from cacheproxy.store.files import crc_of
 
 
 class BasePack(NamedTuple):
@@ -29,11 +27,9 @@ class BasePack(NamedTuple):
     def measure(cls, name: str, file: Path, oid_size: int) -> "BasePack":
         """Reads the whole file."""
         with open(file, "rb", buffering=0) as stream:
-            count, crc = pack.parse_header(stream.read(pack.HEADER_SIZE)), 0
+            count = pack.parse_header(stream.read(pack.HEADER_SIZE))
             end = file.stat().st_size - oid_size
-            for piece in read_range(stream.fileno(), pack.HEADER_SIZE, end):
-                crc = isal_zlib.crc32(piece, crc)
-        return cls(name, count, end, crc)
+            return cls(name, count, end, crc_of(stream.fileno(), pack.HEADER_SIZE, end))
 
 
 class Base(NamedTuple):

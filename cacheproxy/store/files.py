@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from isal import isal_zlib
 
 from cacheproxy.protocol import pack
 from cacheproxy.protocol.ids import IdArray, Mask, are_many, places_in, to_array, to_list
@@ -35,6 +36,13 @@ def read_range(fd: int, start: int, end: int) -> Iterator[memoryview]:
     while start < end and (size := os.preadv(fd, [buffer[: end - start]], start)):
         yield buffer[:size]
         start += size
+
+
+def crc_of(fd: int, start: int, end: int) -> int:
+    crc = 0
+    for piece in read_range(fd, start, end):
+        crc = isal_zlib.crc32(piece, crc)
+    return crc
 
 
 def has_right_checksum(file: Path, object_format: str) -> bool:

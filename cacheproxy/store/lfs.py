@@ -25,7 +25,7 @@ from cacheproxy.metrics import Metrics
 from cacheproxy.store.directory import Directory
 from cacheproxy.store.disk import Disk
 from cacheproxy.store.entry import Repository
-from cacheproxy.store.files import open_file, read_range
+from cacheproxy.store.files import crc_of, open_file
 from cacheproxy.store.items import Item, Items
 from cacheproxy.store.lfs_catalogue import LfsCatalogue, LfsRow, Stored, key_of
 from cacheproxy.tasks import in_bulk_thread, in_thread_for, to_the_end
@@ -87,8 +87,8 @@ class LfsObjects:
                 yield None
 
     async def is_intact(self, opened: Opened) -> bool:
-        """Drops it if not."""
-        if opened.content is not None or (opened.stored, opened.modified) in self._checked:
+        """For one that is not small. Drops it if not."""
+        if (opened.stored, opened.modified) in self._checked:
             return True
         if await in_bulk_thread(_has_its_crc, opened.stored):
             self._checked[opened.stored, opened.modified] = None
@@ -248,11 +248,8 @@ class LfsObjects:
 
 def _has_its_crc(stored: Stored) -> bool:
     """By a descriptor of its own, since this can outlast a cancelled request."""
-    crc = 0
     try:
         with open(stored.path, "rb", buffering=0) as file:
-            for piece in read_range(file.fileno(), 0, stored.size):
-                crc = isal_zlib.crc32(piece, crc)
+            return crc_of(file.fileno(), 0, stored.size) == stored.crc
     except OSError as error:
         return error.errno != errno.EIO  # any other says nothing about the bytes that are sent
-    return crc == stored.crc

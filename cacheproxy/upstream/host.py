@@ -3,7 +3,6 @@
 import asyncio
 import math
 import time
-import zlib
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Container, Iterable, Iterator
 from contextlib import (
     AbstractAsyncContextManager,
@@ -147,14 +146,10 @@ class Host:
             if len(chunk) < _GATHER_BELOW < content.total_bytes and not content.is_eof():
                 await asyncio.sleep(_GATHER)
 
-    async def inflated(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
+    def inflated(self, response: aiohttp.ClientResponse) -> AsyncIterator[bytes]:
         """The body of an answer to a request that accepted gzip."""
         chunks = self.chunks(response)
-        try:
-            async for piece in inflate(chunks) if is_gzip(response.headers) else chunks:
-                yield piece
-        except zlib.error:
-            raise self.fault(BadReply(f"{self.title} sent bad gzip")) from None
+        return inflate(chunks, self.title, self.fault) if is_gzip(response.headers) else chunks
 
     async def check(self, response: aiohttp.ClientResponse, refusals: Container[int] = ()) -> None:
         """Raises unless the answer is 200. `refusals` are statuses from 500 that are no outage."""

@@ -21,6 +21,7 @@ from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import Request, oid_lines
 from cacheproxy.protocol.response import LinesReader, PackfileReader
 from cacheproxy.upstream import peers
+from cacheproxy.upstream.encoding import ACCEPT_GZIP
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.paused import Paused
@@ -28,8 +29,6 @@ from cacheproxy.upstream.paused import Paused
 _SECRET = os.urandom(32)
 _MAX_REDIRECTS = 5
 _NO_CACHE = ("Pragma", "no-cache")
-# As git asks. Ref listings shrink to a third where the host compresses them.
-_GZIP = ("Accept-Encoding", "gzip")
 _SHORT, _LONG = 16 * 1024, 4 * 1024**2
 REDIRECTS = (301, 302, 303, 307, 308)
 
@@ -232,7 +231,7 @@ class Remote:
         headers = [("Accept", "application/x-git-upload-pack-result"), FETCH_TYPE]
         headers += self._peer_headers(request)
         headers += [V2] * (self.server.version == request.version == 2)
-        headers += [_GZIP] * (request.command == "ls-refs")
+        headers += [ACCEPT_GZIP] * (request.command == "ls-refs")
         if sum(map(len, (request.wants, request.haves, request.shallows, request.arguments))) > 24:
             body = await asyncio.to_thread(lambda: _compress(encode()))
             headers.append(("Content-Encoding", "gzip"))
@@ -247,7 +246,7 @@ class Remote:
                 yield chunk
 
     async def _get_refs(self, headers: list[tuple[str, str]]) -> AsyncGenerator[bytes]:
-        target, headers = f"{self.path}/{INFO_REFS}", [*headers, _NO_CACHE, _GZIP]
+        target, headers = f"{self.path}/{INFO_REFS}", [*headers, _NO_CACHE, ACCEPT_GZIP]
         async with self.host.request("GET", target, self.credentials, headers) as response:
             await self._expect(response, "advertisement")
             async for chunk in self.host.inflated(response):

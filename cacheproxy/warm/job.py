@@ -125,7 +125,7 @@ class Job:
         async def ask(remote: Remote) -> Grant:
             found = await remote.discover()
             origin.admit(found.path)
-            repository = Repository(f"{origin.host.url}/{found.path}", found.server.object_format)
+            repository = Repository(found.url, found.server.object_format)
             return Grant(found.path, repository, found.server)
 
         caller = Remote(origin.host, self.target.path, credentials)

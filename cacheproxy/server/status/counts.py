@@ -19,10 +19,10 @@ class Counts(NamedTuple):
     saved_bytes: int
     fetched_bytes: int
     passthrough_bytes: int
-    lfs_hits: int = 0
-    lfs_misses: int = 0
-    lfs_saved_bytes: int = 0
-    lfs_fetched_bytes: int = 0
+    lfs_hits: int
+    lfs_misses: int
+    lfs_saved_bytes: int
+    lfs_fetched_bytes: int
 
     @classmethod
     def of(cls, metrics: Metrics) -> Self:
