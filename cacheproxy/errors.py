@@ -5,7 +5,7 @@ from enum import StrEnum, auto
 
 
 class Uncached(StrEnum):
-    """Why a request was passed on, or a pack was not kept. docs/operations.md explains each."""
+    """Why a request was passed on, or a pack was not kept. uncached.py explains each."""
 
     PUSH = auto()
     LFS = auto()

@@ -1,7 +1,9 @@
-"""JSON lines on standard error, written off the event loop."""
+"""The log: a line for each event on standard error, written off the event loop."""
 
 import json
 import logging
+import os
+import re
 import sys
 import threading
 import time
@@ -10,13 +12,32 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from functools import partial
+
+LEVELS = ("debug", "info", "warning", "error")
+FORMATS = ("json", "text")
+_COLOURS = dict(zip(LEVELS, ("2", "32", "33", "31"), strict=True))
+_BARE = re.compile(r"[!#-<>-\[\]-~]+")  # printable, with no space, quote, = or backslash
+# A request's line begins with these, without their names.
+_LEADING = ("status", "method", "path")
 
 # If nobody reads standard error, the oldest lines are lost and requests go on.
-_pending: deque[tuple[float, str, dict[str, object]]] = deque(maxlen=20_000)
+_pending: deque[tuple[float, str, str, dict[str, object]]] = deque(maxlen=20_000)
+_shown: tuple[str, ...] = LEVELS[1:]
+_form = FORMATS[0]
 
 
-def event(name: str, /, **fields: object) -> None:
-    _pending.append((time.time(), name, fields))
+def configure(level: str, form: str) -> None:
+    global _shown, _form
+    _shown, _form = LEVELS[LEVELS.index(level) :], form
+
+
+def event(level: str, name: str, /, **fields: object) -> None:
+    if level in _shown:
+        _pending.append((time.time(), level, name, fields))
+
+
+info, warning, error = (partial(event, level) for level in LEVELS[1:])
 
 
 def describe(error: BaseException) -> str:
@@ -28,17 +49,36 @@ def describe(error: BaseException) -> str:
 
 class _Bridge(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        error = record.exc_info[1] if record.exc_info else None
+        cause = record.exc_info[1] if record.exc_info else None
         message = record.getMessage().partition("\n")[0]
-        event("library", logger=record.name, message=message, error=error and describe(error))
+        say = error if record.levelno >= logging.ERROR else warning
+        say("library", logger=record.name, message=message, error=cause and describe(cause))
+
+
+def _as_json(when: float, level: str, name: str, fields: dict[str, object]) -> str:
+    stamp = datetime.fromtimestamp(when, UTC).isoformat(timespec="milliseconds")
+    return json.dumps({"time": stamp, "level": level, "event": name, **fields}, default=str)
+
+
+def _as_text(when: float, level: str, name: str, fields: dict[str, object]) -> str:
+    stamp = datetime.fromtimestamp(when).isoformat(" ", "milliseconds")
+    mark = f"{level.upper():<7}"
+    if sys.stderr.isatty() and not os.environ.get("NO_COLOR"):
+        mark = f"\x1b[{_COLOURS[level]}m{mark}\x1b[0m"
+    words = [_word(fields.pop(key)) for key in _LEADING if name == "request"]
+    words += (f"{key}={_word(value)}" for key, value in fields.items() if value not in (None, []))
+    return " ".join([stamp, mark, name, *words])
+
+
+def _word(value: object) -> str:
+    """Quoted unless it is plain, so that a client's text cannot forge a field or a line."""
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return text if _BARE.fullmatch(text) else json.dumps(text)
 
 
 def _flush() -> None:
-    lines = []
-    for _ in range(len(_pending)):
-        when, name, fields = _pending.popleft()
-        stamp = datetime.fromtimestamp(when, UTC).isoformat(timespec="milliseconds")
-        lines.append(json.dumps({"time": stamp, "event": name, **fields}, default=str) + "\n")
+    render = _as_text if _form == "text" else _as_json
+    lines = [render(*_pending.popleft()) + "\n" for _ in range(len(_pending))]
     if lines:
         with suppress(OSError):
             sys.stderr.write("".join(lines))

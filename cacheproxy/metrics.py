@@ -2,7 +2,7 @@
 
 import prometheus_client as prometheus
 
-from cacheproxy.errors import Uncached
+from cacheproxy.uncached import UncachedCounts
 
 RESULTS = ("hit", "miss", "coalesced")
 LFS_SOURCES = ("cache", "coalesced", "upstream")
@@ -28,12 +28,15 @@ class Metrics:
         self.lfs_served_bytes = {source: served.labels(source) for source in LFS_SOURCES}
         self.lfs_downloads = gauge("lfs_downloads_in_flight", "LFS objects coming from upstream")
         not_cached = counter("not_cached", "Requests passed on, and packs not kept", "reason")
-        self.not_cached = {reason: not_cached.labels(reason.value) for reason in Uncached}
+        self.not_cached = UncachedCounts(not_cached)
         self.requests = counter("requests", "Git requests answered", "kind", "code")
         self.duration = histogram("request_duration_seconds", "Time to answer in full", "kind")
         self.in_flight = gauge("requests_in_flight", "Git requests being answered")
         self.connections = gauge("connections", "Client connections open")
         self.errors = counter("errors", "Requests that failed, and faults of the store", "reason")
+
+        self.reload_successful = gauge("reload_successful", "0 if the last reload was refused")
+        self.reload_successful.set(1)
 
         self.upstream_bytes = counter("upstream_bytes", "Bytes received", "upstream")
         self.upstream_latency = histogram(

@@ -75,7 +75,7 @@ class Tasks:
         self._running.discard(task)
         error = None if task.cancelled() else task.exception()
         if error and not isinstance(error, CacheproxyError):
-            log.event("bug", error=log.describe(error))
+            log.error("bug", error=log.describe(error))
 
     async def close(self, grace: float = 0) -> None:
         if self._running and grace > 0:

@@ -4,7 +4,7 @@ import re
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?|\.\d+) *(?:([kmgtp])(i?))?(?:b|bytes?)?")
 _SPAN = re.compile(r"(\d+(?:\.\d+)?|\.\d+) *([a-z]*) *")
-_SECONDS = {
+SECONDS = {
     name: seconds
     for names, seconds in [
         ("ms", 0.001),
@@ -43,9 +43,9 @@ def parse_duration(text: str) -> float:
     spans = _SPAN.findall(text)
     if len(spans) == 1 and text == spans[0][0]:
         return _number(text)
-    if not spans or _SPAN.sub("", text) or any(unit not in _SECONDS for _, unit in spans):
+    if not spans or _SPAN.sub("", text) or any(unit not in SECONDS for _, unit in spans):
         raise ValueError("expected a duration such as 60, 90s, 5m or 1h30m")
-    return sum(_number(number) * _SECONDS[unit] for number, unit in spans)
+    return sum(_number(number) * SECONDS[unit] for number, unit in spans)
 
 
 def format_size(size: float) -> str:

@@ -75,9 +75,7 @@ class _Check:
 
 class Verdicts:
     def __init__(self, settings: Settings, metrics: Metrics, tasks: Tasks) -> None:
-        self._ttl, self._grace = settings.auth_ttl, settings.outage_grace
-        self._refs_ttl, self._max_checks = settings.refs_ttl, settings.max_connections
-        self._metrics = metrics
+        self._settings, self._metrics = settings, metrics
         self._held: LRUCache[bytes, _Verdict] = LRUCache(settings.max_verdicts)
         self._checks: InFlight[bytes, _Check] = InFlight(tasks)
         metrics.verdicts.set_function(lambda: len(self._held))
@@ -89,18 +87,18 @@ class Verdicts:
             return await self._wait_for_answer(remote, lists_next, None)
         age = time.monotonic() - verdict.asked
         if isinstance(verdict.answer, Refusal):
-            ttl = min(self._ttl, _REFUSAL_TTL)
+            ttl = min(self._settings.auth_ttl, _REFUSAL_TTL)
             renewal = ttl * _REFUSAL_RENEWAL
         else:
             # A v0 origin answers with all its refs, so only lazy fetches renew there.
-            ttl = self._ttl
+            ttl = self._settings.auth_ttl
             renewal = ttl / 2 if verdict.answer.advertisement.version == 2 else ttl
         if age < ttl:
             if age >= renewal:
                 self._renew(remote, verdict)
             return verdict.apply()
         # The 401 never grows too old: without it git would not send its password.
-        in_grace = age < ttl + self._grace or isinstance(verdict.answer, Refusal)
+        in_grace = age < ttl + self._settings.outage_grace or isinstance(verdict.answer, Refusal)
         return await self._wait_for_answer(remote, lists_next, verdict if in_grace else None)
 
     async def open_conversation(self, remote: Remote) -> Grant:
@@ -126,14 +124,19 @@ class Verdicts:
     def _is_worth_asking_again(self, verdict: _Verdict, grant: Grant) -> bool:
         age = time.monotonic() - verdict.asked
         # A v0 origin's listing is a new verdict for free, where the fetch might pay for one.
-        is_free = grant.advertisement.version == 0 and age >= self._ttl / 2
+        is_free = grant.advertisement.version == 0 and age >= self._settings.auth_ttl / 2
         # Another repository may have taken a name that was redirected.
-        return (is_free or bool(verdict.rests_on)) and age >= self._refs_ttl
+        return (is_free or bool(verdict.rests_on)) and age >= self._settings.refs_ttl
 
     def renew(self, remote: Remote) -> None:
         """In the background, if the verdict is half over, so that no hit waits for the next."""
         verdict = self._held.get(remote.fingerprint)
-        if verdict and self._ttl / 2 <= time.monotonic() - verdict.asked < self._ttl:
+        if (
+            verdict
+            and self._settings.auth_ttl / 2
+            <= time.monotonic() - verdict.asked
+            < self._settings.auth_ttl
+        ):
             self._renew(remote, verdict)
 
     def revoke(self, remote: Remote) -> None:
@@ -145,7 +148,7 @@ class Verdicts:
         """In an outage the `old` verdict stands, if grace is on."""
         host = remote.host
         for may_join in TRIES:
-            if old and self._grace:
+            if old and self._settings.outage_grace:
                 share = await self._check_unless_out(remote, lists_next, may_join, old)
                 if not share and self._held.get(remote.fingerprint) is not old:  # overruled
                     return await self.authorise(remote)
@@ -154,7 +157,7 @@ class Verdicts:
                     self._metrics.outage_grants.inc()
                     return grant
             else:
-                share = self._check(remote, lists_next, self._ttl * may_join)
+                share = self._check(remote, lists_next, self._settings.auth_ttl * may_join)
                 await share.work.done.wait()
             if share.work.verdict:  # also a refusal, which is for all with these credentials
                 return share.work.verdict.apply()
@@ -174,7 +177,7 @@ class Verdicts:
         if health.is_stalled or (health.error and time.monotonic() - old.failed < _RETRY):
             self._renew(remote, old)
             return None
-        share = self._check(remote, lists_next, self._ttl * may_join)
+        share = self._check(remote, lists_next, self._settings.auth_ttl * may_join)
         while not share.work.done.is_set():
             try:
                 async with asyncio.timeout(STALL):
@@ -185,16 +188,16 @@ class Verdicts:
         return None if isinstance(share.work.error, UpstreamDown) else share
 
     def _renew(self, remote: Remote, verdict: _Verdict) -> None:
-        has_room = len(self._checks.running) < self._max_checks / 2
+        has_room = len(self._checks.running) < self._settings.max_connections / 2
         if has_room and time.monotonic() - verdict.failed >= _RETRY:
-            self._check(remote, False, max(self._ttl, STALL))
+            self._check(remote, False, max(self._settings.auth_ttl, STALL))
 
     def _check(self, remote: Remote, lists_next: bool, join_within: float) -> Share[_Check]:
         """A question that was sent more than a TTL ago cannot vouch for this request."""
         key, now = remote.fingerprint, time.monotonic()
         if (share := self._checks.join(key)) and now - share.work.asked < join_within:
             return share
-        if len(self._checks.running) >= self._max_checks:
+        if len(self._checks.running) >= self._settings.max_connections:
             raise Busy("too many callers are waiting for the origin's verdict; try again")
         check = _Check(now)
         return self._checks.start([key], check, self._run(check, remote, lists_next))

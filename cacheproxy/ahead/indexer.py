@@ -43,7 +43,7 @@ class Indexer:
 
     def discard(self, history: History, why: sqlite3.Error) -> None:
         """It is only a guide, and is made again from the history."""
-        log.event("damaged", what=FILE, error=str(why))
+        log.error("damaged", what=FILE, error=str(why))
         for suffix in ("", "-wal", "-shm"):
             with suppress(OSError):
                 (history.path / f"{FILE}{suffix}").unlink()
@@ -58,7 +58,7 @@ class Indexer:
                         async with self._store.histories.open(repository) as history:
                             await self._index(history)
                     except CacheproxyError as error:
-                        log.event("not_indexed", repository=repository.url, why=str(error))
+                        log.warning("not_indexed", repository=repository.url, why=str(error))
         finally:
             self.busy, self._current = False, None
 

@@ -74,8 +74,11 @@ class ReadAhead:
         self._indexer = Indexer(cloning.store, background)
         self._trees = TreeWalks(cloning, metrics)
         self._pulling: set[Repository] = set()
+        cloning.on_partial_clone = self._index
+
+    def _index(self, repository: Repository) -> None:
         if self._settings.read_ahead:
-            cloning.on_partial_clone = self._indexer.update
+            self._indexer.update(repository)
 
     @property
     def pending(self) -> int:

@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from cacheproxy.units import format_size
 
 
 def register(commands: Any) -> None:
-    usage = commands.add_parser("usage", help="disk use and hit rate of each repository")
+    usage = commands.add_parser(
+        "usage", help="each repository's disk use, hit rate and reasons for not caching"
+    )
     usage.add_argument("--cache", metavar="URL", required=True, help="the cache's base URL")
     usage.add_argument("--json", action="store_true", help="print JSON")
     usage.set_defaults(run=run_usage)
@@ -32,7 +35,8 @@ def register(commands: Any) -> None:
 def run_usage(args: argparse.Namespace) -> int:
     from cacheproxy.client.api import call
 
-    rows = call(args.cache, "/-/admin/repositories", token=_token(args))["repositories"]
+    report = call(args.cache, "/-/admin/repositories", token=_token(args))
+    rows = report["repositories"]
     if args.json:
         print(json.dumps(rows, indent=2))
         return 0
@@ -42,6 +46,11 @@ def run_usage(args: argparse.Namespace) -> int:
     for row in rows:
         traffic = " ".join(_traffic(row, kind) for kind in ("", "lfs_")[: 1 + has_lfs])
         print(f"{format_size(row['disk_bytes']):>10} {row['objects']:>10,} {traffic}  {row['url']}")
+        # An older release sends no reasons.
+        if reasons := Counter(row.get("not_cached", {})).most_common():
+            print(f"{'':>10} not cached: {', '.join(f'{n:,} {why}' for why, n in reasons)}")
+    for each in report.get("reasons", ()):
+        print(f"\n{each['reason']}: {each['meaning']}\n  To do: {each['advice']}")
     return 0
 
 

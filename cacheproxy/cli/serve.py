@@ -3,9 +3,11 @@
 import argparse
 import os
 import platform
+import signal
 from typing import Any
 
 from cacheproxy import config
+from cacheproxy.config.sources import read
 from cacheproxy.errors import UsageError
 
 
@@ -13,7 +15,9 @@ def register(commands: Any) -> None:
     parser = commands.add_parser(
         "serve",
         help="run the cache",
-        description="Run the cache. Each flag is also a CACHEPROXY_* variable and a TOML key.",
+        usage="%(prog)s (--origin URL | --config FILE) [FLAG ...]",
+        description="Run the cache. Each flag is also a CACHEPROXY_* variable and a TOML key. "
+        "SIGHUP reloads the config file.",
         allow_abbrev=False,
     )
     config.add_flags(parser)
@@ -23,15 +27,19 @@ def register(commands: Any) -> None:
 def need_linux(command: str) -> None:
     if platform.system() != "Linux":
         raise UsageError(
-            f"`{command}` runs the cache, which needs Linux; use its Docker image, or WSL. "
+            f"`{command}` is for the server, which needs Linux; use its Docker image, or WSL. "
             "The other commands work here"
         )
 
 
 def run(args: argparse.Namespace) -> int:
     need_linux("serve")
-    settings = config.load(vars(args), os.environ)
-    from cacheproxy.server.run import serve
+    # Held until the server can act on it, or a reload that comes during start-up would kill it.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    try:
+        from cacheproxy.server.run import serve
 
-    serve(settings)
+        serve(lambda: read(vars(args), os.environ))
+    finally:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
     return 0

@@ -107,6 +107,7 @@ def _lines(url: str, stats: Any) -> Iterator[str]:
         f"requests  {total['requests']:,} (errors: {total['errors']:,}, "
         f"under outage grace: {total['outage_grants']:,})"
     )
+    yield from _reasons(stats)
     for origin in stats["origins"]:
         yield ""
         yield f"upstreams for /{origin['prefix']}, in the order asked"
@@ -115,6 +116,22 @@ def _lines(url: str, stats: Any) -> Iterator[str]:
             state = _STATES.get(each["state"], each["state"])
             why = f": {each['error']}" if each["error"] else ""
             yield f"  {each['role']:<8}{each['url']:<{width}}  {state}{why}"
+
+
+def _reasons(stats: Any) -> Iterator[str]:
+    """An older release sends no reasons."""
+    if reasons := stats.get("not_cached"):
+        yield ""
+        recent = f"last {_span(stats['recent']['seconds'])}"
+        yield f"{'not cached':<18}{recent:>10}{'since start':>14}"
+        for each in reasons:
+            yield f"  {each['reason']:<16}{each['recent']:>10,}{each['total']:>14,}"
+            yield f"    {each['meaning']}"
+            yield f"    To do: {each['advice']}"
+    if evicted := stats["store"]["evicted_bytes"]:
+        yield ""
+        yield f"evicted   {format_size(evicted)} since start, which is fetched again when wanted"
+        yield "    To do: If that passes the cache's size within a day, raise max_size."
 
 
 def _lfs_rows(columns: tuple[Any, Any]) -> list[tuple[str, ...]]:

@@ -191,7 +191,7 @@ class Build:
             self._tried.gave_way = True
         except MissingBases as why:
             self._tried.gave_way = True
-            log.event("not_pulled", repository=self._repository.url, why=str(why))
+            log.info("not_pulled", repository=self._repository.url, why=str(why))
         finally:
             upstream.objects, upstream.size = puller.objects, puller.size
             self._end_download()
@@ -340,7 +340,7 @@ class Build:
 
     def _note_passing_on(self, reason: Uncached, why: str) -> None:
         self.reply.upstream.passed_on = reason
-        log.event("not_local", repository=self._repository.url, reason=reason, why=why)
+        log.info("not_local", repository=self._repository.url, reason=reason, why=why)
 
     def _end_download(self) -> None:
         if self._download:

@@ -6,37 +6,73 @@ import difflib
 import re
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cacheproxy.config import values
-from cacheproxy.config.settings import Option, OriginSettings, Settings
+from cacheproxy.config.settings import GROUPS, Option, OriginSettings, Settings
 from cacheproxy.errors import UsageError
 
 OPTIONS: dict[str, Option] = {
     each.name: each.metadata["option"] for each in fields(Settings) if each.metadata
 }
-_PER_ORIGIN = [each.name for each in fields(OriginSettings)]
-_ALIASES = {f"{name}s": name for name, option in OPTIONS.items() if option.repeatable}
-_ALIASES["trusted_proxies"] = _ALIASES.pop("trusted_proxys")
+PER_ORIGIN = [each.name for each in fields(OriginSettings)]
+ALIASES = {f"{name}s": name for name, option in OPTIONS.items() if option.repeatable}
+ALIASES["trusted_proxies"] = ALIASES.pop("trusted_proxys")
+ORIGIN_ALIASES = ALIASES | {"url": "origin"}
 _PREFIX = "CACHEPROXY_"
 # Kubernetes sets these for any Service whose name starts with "cacheproxy".
 _SERVICE_LINK = re.compile(r"\w*_(SERVICE_(HOST|PORT\w*)=|PORT_\d+_[A-Z]{3,4}\w*=|PORT=\w+://)")
 _USERINFO = re.compile(r"[^/]*(//)?.*@")
 
-# A setting's name, its value as given, and where it was given.
-Given = tuple[str, object, str]
+
+class Given(NamedTuple):
+    name: str
+    value: object
+    place: str  # a flag, a variable, or a file with its key
+
+    @property
+    def shown(self) -> str:
+        if OPTIONS[self.name].is_secret:
+            return "(hidden)"
+        items = self.value if isinstance(self.value, list) else [self.value]
+        texts = (str(each).lower() if isinstance(each, bool) else str(each) for each in items)
+        is_url = self.name == "upstream_proxy"
+        return ", ".join(_USERINFO.sub("…@", text) if is_url else text.strip() for text in texts)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The value that wins for each setting, not yet parsed."""
+
+    file: Path | None
+    top: dict[str, Given]
+    origins: list[dict[str, Given]]
+
+    def settings(self) -> Settings:
+        """Reads the secret files anew each time."""
+        origins = tuple(OriginSettings(**_values(each)) for each in self.origins)
+        settings = Settings(origins=origins, **_values(self.top))
+        _check_origins(settings)
+        if settings.tls_key and not settings.tls_cert:
+            raise UsageError("tls_key is set without tls_cert")
+        if settings.webhook_secret and not any(each.warm for each in settings.all_origins):
+            raise UsageError("webhook_secret is set without warm, which lists what a push may warm")
+        if not settings.cache_lfs and any(each.warm_lfs for each in settings.all_origins):
+            raise UsageError("warm_lfs is set while cache_lfs is off")
+        return settings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="FILE", help="a TOML file of settings")
+    groups = {group: parser.add_argument_group(group.title) for group in GROUPS}
     for name, option in OPTIONS.items():
         if option.is_secret:
             continue
         switch = option.parse is values.switch
         default = f" (default: {option.default})" if option.default else ""
-        parser.add_argument(
+        groups[option.group].add_argument(
             _flag(name),
             metavar=option.metavar,
             action="append" if option.repeatable else "store",
@@ -47,23 +83,21 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def load(flags: Mapping[str, object], environ: Mapping[str, str]) -> Settings:
-    file = flags.get("config") or environ.get(f"{_PREFIX}CONFIG")
-    table = _read_toml(Path(str(file))) if file else {}
-    origins = _origins(table.pop("origins", []), str(file))
+    return read(flags, environ).settings()
+
+
+def read(flags: Mapping[str, object], environ: Mapping[str, str]) -> Sources:
+    name = flags.get("config") or environ.get(f"{_PREFIX}CONFIG")
+    file = Path(str(name)) if name else None
+    table = _read_toml(file) if file else {}
+    origins = _origins(table.pop("origins", []), str(name))
     given = [
-        *_from_table(table, str(file), OPTIONS, _ALIASES),
+        *_from_table(table, str(name), OPTIONS, ALIASES),
         *_from_environment(environ),
         *_from_flags(flags),
     ]
-    settings = Settings(origins=origins, **_values(given))
-    _check_origins(settings)
-    if settings.tls_key and not settings.tls_cert:
-        raise UsageError("tls_key is set without tls_cert")
-    if settings.webhook_secret and not any(each.warm for each in settings.all_origins):
-        raise UsageError("webhook_secret is set without warm, which lists what a push may warm")
-    if not settings.cache_lfs and any(each.warm_lfs for each in settings.all_origins):
-        raise UsageError("warm_lfs is set while cache_lfs is off")
-    return settings
+    # Later sources win, so an overridden value need not be usable on this machine.
+    return Sources(file, {each.name: each for each in given}, origins)
 
 
 def read_secret(file: Path, place: str) -> str:
@@ -75,33 +109,31 @@ def read_secret(file: Path, place: str) -> str:
         raise UsageError(f"{place}: {file}: expected one line of printable ASCII") from None
 
 
-def _values(given: Iterable[Given]) -> dict[str, Any]:
-    # Later sources win, so an overridden value need not be usable on this machine.
-    winners = {name: (value, place) for name, value, place in given}
-    found = {name: _parse(OPTIONS[name], *won) for name, won in winners.items()}
+def _values(given: Mapping[str, Given]) -> dict[str, Any]:
+    found = {name: _parse(OPTIONS[name], value, place) for name, value, place in given.values()}
     for name, option in OPTIONS.items():
         if option.is_secret and (path := found.get(f"{name}_file")):
             found[name] = read_secret(path, f"{name}_file")
     return found
 
 
-def _origins(tables: object, file: str) -> tuple[OriginSettings, ...]:
+def _origins(tables: object, file: str) -> list[dict[str, Given]]:
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise UsageError(f"{file}: origins: expected [[origins]] tables")
     origins = []
     for number, table in enumerate(tables, 1):
         place = f"{file}: [[origins]] number {number}"
-        found = _values(_from_table(table, place, _PER_ORIGIN, _ALIASES | {"url": "origin"}))
+        found = {each.name: each for each in _from_table(table, place, PER_ORIGIN, ORIGIN_ALIASES)}
         if "origin" not in found:
             raise UsageError(f"{place}: origin is not set")
-        origins.append(OriginSettings(**found))
-    return tuple(origins)
+        origins.append(found)
+    return origins
 
 
 def _check_origins(settings: Settings) -> None:
     if not settings.all_origins:
         raise UsageError("origin is not set: try --origin https://git.example.com")
-    for name in _PER_ORIGIN:
+    for name in PER_ORIGIN:
         if getattr(settings, name) and not settings.origin:
             raise UsageError(f"{name} is set without origin; put it in an [[origins]] table")
     prefixes = [each.prefix for each in settings.all_origins]
@@ -124,7 +156,7 @@ def _from_flags(flags: Mapping[str, object]) -> Iterator[Given]:
         )
     for name in OPTIONS:
         if flags.get(name) is not None:
-            yield name, flags[name], _flag(name)
+            yield Given(name, flags[name], _flag(name))
 
 
 def _from_environment(environ: Mapping[str, str]) -> Iterator[Given]:
@@ -132,9 +164,9 @@ def _from_environment(environ: Mapping[str, str]) -> Iterator[Given]:
         name = variable.removeprefix(_PREFIX).lower()
         if not variable.startswith(_PREFIX) or name == "config" or not value.strip():
             continue
-        if (name := _ALIASES.get(name, name)) in OPTIONS:
+        if (name := ALIASES.get(name, name)) in OPTIONS:
             many = OPTIONS[name].repeatable
-            yield name, value.replace(",", " ").split() if many else value, variable
+            yield Given(name, value.replace(",", " ").split() if many else value, variable)
         elif not _SERVICE_LINK.match(f"{variable}={value}"):
             raise _unknown(variable, "the environment", (_PREFIX + n.upper() for n in OPTIONS))
 
@@ -152,7 +184,7 @@ def _from_table(
         if name in seen:
             raise UsageError(f"{file}: {name} is set twice")
         seen.add(name)
-        yield name, value, f"{file}: {key}"
+        yield Given(name, value, f"{file}: {key}")
 
 
 def _read_toml(file: Path) -> dict[str, Any]:

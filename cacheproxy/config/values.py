@@ -2,20 +2,30 @@
 
 import posixpath
 import re
-from collections.abc import Callable
+from dataclasses import dataclass
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
+from cacheproxy import log
 from cacheproxy.units import format_size, parse_duration, parse_size
 
 Network = IPv4Network | IPv6Network
+# What cannot be a base URL: a name with .git, OWNER/NAME on a host without subgroups, and
+# Azure DevOps' _git/NAME. Any other can be told only by asking the host.
+_REPOSITORY_URL = re.compile(
+    r"(https?://[^/]+)/(?:.*\.git|.*/_git/.+)|(https://(?:github\.com|bitbucket\.org))/[^/]+/.+",
+    re.IGNORECASE,
+)
 
 
 class Address(NamedTuple):
     host: str
     port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
 class HostRule(NamedTuple):
@@ -79,6 +89,17 @@ def base_url(text: str) -> str:
     return f"{parts.scheme}://{host.encode('idna').decode()}{path}"
 
 
+def origin_url(text: str) -> str:
+    url = base_url(text)
+    if match := _REPOSITORY_URL.fullmatch(url):
+        base = next(filter(None, match.groups()))
+        raise ValueError(
+            f"that is one repository's URL; give the host's, such as {base}, and name the "
+            "repository when you clone"
+        )
+    return url
+
+
 def path(text: str) -> Path:
     if not text or "\0" in text:
         raise ValueError("expected a path")
@@ -94,13 +115,28 @@ def file(text: str) -> Path:
     return path(text)
 
 
-def size(least: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if (value := parse_size(text)) < least:
-            raise ValueError(f"must be at least {format_size(least)}; is the unit missing?")
+@dataclass(frozen=True)
+class Size:
+    least: int
+
+    def __call__(self, text: str) -> int:
+        if (value := parse_size(text)) < self.least:
+            raise ValueError(f"must be at least {format_size(self.least)}; is the unit missing?")
         return value
 
-    return parse
+
+@dataclass(frozen=True)
+class Choice:
+    words: tuple[str, ...]
+
+    def __call__(self, text: str) -> str:
+        if text.lower() not in self.words:
+            raise ValueError(f"expected {', '.join(self.words[:-1])} or {self.words[-1]}")
+        return text.lower()
+
+
+log_level, log_format = Choice(log.LEVELS), Choice(log.FORMATS)
+SWITCHES = ("true", "yes", "on", "1", "false", "no", "off", "0")
 
 
 def timeout(text: str) -> float:
@@ -110,9 +146,9 @@ def timeout(text: str) -> float:
 
 
 def switch(text: str) -> bool:
-    if text.lower() not in ("true", "false", "yes", "no", "on", "off", "1", "0"):
+    if text.lower() not in SWITCHES:
         raise ValueError("expected true or false")
-    return text.lower() in ("true", "yes", "on", "1")
+    return text.lower() in SWITCHES[:4]
 
 
 def count(text: str) -> int:

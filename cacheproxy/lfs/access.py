@@ -25,7 +25,7 @@ class Access:
     ) -> None:
         self.permits = Permits(settings)
         self._running, self._max_running = 0, settings.max_connections
-        self._ttl, self._stored = settings.auth_ttl, stored
+        self._settings, self._stored = settings, stored
         self._metrics, self._tasks = metrics, tasks
 
     async def decide(self, batch: Batch) -> None:
@@ -52,7 +52,7 @@ class Access:
         if permits.current(remote, [oid]):
             return
         oids: Collection[str] = [oid]
-        if 0 < self._ttl <= time.monotonic() - (batch.renewed or batch.asked):
+        if 0 < self._settings.auth_ttl <= time.monotonic() - (batch.renewed or batch.asked):
             oids, batch.renewed = batch.request.sizes, time.monotonic()  # for those that follow
         try:
             reply = await self._ask_unless_out(batch, oids, bool(permits.in_outage(remote, [oid])))

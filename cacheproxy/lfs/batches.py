@@ -32,7 +32,7 @@ class Batches:
         sources: Sources,
         stored: LfsObjects,
     ) -> None:
-        self._reuse_for, self._metrics = settings.auth_ttl / 2, metrics
+        self._settings, self._metrics = settings, metrics
         self._access, self._tickets, self._sources, self._stored = access, tickets, sources, stored
         self._asking: dict[bytes, asyncio.Event] = {}
         # For each caller and object: downloads through the cache that failed, and await a retry.
@@ -71,7 +71,7 @@ class Batches:
 
     def _is_reusable(self, batch: Batch) -> bool:
         oids = batch.request.sizes
-        is_young = time.monotonic() - batch.asked < self._reuse_for
+        is_young = time.monotonic() - batch.asked < self._settings.auth_ttl / 2
         return is_young and len(self._access.permits.current(batch.remote, oids)) == len(oids)
 
     async def _choose(self, batch: Batch) -> tuple[set[str], dict[str, BadHref]]:
@@ -95,9 +95,9 @@ class Batches:
                 self._failures[caller, oid] = count - 1
         # In an outage there is no href to leave; those objects get its error.
         reasons = Counter(str(why) for oid, why in refusals.items() if oid in batch.actions)
-        self._metrics.not_cached[BadHref.uncached].inc(reasons.total())
+        self._metrics.not_cached.add(BadHref.uncached, batch.url, reasons.total())
         for why, count in reasons.most_common(3):
-            log.event("lfs_not_cached", repository=batch.url, objects=count, why=why)
+            log.warning("lfs_not_cached", repository=batch.url, objects=count, why=why)
 
 
 async def _encode(batch: Batch, name: str, oids: Collection[str], base: str) -> bytes:

@@ -95,4 +95,4 @@ class Downloads:
             self._store.note_not_kept(download.repository, download.lost)
         except CacheproxyError as error:
             download.error = error
-            log.event("lfs_failed", repository=download.repository.url, error=str(error))
+            log.warning("lfs_failed", repository=download.repository.url, error=str(error))

@@ -23,7 +23,7 @@ _MAX_CHALLENGES, _MAX_REFUSALS = 4096, 20_000
 
 class Permits:
     def __init__(self, settings: Settings) -> None:
-        self._ttl, self._grace = settings.auth_ttl, settings.outage_grace
+        self._settings = settings
         self._most = _PER_VERDICT * settings.max_verdicts
         self._held = LRUCache[bytes, dict[bytes, float]](
             self._most + _PER_VERDICT, lambda times: len(times) + _PER_VERDICT
@@ -66,14 +66,14 @@ class Permits:
             self._refused[key, ""] = time.monotonic()
 
     def current(self, remote: Remote, oids: Iterable[str]) -> set[str]:
-        return self._younger(remote, oids, self._ttl)
+        return self._younger(remote, oids, self._settings.auth_ttl)
 
     def in_outage(self, remote: Remote, oids: Iterable[str]) -> set[str]:
-        return self._younger(remote, oids, self._ttl + self._grace)
+        return self._younger(remote, oids, self._settings.auth_ttl + self._settings.outage_grace)
 
     def challenge_for(self, remote: Remote) -> Refusal | None:
         """For an outage: git-lfs sends its password only after a 401."""
-        found = self._challenges.get(remote.fingerprint) if self._grace else None
+        found = self._challenges.get(remote.fingerprint) if self._settings.outage_grace else None
         return found and Refusal(found.status, found.headers, found.body)
 
     def _younger(self, remote: Remote, oids: Iterable[str], seconds: float) -> set[str]:

@@ -67,14 +67,15 @@ class Sources:
             raise
 
     def pass_over(self, batch: Batch, host: Host, error: CacheproxyError) -> None:
-        log.event("passed_over", upstream=host.url, path=batch.remote.path, error=str(error))
+        log.warning("passed_over", upstream=host.url, path=batch.remote.path, error=str(error))
 
     def _offers(self, batch: Batch) -> dict[Host, asyncio.Task[dict[str, Action]]]:
         """All are asked at once, for the whole batch: each must first ask the origin."""
         if batch.offers is None:
             hosts = [host for host in batch.origin.parents if not host.health.error]
             batch.offers = {host: self._tasks.spawn(self._ask(batch, host)) for host in hosts}
-        return batch.offers
+        # A reload may have removed one since, and it must get no more credentials.
+        return {host: task for host, task in batch.offers.items() if host in batch.origin.parents}
 
     async def _ask(self, batch: Batch, host: Host) -> dict[str, Action]:
         parent = Remote(host, batch.remote.path, batch.remote.credentials, via=batch.via)

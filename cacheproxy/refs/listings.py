@@ -63,7 +63,7 @@ class _Held(LRUCache[Key, Listing]):
 class Listings:
     def __init__(self, settings: Settings, store: Store, tasks: Tasks) -> None:
         self.tips, self.tags, self.following = Tips(), ShownTags(), Following()
-        self._ttl, self._in_outage = settings.refs_ttl, settings.outage_refs
+        self._settings = settings
         self._store, self._patience = store, settings.client_timeout
         self._held = _Held(tasks, settings.max_size // 10)
         self._in_flight: InFlight[Key, Listing] = InFlight(tasks)
@@ -106,7 +106,7 @@ class Listings:
                 return
             except (UpstreamDown, SharedWorkFailed):
                 is_down = share.leads or remote.host.health.error
-                if not started and is_down and self._in_outage and key in self._held:
+                if not started and is_down and self._settings.outage_refs and key in self._held:
                     break
                 if started or share.leads:
                     raise
@@ -183,7 +183,10 @@ class Listings:
         return False
 
     def _is_fresh(self, remote: Remote, listing: Listing, again: bool) -> bool:
-        name, since = _name(remote), time.monotonic() - max(self._ttl, _FOR_FOLLOWING * again)
+        name, since = (
+            _name(remote),
+            time.monotonic() - max(self._settings.refs_ttl, _FOR_FOLLOWING * again),
+        )
         return listing.asked > max(since, self._pushed.get(name, 0.0)) and name not in self._pushing
 
     def _start(
@@ -221,7 +224,7 @@ class Listings:
             self.tags.note_other_listing(remote.fingerprint)
 
     def _hold(self, key: Key, listing: Listing, remote: Remote) -> bool:
-        old, for_good = self._held.get(key), self._ttl or self._in_outage
+        old, for_good = self._held.get(key), self._settings.refs_ttl or self._settings.outage_refs
         if old and old.asked > listing.asked:
             return False
         self._held.pop(key, None)

@@ -249,7 +249,8 @@ class Repacks:
                 self._checks.suspect(repository)
         result, ms = "failed" if problem else "ok", round((time.monotonic() - began) * 1000)
         self._metrics.repacks.labels(kind, result).inc()
-        log.event("repacked", repository=repository.url, kind=kind, result=result, ms=ms, **problem)
+        say = log.warning if problem else log.info
+        say("repacked", repository=repository.url, kind=kind, result=result, ms=ms, **problem)
         return None if problem else True
 
 

@@ -38,7 +38,7 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
     app.router.add_get("/-/origins", logged(origins))
     gitconfig.install(app, cache.settings)
     for handler in (healthz, readyz, metrics):
-        app.router.add_get(f"/{handler.__name__}", logged(handler))
+        app.router.add_get(f"/{handler.__name__}", logged(handler, is_polled=True))
     status.install(
         app,
         status.Sources(
@@ -46,13 +46,18 @@ def make_app(cache: Cache, *, for_git: bool, for_admin: bool) -> web.Application
         ),
     )
     administration = admin.Administration(
-        cache.store, cache.load.usage, cache.services.origins, cache.purge
+        cache.store, cache.load.usage, cache.metrics.not_cached, cache.services.origins, cache.purge
     )
-    admin.install(app, administration, cache.settings.admin_token, here=for_admin)
+    admin.install(app, administration, cache.settings, here=for_admin)
     if for_git:
-        services, secret = cache.services, cache.settings.webhook_secret
+        services = cache.services
         hook = webhook.Webhook(
-            secret, services.origins, cache.warmer, services.listings, cache.load, cache.metrics
+            cache.settings,
+            services.origins,
+            cache.warmer,
+            services.listings,
+            cache.load,
+            cache.metrics,
         )
         webhook.install(app, hook)
         git = GitRoutes(cache.settings, cache.metrics, services, cache.lfs, cache.load)

@@ -12,12 +12,14 @@ from pathlib import Path
 
 import aiohttp
 
+from cacheproxy import log
 from cacheproxy.access.verdicts import Verdicts
 from cacheproxy.ahead.read_ahead import ReadAhead
 from cacheproxy.clone.cloning import Cloning
 from cacheproxy.clone.kept import KeptReplies
 from cacheproxy.clone.replies import Replies
 from cacheproxy.config import Settings
+from cacheproxy.config.changes import adopt
 from cacheproxy.errors import UsageError
 from cacheproxy.fetch.fills import Fills
 from cacheproxy.lfs.service import Lfs, start_lfs
@@ -36,7 +38,7 @@ from cacheproxy.store.upkeep import keep_up
 from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origins
-from cacheproxy.upstream.session import open_session, tls_context
+from cacheproxy.upstream.session import Authorities, open_session, tls_context
 from cacheproxy.upstream.storage import PublicResolver, Storage
 from cacheproxy.warm.warmer import Warmer
 
@@ -51,7 +53,21 @@ class Cache:
     warmer: Warmer
     timeline: Timeline
     load: Load
+    authorities: Authorities
+    storage: Storage
     tasks: Tasks  # given time to finish at shutdown
+    background: Tasks
+
+    def reconfigure(self, new: Settings) -> None:
+        """In one step of the event loop, so that no request starts under half of them."""
+        before = [each.origin for each in self.settings.all_origins]
+        adopt(self.settings, new)
+        log.configure(new.log_level, new.log_format)
+        self.services.origins.reconfigure()
+        if [each.origin for each in new.all_origins] != before:
+            self.background.spawn(self.services.origins.warn_of_repositories())
+        self.storage.forget_failures()
+        self.warmer.reconfigure()
 
     async def purge(self, matches: Callable[[Repository], bool]) -> int:
         """Returns the bytes removed. It is finished even if its caller leaves."""
@@ -73,18 +89,20 @@ class Cache:
 async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
     async with AsyncExitStack() as stack:
         metrics, load = Metrics(), Load(settings)
-        tls, resolver = tls_context(settings), PublicResolver(aiohttp.DefaultResolver())
-        session = await stack.enter_async_context(open_session(settings, tls))
-        public = await stack.enter_async_context(open_session(settings, tls, resolver))
+        authorities = Authorities(tls_context(settings))
+        resolver = PublicResolver(aiohttp.DefaultResolver())
+        session = await stack.enter_async_context(open_session(settings))
+        public = await stack.enter_async_context(open_session(settings, resolver))
         store = _open_store(settings, metrics, stack)
         stack.push_async_callback(asyncio.to_thread, store.close)
         tasks, background = Tasks(), Tasks()
         stack.push_async_callback(tasks.close)
         stack.push_async_callback(background.close)
         origins = Origins(
-            settings, lambda url, role: Host(url, role, session, settings, metrics, background)
+            settings,
+            lambda url, role: Host(url, role, session, authorities, settings, metrics, background),
         )
-        storage = Storage(settings, session, public, resolver)
+        storage = Storage(settings, session, public, resolver, authorities)
         lfs = start_lfs(settings, metrics, store, storage, tasks, background)
         services = _start_services(settings, metrics, store, origins, tasks, background)
         metrics.lfs_downloads.set_function(lambda: len(lfs.downloads))
@@ -100,10 +118,24 @@ async def open_cache(settings: Settings) -> AsyncIterator[Cache]:
         timeline = Timeline(metrics)
         background.spawn(keep_up(store))
         background.spawn(timeline.run())
+        background.spawn(origins.warn_of_repositories())
         background.spawn(collect_in_lulls(lambda: services.cloning.fills.are_large))
         metrics.connections.set_function(lambda: load.limits.connections)
         warmer.start(load)
-        yield Cache(settings, metrics, store, services, lfs, warmer, timeline, load, tasks)
+        yield Cache(
+            settings,
+            metrics,
+            store,
+            services,
+            lfs,
+            warmer,
+            timeline,
+            load,
+            authorities,
+            storage,
+            tasks,
+            background,
+        )
 
 
 def _start_services(

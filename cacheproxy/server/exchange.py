@@ -29,6 +29,7 @@ class Exchange:
         self.kind = "other"
         self.grant: Grant | None = None
         self.repository = ""  # its URL, for a download of an LFS object, which has no grant
+        self.relayed_to = ""  # its URL, once the origin has accepted a request that was relayed
         self.refused = False  # by the origin
         self.tally = Tally()
         self.error: tuple[str, str] | None = None  # reason and text
@@ -38,6 +39,11 @@ class Exchange:
         self._settings = settings
         self._started = time.monotonic()
         self.sent = 0
+
+    @property
+    def url(self) -> str:
+        """Of the repository that the cache has answered for, if any."""
+        return self.grant.repository.url if self.grant else self.repository
 
     async def chunks(self) -> AsyncIterator[bytes]:
         """The body as the client sent it, still compressed."""
@@ -132,32 +138,41 @@ class Exchange:
         for source, size in self.tally.bytes.items():
             served[source].inc(size)
         if self.tally.passed_on:
-            metrics.not_cached[self.tally.passed_on].inc()
+            metrics.not_cached.add(self.tally.passed_on, self.url or self.relayed_to)
         if reason := self.tally.passed_on or self.tally.not_kept:
             fields["not_cached"] = reason
         if self.error:
             metrics.errors.labels(self.error[0]).inc()
             fields["error"] = self.error[1]
-        _log_request(self.request, self.kind, status, self.sent, seconds, **fields)
+        level = "warning" if self.error or status >= 500 else "info"
+        _log_request(level, self.request, self.kind, status, self.sent, seconds, **fields)
 
 
-def logged(handler: Handler) -> Handler:
-    """For the routes that are not Git's."""
+def logged(handler: Handler, *, is_polled: bool = False) -> Handler:
+    """For the routes that are not Git's. Probes and scrapes would drown out everything else."""
 
     async def log_it(request: web.Request) -> web.Response:
         started = time.monotonic()
         response = await handler(request)
-        size = response.content_length or 0
-        _log_request(request, "operations", response.status, size, time.monotonic() - started)
+        size, status = response.content_length or 0, response.status
+        level = "warning" if status >= 400 else "debug" if is_polled else "info"
+        _log_request(level, request, "operations", status, size, time.monotonic() - started)
         return response
 
     return log_it
 
 
 def _log_request(
-    request: web.Request, kind: str, status: int, size: int, seconds: float, **fields: object
+    level: str,
+    request: web.Request,
+    kind: str,
+    status: int,
+    size: int,
+    seconds: float,
+    **fields: object,
 ) -> None:
     log.event(
+        level,
         "request",
         client=request.remote,
         method=request.method,

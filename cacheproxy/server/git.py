@@ -71,7 +71,7 @@ class GitRoutes:
                 exchange.abort()
                 return web.Response(status=CLIENT_GONE)
             except Exception as error:
-                log.event("bug", error=log.describe(error))
+                log.error("bug", error=log.describe(error))
                 await _report(exchange, CacheproxyError("internal error; the cache's log has more"))
             assert exchange.response is not None
             status = exchange.response.status
@@ -79,8 +79,8 @@ class GitRoutes:
         finally:
             self._load.requests -= 1
             exchange.record(status, self._metrics)
-            if url := exchange.grant.repository.url if exchange.grant else exchange.repository:
-                self._load.usage.add(url, exchange.tally)
+            if exchange.url:
+                self._load.usage.add(exchange.url, exchange.tally)
 
     async def _route(self, exchange: Exchange) -> None:
         request = exchange.request

@@ -30,7 +30,7 @@ class OwnUrls:
         since, count = self._tried.get((url, caller), (0.0, 0))
         if url in self._reached or count < _BATCHES or time.monotonic() - since <= PATIENCE:
             return bool(url)
-        log.event("lfs_url_unreached", url=url)
+        log.warning("lfs_url_unreached", url=url)
         return False
 
     def note_tickets(self, url: str, caller: Hashable) -> None:

@@ -45,6 +45,7 @@ async def relay(
         exchange.refused = response.status in NO_ACCESS and bool(
             exchange.grant or remote.credentials
         )
+        exchange.relayed_to = remote.url if response.status < 300 else ""
         answer = relocate(going_down(response.headers), origin, target)
         await exchange.begin(response.status, answer, response.content_length)
         await _copy(host.chunks(response), exchange)

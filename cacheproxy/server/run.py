@@ -6,6 +6,7 @@ import signal
 import ssl
 import sys
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
 
@@ -14,30 +15,41 @@ from aiohttp import web
 
 from cacheproxy import __version__, log
 from cacheproxy.config import Settings
+from cacheproxy.config.sources import Sources
 from cacheproxy.config.values import Address
 from cacheproxy.errors import UsageError
+from cacheproxy.server import systemd
 from cacheproxy.server.app import make_app
 from cacheproxy.server.cache import Cache, open_cache
 from cacheproxy.server.limits import raise_file_limit
+from cacheproxy.server.reload import Reloads, stamp
+from cacheproxy.server.tls import Certificate, load_certificate
 
 # Room for a token of 30,000 characters, which Basic makes a third longer.
 MAX_HEADER = 40 * 1024
 
 
-def serve(settings: Settings) -> None:
+def serve(read: Callable[[], Sources]) -> None:
+    """`read` is called again for each SIGHUP."""
+    sources = read()
+    settings = sources.settings()
+    log.configure(settings.log_level, settings.log_format)
     # Beside a busy thread, a small hit waits this long some fifteen times. The default is 5 ms.
     sys.setswitchinterval(0.0001)
     raise_file_limit()
     os.umask(0o077)
     with log.writing():
-        uvloop.run(_serve(settings))
+        uvloop.run(_serve(settings, sources, read))
 
 
-async def _serve(settings: Settings) -> None:
-    tls = _tls(settings)
-    stop = asyncio.Event()
+async def _serve(settings: Settings, sources: Sources, read: Callable[[], Sources]) -> None:
+    stamps, tls = stamp(settings), load_certificate(settings)
+    certificate = Certificate(tls) if tls else None
+    loop, stop, reload = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        loop.add_signal_handler(number, stop.set)
+    loop.add_signal_handler(signal.SIGHUP, reload.set)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
     async with open_cache(settings) as cache, AsyncExitStack() as stack:
         listen = partial(_listen, stack, cache, tls)
         admin_url = None
@@ -47,10 +59,13 @@ async def _serve(settings: Settings) -> None:
         app = make_app(cache, for_git=True, for_admin=not admin_url)
         site, url = await listen(app, "listen", settings.listen)
         origins = [each.origin for each in settings.all_origins]
-        log.event("listening", url=url, admin_url=admin_url, origins=origins, version=__version__)
+        log.info("listening", url=url, admin_url=admin_url, origins=origins, version=__version__)
+        systemd.notify("READY=1")
+        cache.background.spawn(Reloads(cache, certificate, read, sources, stamps).run(reload))
         await stop.wait()
+        systemd.notify("STOPPING=1")
         cache.load.draining = True
-        log.event("draining", requests=cache.load.requests)
+        log.info("draining", requests=cache.load.requests)
         await site.stop()
         stop.clear()  # a second signal ends the wait
         deadline = time.monotonic() + settings.drain_timeout
@@ -58,7 +73,7 @@ async def _serve(settings: Settings) -> None:
             if stop.is_set():
                 break
             await asyncio.sleep(0.02)
-    log.event("stopped")
+    log.info("stopped")
 
 
 async def _listen(
@@ -90,18 +105,4 @@ async def _listen(
     except OSError as error:
         why = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise UsageError(f"{key}: cannot listen on {host}:{port}: {why}") from error
-    shown = f"[{host}]" if ":" in host else host
-    return site, f"{'https' if tls else 'http'}://{shown}:{runner.addresses[0][1]}"
-
-
-def _tls(settings: Settings) -> ssl.SSLContext | None:
-    if not settings.tls_cert:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
-    except OSError as error:
-        raise UsageError(
-            "tls_cert, tls_key: not a readable PEM certificate with its unencrypted key"
-        ) from error
-    return context
+    return site, f"{'https' if tls else 'http'}://{Address(host, runner.addresses[0][1])}"

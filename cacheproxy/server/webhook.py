@@ -1,17 +1,15 @@
-"""Push webhooks from GitHub, GitLab and Gitea. One only says when to warm, never from where."""
+"""The route for push webhooks. One only says when to warm, never from where."""
 
 import asyncio
-import hashlib
-import hmac
-import json
-from urllib.parse import parse_qs, quote
 
 from aiohttp import web
 
+from cacheproxy.config import Settings
 from cacheproxy.errors import Busy, CacheproxyError, Denied, NotFound, ProtocolError, TooLarge
 from cacheproxy.metrics import Metrics
 from cacheproxy.protocol.paths import normalise
 from cacheproxy.refs.listings import Listings
+from cacheproxy.server.delivery import Delivery
 from cacheproxy.server.exchange import logged
 from cacheproxy.server.load import Load
 from cacheproxy.upstream.headers import Credentials
@@ -24,23 +22,19 @@ _ROUTE = "/-/webhook"
 _MAX_BODY = 25 * 1024**2
 _MAX_HELD = 2 * _MAX_BODY  # by all deliveries together, whose senders are not yet known
 _BODY_WITHIN = 30.0
-_SIGNATURES = {"X-Hub-Signature-256": "sha256=", "X-Gitea-Signature": ""}
-_TOKEN = "X-Gitlab-Token"
-_EVENTS = ("X-GitHub-Event", "X-Gitea-Event", "X-Gitlab-Event")
-_PUSHES = ("push", "Push Hook", "Tag Push Hook")
 
 
 class Webhook:
     def __init__(
         self,
-        secret: str | None,
+        settings: Settings,
         origins: Origins,
         warmer: Warmer,
         listings: Listings,
         load: Load,
         metrics: Metrics,
     ) -> None:
-        self._secret, self._origins, self._warmer = secret, origins, warmer
+        self._settings, self._origins, self._warmer = settings, origins, warmer
         self._listings, self._load, self._metrics = listings, load, metrics
         self._held = 0
 
@@ -55,18 +49,21 @@ class Webhook:
         return web.Response(status=status, text=text + "\n")
 
     async def _deliver(self, request: web.Request) -> str:
-        if not (secret := self._secret):
+        if not (secret := self._settings.webhook_secret):
             raise NotFound("webhooks are off: set webhook_secret")
         path = request.rel_url.raw_path.removeprefix(_ROUTE).strip("/")
-        body = await self._verified(request, secret.encode(), keep=not path)
-        if not any(request.headers.get(name) in _PUSHES for name in _EVENTS):
+        delivery = Delivery(request.headers, secret)
+        if delivery.is_unsigned_test:
+            return "a test without a signature, so the secret was not checked"
+        body = await self._verified(request, delivery, keep=not path or delivery.names_no_event)
+        if not await asyncio.to_thread(delivery.is_push, body):
             return "not a push"
         if self._load.draining:
             raise Busy("this cache is stopping")
         if path:
             target = WarmedPath(*self._origins.resolve(normalise(path)))
         else:
-            target = await self._named_in(request, body)
+            target = await self._named_in(request, delivery, body)
         try:
             self._warmer.pushed(target)
         except (NotFound, Denied) as why:
@@ -77,23 +74,14 @@ class Webhook:
         with self._listings.pushing(Remote(target.origin.host, target.path, Credentials())):
             return "queued"  # and refs_ttl no longer hides the push
 
-    async def _verified(self, request: web.Request, secret: bytes, *, keep: bool) -> bytes:
-        def carries(name: str, expected: bytes) -> bool:
-            given = request.headers.get(name, "").encode(errors="replace")
-            return hmac.compare_digest(given, expected)
+    async def _verified(self, request: web.Request, delivery: Delivery, *, keep: bool) -> bytes:
+        if delivery.is_signed or delivery.is_genuine:
+            body = await self._read(request, delivery, keep)
+            if delivery.is_genuine:
+                return body
+        raise Denied("the signature or token is missing, or does not match webhook_secret")
 
-        wrong = Denied("the signature or token is missing, or does not match webhook_secret")
-        vouched = carries(_TOKEN, secret)
-        if not vouched and not any(name in request.headers for name in _SIGNATURES):
-            raise wrong
-        signer = hmac.new(secret, digestmod=hashlib.sha256)
-        body = await self._read(request, signer, keep)
-        digest = signer.hexdigest()
-        if vouched or any(carries(n, (mark + digest).encode()) for n, mark in _SIGNATURES.items()):
-            return body
-        raise wrong
-
-    async def _read(self, request: web.Request, signer: hmac.HMAC, keep: bool) -> bytes:
+    async def _read(self, request: web.Request, delivery: Delivery, keep: bool) -> bytes:
         body, size = bytearray(), 0
         try:
             async with asyncio.timeout(_BODY_WITHIN):
@@ -101,7 +89,7 @@ class Webhook:
                     size += len(chunk)
                     if max(size, request.content_length or 0) > _MAX_BODY:
                         raise TooLarge("the payload is larger than 25 MiB")
-                    signer.update(chunk)
+                    await asyncio.to_thread(delivery.feed, chunk)
                     if keep:
                         body += chunk
                         self._held += len(chunk)
@@ -113,28 +101,16 @@ class Webhook:
         finally:
             self._held -= len(body)
 
-    async def _named_in(self, request: web.Request, body: bytes) -> WarmedPath:
+    async def _named_in(self, request: web.Request, delivery: Delivery, body: bytes) -> WarmedPath:
         """The hook's own URL chooses the origin, whatever the name looks like."""
         prefix = request.query.get("prefix", "").strip("/")
         for origin in self._origins.all:
             if origin.settings.prefix == prefix:
-                return WarmedPath(origin, await asyncio.to_thread(_repository, body))
+                path = await asyncio.to_thread(delivery.repository, body, origin.host.url)
+                return WarmedPath(origin, path)
         raise NotFound("add ?prefix= with an origin's prefix; /-/origins lists them")
 
 
 def install(app: web.Application, webhook: Webhook) -> None:
     for route in (_ROUTE, _ROUTE + "/{repository:.*}"):
         app.router.add_post(route, logged(webhook.handle))
-
-
-def _repository(body: bytes) -> str:
-    try:
-        form = body.startswith(b"payload=")
-        payload = json.loads(parse_qs(body.decode())["payload"][0] if form else body)
-        if "project" in payload:
-            name = payload["project"]["path_with_namespace"]
-        else:
-            name = payload["repository"]["full_name"]
-        return normalise(quote(name + ".git"))
-    except (ValueError, LookupError, TypeError, RecursionError):
-        raise ProtocolError(f"the payload names no repository; use {_ROUTE}/REPOSITORY") from None

@@ -4,6 +4,7 @@ import fcntl
 import itertools
 import os
 import shutil
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +13,34 @@ from cacheproxy.errors import UsageError
 FORMAT = 1
 _CLOSED = b"closed\n"
 _HARMLESS = {"lost+found", "LOCK", "FORMAT.new", ".DS_Store"}
+
+
+def check_format(root: Path) -> None:
+    try:
+        found = (root / "FORMAT").read_text(errors="replace").strip()
+    except FileNotFoundError:
+        # The cache deletes what it does not know, so it must not adopt someone's files.
+        if set(os.listdir(root)) - _HARMLESS:
+            raise UsageError(
+                f"cache_dir: {root} holds other files; give the cache an empty directory"
+            ) from None
+    else:
+        if found != str(FORMAT):
+            raise UsageError(
+                f"cache_dir: {root} has format {found[:20]!r} and this release reads "
+                f"format {FORMAT}; upgrade cacheproxy or use another directory"
+            )
+
+
+def is_locked(root: Path) -> bool:
+    try:
+        with open(root / "LOCK", "rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False
 
 
 class Directory:
@@ -24,7 +53,7 @@ class Directory:
         self.tmp = root / "tmp"
         self._names = itertools.count()
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._check_format()
+        check_format(root)
         self._lock = os.open(root / "LOCK", os.O_RDWR | os.O_CREAT, 0o600)
         try:
             self._take()
@@ -32,27 +61,14 @@ class Directory:
             os.close(self._lock)
             raise
 
-    def _check_format(self) -> None:
-        try:
-            found = (self.root / "FORMAT").read_text(errors="replace").strip()
-        except FileNotFoundError:
-            # The cache deletes what it does not know, so it must not adopt someone's files.
-            if set(os.listdir(self.root)) - _HARMLESS:
-                raise UsageError(
-                    f"cache_dir: {self.root} holds other files; give the cache an empty directory"
-                ) from None
-        else:
-            if found != str(FORMAT):
-                raise UsageError(
-                    f"cache_dir: {self.root} has format {found[:20]!r} and this release reads "
-                    f"format {FORMAT}; upgrade cacheproxy or use another directory"
-                )
-
     def _take(self) -> None:
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise UsageError(f"cache_dir: another cacheproxy is using {self.root}") from None
+        for pause in (0, 0.1):  # `is_locked` holds it for an instant
+            time.sleep(pause)
+            with suppress(BlockingIOError):
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                break
+        else:
+            raise UsageError(f"cache_dir: another cacheproxy is using {self.root}")
         self.was_closed = os.pread(self._lock, 64, 0) == _CLOSED
         os.ftruncate(self._lock, 0)
         if not (self.root / "FORMAT").exists():

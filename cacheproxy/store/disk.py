@@ -74,7 +74,7 @@ class Disk:
         self.refusing_until = max(self.refusing_until, time.monotonic() + _RETRY)
         self._metrics.store_writable.set(0)
         self._metrics.errors.labels("disk").inc()
-        log.event("disk_fault", error=str(cause))
+        log.error("disk_fault", error=str(cause))
         return NotKept(Uncached.DISK, "the disk is refusing writes")
 
     @contextmanager
@@ -99,7 +99,7 @@ class Disk:
 
     def note_damage(self, what: str, why: str) -> None:
         self._metrics.errors.labels("damaged").inc()
-        log.event("damaged", what=what, error=why)
+        log.error("damaged", what=what, error=why)
 
     def _guarded(self, job: Callable[..., T], *args: object, of: Sequence[Item] = ()) -> T:
         try:

@@ -188,8 +188,8 @@ class Store:
         return begun[0]
 
     def note_not_kept(self, repository: Repository, why: CacheproxyError) -> None:
-        self._metrics.not_cached[why.uncached].inc()
-        log.event("not_kept", repository=repository.url, reason=why.uncached, why=str(why))
+        self._metrics.not_cached.add(why.uncached, repository.url)
+        log.warning("not_kept", repository=repository.url, reason=why.uncached, why=str(why))
 
     def usage(self) -> dict[str, tuple[int, int]]:
         """Bytes and objects by repository URL. For any thread but the event loop's."""

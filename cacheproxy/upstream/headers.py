@@ -1,5 +1,6 @@
 """Which headers cross the cache. Anything not named here stops at it."""
 
+import base64
 from collections.abc import Iterable, Mapping
 
 from multidict import MultiMapping
@@ -32,6 +33,11 @@ class Credentials:
     def __init__(self, headers: Iterable[tuple[str, str]] = (), address: str | None = None) -> None:
         self.headers = tuple(headers)
         self.address = address  # only to share out the allowance of failed logins
+
+    @classmethod
+    def basic(cls, user: str, password: str) -> "Credentials":
+        login = base64.b64encode(f"{user}:{password}".encode(errors="surrogateescape")).decode()
+        return cls([("authorization", f"Basic {login}")])
 
     def __bool__(self) -> bool:
         return bool(self.headers)

@@ -42,6 +42,7 @@ class Health:
         self._stalled_at = 0.0
         self._url, self._probe, self._tasks = url, probe, tasks
         self._prober: asyncio.Task[None] | None = None
+        self._probes = True
         self._backoff = 1.0
         self._pauses: LRUCache[int, tuple[float, int, float]] = LRUCache(_MAX_PAUSES)
 
@@ -62,7 +63,7 @@ class Health:
 
     def recovered(self) -> None:
         if self.error:
-            log.event("upstream_up", upstream=self._url)
+            log.info("upstream_up", upstream=self._url)
         self.error, self.silent = None, False
 
     def delivered(self) -> None:
@@ -71,10 +72,13 @@ class Health:
 
     def failed(self, why: str, *, silent: bool = False) -> None:
         if not self.error:
-            log.event("upstream_down", upstream=self._url, error=why)
+            log.error("upstream_down", upstream=self._url, error=why)
         self.error, self.silent = why, silent
         if not self._prober or self._prober.done():
             self._prober = self._tasks.spawn(self._probe_until_up())
+
+    def stop_probing(self) -> None:
+        self._probes = False
 
     def pause(self, who: int, status: int, retry_after: str | None) -> None:
         now, seconds = time.monotonic(), _seconds(retry_after)
@@ -90,7 +94,7 @@ class Health:
     async def _probe_until_up(self) -> None:
         """In the background, so that no request pays for finding out."""
         delay, self._backoff = self._backoff, min(self._backoff * 2, _MAX_BACKOFF)
-        while self.error:
+        while self.error and self._probes:
             await asyncio.sleep(max(delay, self.paused()[0]))
             if self.error and await self._probe():
                 self.recovered()

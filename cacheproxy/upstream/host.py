@@ -11,6 +11,7 @@ from contextlib import (
     nullcontext,
     suppress,
 )
+from copy import copy
 from typing import Any
 from urllib.parse import urljoin
 
@@ -29,7 +30,7 @@ from cacheproxy.upstream.encoding import inflate, is_gzip
 from cacheproxy.upstream.headers import FETCH_TYPE, V2, Credentials, going_down
 from cacheproxy.upstream.health import EVERYONE, READ, SHORT_PAUSE, Health, access_to
 from cacheproxy.upstream.logins import Logins
-from cacheproxy.upstream.session import explain, proxy_for
+from cacheproxy.upstream.session import Authorities, explain, proxy_for
 
 Body = bytes | AsyncIterable[bytes] | None
 # A long reply that comes in small pieces gets a moment to gather: each piece costs the same.
@@ -49,6 +50,7 @@ class Host:
         url: str,
         role: str,
         session: aiohttp.ClientSession,
+        authorities: Authorities,
         settings: Settings,
         metrics: Metrics,
         tasks: Tasks,
@@ -61,14 +63,14 @@ class Host:
         # By path, from v0 listings.
         self.shallow: LRUCache[str, list[bytes]] = LRUCache(_MAX_SHALLOW_REPOSITORIES)
         self.batch = settings.upstream_batch
-        self.patience = settings.upstream_timeout if self.is_origin else settings.parent_timeout
         # Only fetches into the store queue. Any other request is bounded by its client's
         # connection, and would not have waited at the origin.
         cap, wait = settings.upstream_concurrency, settings.upstream_timeout
         self.fills = Slots(cap, 4 * cap, 5 * wait if self.is_origin else wait, self.title)
         self.tasks = tasks
         self._session, self._settings, self._metrics = session, settings, metrics
-        self._proxy = proxy_for(url, settings)
+        self._authorities = authorities
+        self.reconfigure()
         self._probe_path = "probe.git"
         self._logins = Logins(settings.max_failed_logins)
         self._checking: asyncio.Task[bool] | None = None
@@ -77,8 +79,29 @@ class Host:
         self._latency = metrics.upstream_latency.labels(url)
         metrics.upstream_up.labels(url, role).set_function(lambda: not self.health.error)
 
+    def reconfigure(self) -> None:
+        settings = self._settings
+        self.patience = settings.upstream_timeout if self.is_origin else settings.parent_timeout
+        self._proxy = proxy_for(self.url, settings)
+
+    def retire(self) -> None:
+        """It is no longer configured. Requests that have begun may still use it."""
+        self.health.stop_probing()
+        self._metrics.upstream_up.remove(self.url, self.role)
+
     def available_to(self, credentials: Credentials) -> bool:
         return not self.health.error and not self.health.paused(hash((credentials, READ)))[0]
+
+    def at(self, url: str) -> "Host":
+        """The same server, below another base."""
+        other = copy(self)
+        other.url = url
+        return other
+
+    async def is_repository(self) -> bool:
+        """Whether the base URL is itself one, as far as an anonymous caller can tell."""
+        answer = await self._peek(INFO_REFS, _SILENCE) if URL(self.url).path != "/" else None
+        return answer is not None and answer.content_type.startswith("application/x-git-")
 
     def note_shallow(self, path: str, lines: list[bytes]) -> None:
         self.shallow.pop(path, None)
@@ -315,7 +338,13 @@ class Host:
 
         async def send() -> aiohttp.ClientResponse:
             return await self._session.request(
-                method, url, headers=headers, data=body, allow_redirects=False, proxy=self._proxy
+                method,
+                url,
+                headers=headers,
+                data=body,
+                allow_redirects=False,
+                proxy=self._proxy,
+                ssl=self._authorities.context,
             )
 
         try:

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from urllib.parse import unquote
@@ -10,10 +11,10 @@ from cachetools import TTLCache
 
 from cacheproxy import log
 from cacheproxy.config import OriginSettings, Settings
-from cacheproxy.config.values import bare_name
-from cacheproxy.errors import BadReply, CacheproxyError, Denied, LoginPage, NotFound
+from cacheproxy.config.values import bare_name, base_url
+from cacheproxy.errors import BadReply, CacheproxyError, Denied, LoginPage, NotFound, ProtocolError
 from cacheproxy.protocol.advertisement import Advertisement
-from cacheproxy.protocol.paths import readings
+from cacheproxy.protocol.paths import normalise, readings
 from cacheproxy.protocol.request import Request
 from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.upstream.host import Host
@@ -35,30 +36,47 @@ class Origin:
     )
 
     def admit(self, path: str) -> None:
-        allow, deny = self.settings.allow, self.settings.deny
-        if allow or deny:
-            name = bare_name(unquote(path))
-            allowed = not allow or any(fnmatchcase(name, pattern) for pattern in allow)
-            names = map(bare_name, readings(path))
-            if not allowed or any(fnmatchcase(n, pattern) for n in names for pattern in deny):
-                raise Denied("this cache does not serve this repository; use its origin")
+        if not admits(self.settings, path):
+            raise Denied("this cache does not serve this repository; use its origin")
+
+
+def admits(settings: OriginSettings, path: str) -> bool:
+    allow, deny = settings.allow, settings.deny
+    if allow and not any(fnmatchcase(bare_name(unquote(path)), each) for each in allow):
+        return False
+    names = map(bare_name, readings(path)) if deny else ()
+    return not any(fnmatchcase(name, pattern) for name in names for pattern in deny)
 
 
 class Origins:
     def __init__(self, settings: Settings, make_host: Callable[[str, str], Host]) -> None:
         self.id = secrets.token_hex(8)
+        self.all: list[Origin] = []
         self.hosts: dict[tuple[str, str], Host] = {}
+        self._settings, self._make_host = settings, make_host
+        self.reconfigure()
+
+    def reconfigure(self) -> None:
+        """An upstream or an origin that stays keeps what is known of it."""
+        before, self.hosts = self.hosts, {}
 
         def host(url: str, role: str) -> Host:
-            if (url, role) not in self.hosts:
-                self.hosts[url, role] = make_host(url, role)
-            return self.hosts[url, role]
+            if (key := (url, role)) not in self.hosts:
+                self.hosts[key] = before.pop(key) if key in before else self._make_host(url, role)
+                self.hosts[key].reconfigure()
+            return self.hosts[key]
 
-        self.all = []
-        for each in settings.all_origins:
+        known, self.all = {(each.settings.prefix, each.host): each for each in self.all}, []
+        # Copies, since a reload changes the top level in place: a warm that is under way must
+        # not send the next origin's token to the last one.
+        for each in map(copy, self._settings.all_origins):
             parents = [host(url, "sibling") for url in each.sibling]
             parents += (host(url, "parent") for url in each.parent)
-            self.all.append(Origin(each, host(each.origin, "origin"), parents))
+            own = host(each.origin, "origin")
+            self.all.append(origin := known.get((each.prefix, own)) or Origin(each, own, parents))
+            origin.settings, origin.parents = each, parents
+        for gone in before.values():
+            gone.retire()
         self._longest_first = sorted(self.all, key=lambda each: -len(each.settings.prefix))
         self._parents = [each for each in self.hosts.values() if each.role == "parent"]
 
@@ -68,6 +86,26 @@ class Origins:
             if not prefix or path.startswith(prefix + "/"):
                 return origin, path[len(prefix) + 1 :] if prefix else path
         raise NotFound("no origin is served under this path; /-/origins lists them")
+
+    def find(self, name: str) -> tuple[Origin, str]:
+        """A repository as an operator names it: by its path on the cache, or its own URL."""
+        if "://" not in name:
+            return self.resolve(normalise(name.strip("/")))
+        try:
+            url = base_url(name)
+        except ValueError as error:
+            raise ProtocolError(str(error)) from None
+        for origin in sorted(self.all, key=lambda each: -len(each.host.url)):
+            if url.startswith(base := f"{origin.host.url}/"):
+                return origin, normalise(url.removeprefix(base))
+        raise NotFound("that URL is on none of this cache's origins; give the repository's path")
+
+    async def warn_of_repositories(self) -> None:
+        """It is not fatal: on hosts such as Gerrit, one repository can lie below another."""
+        for host in (each.host for each in self.all):
+            if await host.is_repository():
+                fix = "set origin to the host's base URL, and name the repository when you clone"
+                log.error("origin_is_repository", origin=host.url, fix=fix)
 
     def chain(self) -> str:
         """This cache, and those that it may wait for."""
@@ -107,7 +145,7 @@ class Route:
         self.origin.discoveries.pop((host, self.remote.path), None)
         if isinstance(error, BadReply) and not isinstance(error, LoginPage):
             host.health.failed("it sends bad replies")
-        log.event("passed_over", upstream=host.url, path=self.remote.path, error=str(error))
+        log.warning("passed_over", upstream=host.url, path=self.remote.path, error=str(error))
 
     async def _discover(self, host: Host) -> Remote:
         """Shared among callers: it decides nothing about access, which the parent checks anyway."""

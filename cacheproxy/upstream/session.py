@@ -3,6 +3,7 @@
 import os
 import ssl
 import urllib.request
+from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -32,14 +33,19 @@ def tls_context(settings: Settings) -> ssl.SSLContext:
     return context
 
 
+@dataclass(eq=False)
+class Authorities:
+    """Whose certificates upstreams may show. A reload replaces the context."""
+
+    context: ssl.SSLContext
+
+
 def open_session(
-    settings: Settings, context: ssl.SSLContext, resolver: AbstractResolver | None = None
+    settings: Settings, resolver: AbstractResolver | None = None
 ) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         # Each connection belongs to a client's request or a capped fill, which bounds them.
-        connector=aiohttp.TCPConnector(
-            ssl=context, limit=0, keepalive_timeout=_KEEP_OPEN, resolver=resolver
-        ),
+        connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_OPEN, resolver=resolver),
         # A jar would replay one caller's cookies for the next; trust_env would add .netrc.
         cookie_jar=aiohttp.DummyCookieJar(),
         trust_env=False,

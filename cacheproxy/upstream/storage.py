@@ -18,7 +18,7 @@ from cacheproxy.upstream.headers import Headers
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.hrefs import Trust
 from cacheproxy.upstream.remote import REDIRECTS, Remote
-from cacheproxy.upstream.session import explain, proxy_for
+from cacheproxy.upstream.session import Authorities, explain, proxy_for
 
 _MAX_REQUESTS = 6  # for one href, with its redirects
 _LOOKUP_TIMEOUT = 2.0
@@ -56,14 +56,18 @@ class Storage:
         session: aiohttp.ClientSession,
         public: aiohttp.ClientSession,
         resolver: PublicResolver,
+        authorities: Authorities,
     ) -> None:
         """`public` connects by way of `resolver`."""
         self._settings, self._resolver = settings, resolver
-        self._session, self._public = session, public
+        self._session, self._public, self._authorities = session, public, authorities
         # Why a name is refused; empty if it is not.
         self._names: TTLCache[str, str] = TTLCache(_MAX_KNOWN, _KNOWN_FOR)
         # By repository too, or one whose hrefs lead astray would stop caching for its whole host.
         self._failures: TTLCache[tuple[object, ...], str] = TTLCache(_MAX_KNOWN, _KNOWN_FOR)
+
+    def forget_failures(self) -> None:
+        self._failures.clear()
 
     async def check(self, remote: Remote, action: Action) -> tuple[URL, Trust]:
         """Raises BadHref for an action that is known, without a request, to be of no use."""
@@ -120,7 +124,13 @@ class Storage:
         session = self._public if trust is Trust.PUBLIC and not proxy else self._session
         with _mapping_errors(url, connecting=True):
             async with asyncio.timeout(SILENCE):
-                return await session.get(url, headers=headers, allow_redirects=False, proxy=proxy)
+                return await session.get(
+                    url,
+                    headers=headers,
+                    allow_redirects=False,
+                    proxy=proxy,
+                    ssl=self._authorities.context,
+                )
 
     async def _trust_in(self, url: URL, remote: Remote) -> Trust:
         trust = hrefs.trust_in(url, URL(remote.host.url), self._settings.lfs_host)

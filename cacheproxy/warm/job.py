@@ -3,7 +3,6 @@
 Invariant: the token's access is never recorded. No verdict is made, and no client sees the listing.
 """
 
-import base64
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
@@ -120,7 +119,7 @@ class Job:
 
     async def _route(self) -> Route:
         origin = self.target.origin
-        credentials = await in_bulk_thread(_credentials, origin.settings)
+        credentials = await in_bulk_thread(warm_credentials, origin.settings)
 
         async def ask(remote: Remote) -> Grant:
             found = await remote.discover()
@@ -229,10 +228,9 @@ class Job:
         self._means.metrics.warm_bytes.inc(size)
 
 
-def _credentials(settings: OriginSettings) -> Credentials:
+def warm_credentials(settings: OriginSettings) -> Credentials:
     """The file is read each time, since some hosts' tokens last only an hour."""
     file = settings.warm_token_file
     if not (token := read_secret(file, "warm_token_file") if file else settings.warm_token):
         return Credentials()
-    login = f"{settings.warm_user or 'x-access-token'}:{token}"
-    return Credentials([("authorization", f"Basic {base64.b64encode(login.encode()).decode()}")])
+    return Credentials.basic(settings.warm_user or "x-access-token", token)

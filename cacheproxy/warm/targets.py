@@ -1,18 +1,17 @@
 """Which repositories are kept warm, and under which spellings of their paths."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from urllib.parse import quote, unquote
 
 from cachetools import TTLCache
 
-from cacheproxy.config import Settings
+from cacheproxy.config import OriginSettings, Settings
 from cacheproxy.config.values import WarmRule, bare_name
-from cacheproxy.errors import Denied, NotFound, ProtocolError, UsageError
+from cacheproxy.errors import NotFound, ProtocolError, UsageError
 from cacheproxy.protocol.paths import normalise
-from cacheproxy.upstream.origins import Origin, Origins
+from cacheproxy.upstream.origins import Origin, Origins, admits
 
 # Longer than a weekend, yet a replica that once stood in for another lets go in the end.
 _IN_USE_FOR = 7 * 86400.0
@@ -44,28 +43,48 @@ class WarmedPath:
         self.origin.admit(self.path)
 
 
+def check_rules(settings: Settings) -> None:
+    for origin in settings.all_origins:
+        _named_paths(origin)
+
+
+def _named_paths(origin: OriginSettings) -> list[str]:
+    paths = []
+    for name in (rule.repository for rule in origin.warm if not rule.is_pattern):
+        try:
+            paths.append(normalise(quote(name)))
+        except ProtocolError as error:
+            raise UsageError(f"warm: {name}: {error}") from None
+        if not admits(origin, paths[-1]):
+            raise UsageError(f"warm: allow or deny rules out {name}")
+    return paths
+
+
 class Targets:
     """A host cannot be asked what matches a pattern, so that is learnt from use."""
 
     def __init__(self, settings: Settings, origins: Origins) -> None:
-        self._unused_too = settings.warm_unused
-        self._origins = [origin for origin in origins.all if origin.settings.warm]
+        self._settings, self._all = settings, origins
         self._in_use: TTLCache[WarmedPath, None] = TTLCache(_MAX_IN_USE, _IN_USE_FOR)
         self._served: Mapping[str, int] = {}
-        self._named: list[WarmedPath] = []
-        for origin in self._origins:
-            for rule in origin.settings.warm:
-                try:
-                    if not rule.is_pattern:
-                        self._named.append(WarmedPath(origin, normalise(quote(rule.repository))))
-                        self._named[-1].check()
-                except ProtocolError as error:
-                    raise UsageError(f"warm: {rule.repository}: {error}") from None
-                except (Denied, NotFound):
-                    raise UsageError(f"warm: allow or deny rules out {rule.repository}") from None
+        self.reconfigure()
 
     def __bool__(self) -> bool:
         return bool(self._origins)
+
+    def __contains__(self, target: WarmedPath) -> bool:
+        origin = target.origin
+        return (
+            origin in self._origins and bool(target.rules) and admits(origin.settings, target.path)
+        )
+
+    def reconfigure(self) -> None:
+        self._origins = [origin for origin in self._all.all if origin.settings.warm]
+        self._named = [
+            WarmedPath(origin, path)
+            for origin in self._origins
+            for path in _named_paths(origin.settings)
+        ]
 
     def used(self, target: WarmedPath) -> None:
         self._in_use[target] = None
@@ -77,12 +96,12 @@ class Targets:
             for origin in self._origins:
                 if url.startswith(base := origin.host.url + "/"):
                     target = WarmedPath(origin, url.removeprefix(base))
-                    with suppress(NotFound, Denied):
-                        target.check()
+                    if target in self:
                         self.used(target)
 
     def scheduled(self) -> list[WarmedPath]:
-        return list(dict.fromkeys([*(self._named if self._unused_too else ()), *self._in_use]))
+        named = self._named if self._settings.warm_unused else []
+        return [each for each in dict.fromkeys([*named, *self._in_use]) if each in self]
 
     def spellings(self, target: WarmedPath) -> list[WarmedPath]:
         """`app` and `app.git` may be two repositories, so a push concerns each that is known."""

@@ -76,16 +76,19 @@ class Warmer:
         self._queue: dict[WarmedPath, _Order] = {}
         self._running: dict[WarmedPath, tuple[Job, asyncio.Task[None]]] = {}
         self._resting: TTLCache[WarmedPath, None] = TTLCache(_MAX_RESTING, _REST)
-        self._changed = Signal()
+        self._changed, self._reconfigured = Signal(), Signal()
         metrics.warm_pending.set_function(lambda: len(self._queue) + len(self._running))
 
     def start(self, load: Load) -> None:
         self._load = load
-        if self._targets:
-            for _ in range(_WORKERS if self._settings.upstream_concurrency > _WORKERS else 1):
-                self._background.spawn(self._work())
-            if self._settings.warm_interval:
-                self._background.spawn(self._schedule())
+        for _ in range(_WORKERS if self._settings.upstream_concurrency > _WORKERS else 1):
+            self._background.spawn(self._work())
+        self._background.spawn(self._schedule())
+
+    def reconfigure(self) -> None:
+        """The schedule starts anew, as it does with the server."""
+        self._targets.reconfigure()
+        self._reconfigured.notify()
 
     def pushed(self, target: WarmedPath) -> None:
         """A warm that is running may have listed refs before this push, so another follows it."""
@@ -112,12 +115,13 @@ class Warmer:
 
     async def _schedule(self) -> None:
         while True:
-            self._targets.learn(self._load.served())
-            for target in self._targets.scheduled():
-                if target not in self._running:
-                    self._queue.setdefault(target, _Order("schedule"))
-            self._changed.notify()
-            await asyncio.sleep(self._settings.warm_interval)
+            if self._targets and self._settings.warm_interval:
+                self._targets.learn(self._load.served())
+                for target in self._targets.scheduled():
+                    if target not in self._running:
+                        self._queue.setdefault(target, _Order("schedule"))
+                self._changed.notify()
+            await self._reconfigured.wait(self._settings.warm_interval or None)
 
     async def _work(self) -> None:
         while not self._load.draining:
@@ -125,7 +129,7 @@ class Warmer:
                 await self._changed.wait(1 if self._queue else None)
                 continue
             order, job = self._queue.pop(target), Job(self._means, target)
-            if target in self._resting:
+            if target in self._resting or target not in self._targets:
                 continue
             task = self._background.spawn(self._run(job, order))
             self._running[target] = job, task
@@ -155,6 +159,7 @@ class Warmer:
         finally:
             self._metrics.warm_runs.labels(order.trigger, result).inc()
             log.event(
+                "warning" if problem else "info",
                 "warmed",
                 repository=job.repository.url,
                 trigger=order.trigger,

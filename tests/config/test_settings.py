@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -111,3 +112,31 @@ def test_a_password_in_the_origin_is_refused_and_not_echoed(capsys):
     assert main(["serve", "--origin", "https://me:secret@git.example.com"]) == 2
     error = capsys.readouterr().err
     assert "--origin" in error and "secret" not in error and error.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("url", "host"),
+    [
+        ("https://git.example.com/team/app.git/", "https://git.example.com"),
+        ("https://GitHub.com/curl/curl", "https://github.com"),
+        ("https://dev.azure.com/org/project/_git/app", "https://dev.azure.com"),
+        ("https://github.com/curl", None),
+        ("https://gitlab.com/group/subgroup", None),
+        ("https://dev.azure.com/org/project/_git", None),
+        ("https://example.git/git", None),
+    ],
+)
+def test_a_repository_is_no_origin(url, host):
+    if not host:
+        assert config.load({"origin": url}, {}).origin == url
+        return
+    with pytest.raises(UsageError, match=f"--origin: .* one repository's URL.* such as {host},"):
+        config.load({"origin": url}, {})
+
+
+def test_help_puts_each_flag_under_a_purpose(capsys):
+    with pytest.raises(SystemExit):
+        main(["serve", "--help"])
+    sections = {part.partition(":")[0]: part for part in capsys.readouterr().out.split("\n\n")}
+    assert re.findall(r"--[a-z-]+", sections["options"]) == ["--help", "--config"]
+    assert "--tls-cert" in sections["serving clients"] and "--max-wants" in sections["limits"]

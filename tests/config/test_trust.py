@@ -68,5 +68,5 @@ async def test_the_commands_trust_it_too(files, origin, start_cache, git, monkey
 def test_the_stricter_default_of_newer_pythons_is_undone(monkeypatch):
     strict = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     strict.verify_flags |= ssl.VERIFY_X509_STRICT
-    monkeypatch.setattr(ssl, "create_default_context", lambda cafile: strict)
+    monkeypatch.setattr(ssl, "create_default_context", lambda **_: strict)
     assert not trust.like_git().verify_flags & ssl.VERIFY_X509_STRICT

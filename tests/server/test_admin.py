@@ -1,24 +1,21 @@
 """Usage by repository and purging, behind the admin token."""
 
 import json
+import re
+from functools import partial
 
 import pytest
 
-from tests.support.cache import COMMAND
+from tests.support.clones import settle
 from tests.support.faults import Gate
-from tests.support.git import clean_environment, run
 from tests.support.repos import KIB, noise_files
 
 TOKEN = {"CACHEPROXY_ADMIN_TOKEN": "let-me-in"}
 
 
 @pytest.fixture
-def command(git):
-    async def command(*args, env=TOKEN, check=True):
-        env = clean_environment(git.home) | env
-        return await run(*COMMAND, *args, cwd=git.home, env=env, check=check)
-
-    return command
+def command(cacheproxy):
+    return partial(cacheproxy, env=TOKEN)
 
 
 async def test_administration_is_off_without_a_token(cache, command):
@@ -73,3 +70,31 @@ async def test_a_port_of_their_own(origin, repo, start_cache, client, command, t
         "repository"
         in (await command("usage", "--cache", admin, "--token-file", file, env={})).text
     )
+
+
+async def test_usage_and_stats_say_why_nothing_was_cached(origin, repo, start_cache, git, command):
+    await origin.add("other.git")
+    cache = await start_cache(origin.url, "--max-clone-objects=5", env=TOKEN)
+    for _ in range(2):
+        await git.clone(f"{cache.url}/repo.git", "--bare", "--filter=tree:5")
+    await git.clone(f"{cache.url}/other.git", "--bare")
+    await cache.get("/other.git/info/refs?service=git-receive-pack")
+    assert (await cache.get("/made-up.git/info/refs?service=git-receive-pack"))[0] == 404
+    await settle(cache)
+
+    rows = json.loads((await command("usage", "--cache", cache.url, "--json")).text)
+    assert {row["url"].rpartition("/")[2]: row["not_cached"] for row in rows} == {
+        "repo.git": {"origin_only": 2},
+        "other.git": {"too_many_objects": 1, "push": 1},
+    }
+    usage = (await command("usage", "--cache", cache.url)).text
+    assert re.search(r"/repo.git\n +not cached: 2 origin_only$", usage, re.M)
+    stats = (await command("stats", cache.url)).text
+    assert re.findall(r"^  (\w+) +(\d) +(\d)$", stats, re.M) == [
+        ("origin_only", "2", "2"),
+        ("push", "2", "2"),
+        ("too_many_objects", "1", "1"),
+    ]
+    for text in (usage, stats):
+        assert "To do: Use --depth" in text and "To do: Raise max_clone_objects" in text
+        assert "lfs_host" not in text

@@ -53,7 +53,7 @@ async def test_the_log_and_the_logins_get_that_address(
     url = f"{cache.url}/repo.git"
     await client.fetch(url, repo.blobs, {"X-Forwarded-For": "192.0.2.1"})
     two_lines = [("X-Forwarded-For", "192.0.2.9"), ("X-Forwarded-For", "192.0.2.1")]
-    await client.request("GET", f"{cache.url}/healthz", headers=two_lines)
+    await client.request("GET", f"{cache.url}/-/origins", headers=two_lines)
     await until(lambda: len(cache.events("request")) == 2, "the log")
     clients = {event["client"] for event in cache.events("request")}
     assert clients == {"192.0.2.1" if believed else "127.0.0.1"}

@@ -11,7 +11,7 @@ import pytest
 
 from tests.support.cache import COMMAND, FORKED, NO_CAS, Cache
 from tests.support.client import Client
-from tests.support.git import Git, clean_environment
+from tests.support.git import Git, clean_environment, run
 from tests.support.held_git import HeldGit
 from tests.support.launcher import Launcher
 from tests.support.lfs import FILTER
@@ -22,6 +22,17 @@ from tests.support.repos import KIB, noise_files
 @pytest.fixture
 def git(tmp_path) -> Git:
     return Git(tmp_path / "home")
+
+
+@pytest.fixture
+def cacheproxy(git):
+    """Runs the command to its end."""
+
+    async def command(*args, env=None, **options):
+        env = clean_environment(git.home) | NO_CAS | (env or {})
+        return await run(*COMMAND, *args, cwd=git.home, env=env, **options)
+
+    return command
 
 
 @pytest.fixture
@@ -68,7 +79,13 @@ async def start_cache(git, tmp_path, launcher):
     ) -> Cache:
         cache = Cache(directory or tmp_path / f"cache-{next(numbers)}", trust)
         place = ["--listen", "127.0.0.1:0", "--cache-dir", cache.directory]
-        arguments = [*command, "serve", "--origin", origin_url, *place, *flags]
+        arguments = [
+            *command,
+            "serve",
+            *["--origin", origin_url] * bool(origin_url),
+            *place,
+            *flags,
+        ]
         variables = clean_environment(git.home) | NO_CAS | (env or {})
         await cache.spawn(list(map(str, arguments)), variables, launcher)
         caches.append(cache)

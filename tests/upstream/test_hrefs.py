@@ -18,7 +18,7 @@ from cacheproxy.upstream import hrefs
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.hrefs import Trust
 from cacheproxy.upstream.remote import Remote
-from cacheproxy.upstream.session import open_session, tls_context
+from cacheproxy.upstream.session import Authorities, open_session, tls_context
 from cacheproxy.upstream.storage import PublicResolver, Storage
 
 ORIGIN = URL("https://git.example.com/base")
@@ -126,12 +126,17 @@ async def listener(on_loopback):
 
 async def fetch(href: str, dns: Answers, **settings) -> bytes:
     settings, resolver = Settings(**settings), PublicResolver(dns)
-    caller, tls = Credentials([("authorization", "Basic secret")]), tls_context(settings)
+    caller, tls = (
+        Credentials([("authorization", "Basic secret")]),
+        Authorities(tls_context(settings)),
+    )
     remote = Remote(SimpleNamespace(url=str(ORIGIN)), "a.git", caller)
     async with (
-        open_session(settings, tls, dns) as plain,
-        open_session(settings, tls, resolver) as public,
-        Storage(settings, plain, public, resolver).get(remote, Action(href, ()), []) as response,
+        open_session(settings, dns) as plain,
+        open_session(settings, resolver) as public,
+        Storage(settings, plain, public, resolver, tls).get(
+            remote, Action(href, ()), []
+        ) as response,
     ):
         return await response.read()
 

@@ -16,6 +16,9 @@ def signed(host: str, body: bytes, secret: str = SECRET) -> dict[str, str]:
         "github": {"X-GitHub-Event": "push", "X-Hub-Signature-256": f"sha256={digest}"},
         "gitea": {"X-Gitea-Event": "push", "X-Gitea-Signature": digest},
         "gitlab": {"X-Gitlab-Event": "Push Hook", "X-Gitlab-Token": secret},
+        "gitlab system": {"X-Gitlab-Event": "System Hook", "X-Gitlab-Token": secret},
+        "bitbucket": {"X-Event-Key": "repo:push", "X-Hub-Signature": f"sha256={digest}"},
+        "data center": {"X-Event-Key": "repo:refs_changed", "X-Hub-Signature": f"sha256={digest}"},
     }[host]
 
 

@@ -22,7 +22,7 @@ async def cache(origin, repo, start_cache):
 
 
 async def test_first_clone_after_a_push_takes_nothing_upstream(git, client, origin, repo, cache):
-    for number, host in enumerate(("github", "gitea", "gitlab"), 1):
+    for number, host in enumerate(("github", "gitea", "gitlab", "bitbucket", "data center"), 1):
         change = {"new": host.encode()}
         await land(git, repo, change)
         assert await deliver(client, cache.url, host=host) == 202
@@ -103,7 +103,7 @@ async def test_with_twenty_branches_a_warm_moves_only_the_push(
 async def test_bad_deliveries_reach_no_origin(client, origin, cache):
     url = cache.url
     assert await deliver(client, url, headers={"X-GitHub-Event": "push"}) == 403
-    for host in ("github", "gitea", "gitlab"):
+    for host in ("github", "gitea", "gitlab", "gitlab system", "bitbucket", "data center"):
         assert await deliver(client, url, headers=signed(host, b"{}", "wröng")) == 403
     assert await deliver(client, url, body=b"[]", headers=signed("github", b"{}")) == 403
     ping = signed("github", b"{}") | {"X-GitHub-Event": "ping"}
@@ -146,6 +146,63 @@ async def test_organisation_hook_names_a_path_and_no_host(client, origin, start_
         assert event["repository"] == f"{origin.url}/team/{'abc'[number]}.git"
         assert event["objects"] == 3
     assert elsewhere.log == []
+
+
+@pytest.mark.parametrize("path", ["", "/repo.git"])
+async def test_gitea_signs_the_json_within_a_form(client, cache, path):
+    text = json.dumps({"repository": {"full_name": "repo"}, "m": "100% é + & = " * 30_000}).encode()
+    form = urlencode({"payload": text}).encode()
+    kind = {"Content-Type": "application/x-www-form-urlencoded"}
+    headers = signed("gitea", text) | kind
+    assert await deliver(client, cache.url, path, form[:-3], headers=headers) == 403
+    assert (
+        await deliver(client, cache.url, path, form, headers=signed("github", text) | kind) == 403
+    )
+    assert await deliver(client, cache.url, path, form, headers=headers) == 202
+    assert (await warmed(cache))["result"] == "ok"
+
+
+@pytest.mark.parametrize("path", ["", "/repo.git"])
+async def test_gitlab_system_hook_names_its_event_in_the_body(client, cache, path):
+    async def event(name: str, /, **more) -> int:
+        body = json.dumps({"event_name": name, **more}).encode()
+        return await deliver(client, cache.url, path, body, "gitlab system")
+
+    project = {"path_with_namespace": "repo"}
+    assert await event("user_create", name="repo") == 200
+    assert await event("project_create", **project) == 200
+    assert await event(None, object_kind="merge_request", project=project) == 200
+    assert await deliver(client, cache.url, path, b"[]", "gitlab system") == 400
+    assert await cache.metric("webhooks_total", result="queued") == 0
+    for name in ("push", "tag_push", "repository_update"):
+        assert await event(name, project=project) == 202
+    assert (await warmed(cache))["result"] == "ok"
+
+
+@pytest.mark.parametrize(
+    ("base", "host", "repository", "path"),
+    [
+        ("", "bitbucket", {"full_name": "t/app", "project": {"key": "P"}}, "t/app.git"),
+        ("", "data center", {"slug": "app", "project": {"key": "T"}}, "scm/t/app.git"),
+        ("/bb/scm", "data center", {"slug": "app", "project": {"key": "~ME"}}, "~me/app.git"),
+        ("/scm/t", "data center", {"slug": "app", "project": {"key": "T"}}, "app.git"),
+    ],
+)
+async def test_bitbucket_hook_for_a_whole_project(
+    client, start_origin, start_cache, base, host, repository, path
+):
+    origin = await start_origin(base)
+    await origin.add(path, {"file": b"text"})
+    cache = await start_cache(origin.url, "--warm=*", "--warm-interval=0", env=HOOKS)
+    body = json.dumps({"repository": repository}).encode()
+    ping = {"X-Event-Key": "diagnostics:ping"}
+    assert await deliver(client, cache.url, "", body, headers=ping) == 200
+    assert await deliver(client, cache.url, "", body, headers=signed(host, body) | ping) == 200
+    assert await deliver(client, cache.url, "", body, headers=signed(host, b"") | ping) == 403
+    assert await cache.metric("webhooks_total", result="queued") == 0
+    assert await deliver(client, cache.url, "", body, host) == 202
+    event = await warmed(cache)
+    assert (event["repository"], event["objects"]) == (f"{origin.url}/{path}", 3)
 
 
 async def test_pushes_during_a_warm_cause_one_more(git, client, origin, repo, cache):

@@ -9,6 +9,7 @@ from cacheproxy.metrics import Metrics
 from cacheproxy.server.load import Load
 from cacheproxy.server.status.counts import Counts, read
 from cacheproxy.server.status.timeline import POINTS, RECENT, Timeline
+from cacheproxy.uncached import explained
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origins
 
@@ -25,6 +26,7 @@ class Sources:
 def report(sources: Sources) -> dict[str, object]:
     metrics, timeline = sources.metrics, sources.timeline
     step, points = timeline.points()
+    reasons = timeline.recent_reasons()
     started = time.time() - timeline.uptime
     return {
         "version": __version__,
@@ -38,6 +40,10 @@ def report(sources: Sources) -> dict[str, object]:
             "errors": read(metrics.errors),
             "outage_grants": read(metrics.outage_grants),
         },
+        "not_cached": [
+            {**explained(reason), "recent": reasons[reason], "total": count}
+            for reason, count in (+metrics.not_cached.total).most_common()
+        ],
         "store": {
             "bytes": read(metrics.store_bytes),
             "max_bytes": read(metrics.store_max_bytes),

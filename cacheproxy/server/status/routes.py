@@ -27,4 +27,4 @@ def install(app: web.Application, sources: Sources) -> None:
         return web.json_response(document, headers=_HEADERS)
 
     app.router.add_get("/", logged(page))
-    app.router.add_get("/-/stats", logged(stats))
+    app.router.add_get("/-/stats", logged(stats, is_polled=True))

@@ -3,10 +3,11 @@
 import asyncio
 import time
 from bisect import bisect_right
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from itertools import pairwise
 
+from cacheproxy.errors import Uncached
 from cacheproxy.metrics import Metrics
 from cacheproxy.server.status.counts import Counts
 
@@ -21,6 +22,7 @@ class Timeline:
     def __init__(self, metrics: Metrics, clock: Callable[[], float] = time.monotonic) -> None:
         self._metrics, self._clock, self._started = metrics, clock, clock()
         self._samples: deque[tuple[int, Counts]] = deque(maxlen=POINTS * _STEPS[-1] // INTERVAL + 1)
+        self._reasons: deque[Counter[Uncached]] = deque(maxlen=RECENT // INTERVAL + 1)
         self.sample()
 
     @property
@@ -37,10 +39,14 @@ class Timeline:
         moment = round(self.uptime / INTERVAL) * INTERVAL
         if not self._samples or self._samples[-1][0] < moment:
             self._samples.append((moment, Counts.of(self._metrics)))
+            self._reasons.append(self._metrics.not_cached.total.copy())
 
     def recent(self) -> Counts:
         """The last RECENT seconds, up to this instant."""
         return Counts.of(self._metrics).since(self._at(self.uptime - RECENT))
+
+    def recent_reasons(self) -> Counter[Uncached]:
+        return self._metrics.not_cached.total - self._reasons[0]
 
     def points(self) -> tuple[int, list[tuple[int, Counts]]]:
         """The step, and each step's start in uptime with its traffic. The last is under way."""

@@ -150,6 +150,16 @@ groups:
             The cache drops it and fetches it again. If this recurs, check the disk, and that nothing
             else writes to cache_dir.
 
+      - alert: CacheproxyReloadFailed
+        expr: cacheproxy_reload_successful == 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} refused new settings or a new certificate, and runs on the old."
+          action: >-
+            Read the log's reload_failed event, and mend the file before a restart, which would fail.
+
       - alert: CacheproxyDown
         # Finds caches by what they last exported, so that the job may have any name.
         expr: up == 0 and on (job, instance) last_over_time(cacheproxy_store_max_bytes[1d])

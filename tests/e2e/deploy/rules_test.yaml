@@ -170,3 +170,14 @@ tests:
       - expr: *names
         eval_time: 30m
         exp_samples: [{labels: '{alertname="CacheproxyDown",job="any",instance="a"}', value: 1}]
+
+  - name: a refused reload alerts until one succeeds
+    interval: 1m
+    input_series:
+      - {series: 'cacheproxy_reload_successful{instance="a"}', values: 1x4 0x20 1x10}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 10m, exp_samples: []}
+      - expr: *names
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="CacheproxyReloadFailed",instance="a"}', value: 1}]
+      - {expr: *firing, eval_time: 30m, exp_samples: []}

@@ -23,7 +23,7 @@ async def logged_client(url, replicas, source, forwarded=None):
     async with aiohttp.ClientSession(
         connector=aiohttp.TCPConnector(local_addr=(source, 0))
     ) as http:
-        assert (await http.get(f"{url}/healthz", headers=headers)).status == 200
+        assert (await http.get(f"{url}/-/origins", headers=headers)).status == 200
     await until(lambda: len(clients()) > before, "the log")
     return clients()[-1]
 

@@ -11,6 +11,8 @@ from pathlib import Path
 import aiohttp
 import pytest
 
+from cacheproxy.errors import Uncached
+from cacheproxy.uncached import ADVICE
 from tests.support import lfs
 from tests.support.clones import settle
 from tests.support.faults import answer
@@ -95,11 +97,17 @@ def test_every_rule_is_tested_and_documented():
 
 
 def test_every_panel_follows_the_data_source_and_region_variables():
-    for panel in (each for each in PANELS if each["type"] != "row"):
+    for panel in (each for each in PANELS if each["type"] not in ("row", "text")):
         for part in (panel, *panel["targets"]):
             assert part["datasource"]["uid"] == "${datasource}", panel["title"]
     for title, query in QUERIES:
         assert query.count("cacheproxy_") == query.count('region=~"$region"') > 0, title
+
+
+def test_dashboard_gives_the_advice_for_each_reason():
+    [text] = (each["options"]["content"] for each in PANELS if each["type"] == "text")
+    rows = [f"| `{reason}` | {ADVICE[reason][0]} | {ADVICE[reason][1]} |" for reason in Uncached]
+    assert sorted(text.splitlines()[2:]) == sorted(rows)
 
 
 async def test_every_query_returns_data_under_real_traffic(
@@ -121,6 +129,7 @@ async def test_every_query_returns_data_under_real_traffic(
     work = await git.clone(f"{cache.url}/walked.git", "--filter=blob:none")
     await settle(cache)
     await git("blame", "file", cwd=work)
+    await client.request("GET", f"{cache.url}/walked.git/info/refs?service=git-receive-pack")
     origin.lfs.add("d.git", {"asset.bin": b"asset"})
     for _ in range(2):
         await lfs.get(client, f"{cache.url}/d.git", b"asset")

@@ -138,6 +138,18 @@ async def test_page_shows_settings_as_text_on_a_phone_in_light_and_dark(page, or
         await expect(page.locator("body")).to_have_css("background-color", colour)
 
 
+async def test_page_says_why_a_request_was_not_cached(page, git, url, cache):
+    await page.set_viewport_size({"width": 360, "height": 700})
+    await page.goto(cache.url)
+    await expect(page.locator("#reasons")).to_contain_text("Every request so far could be cached")
+    await expect(page.locator("#setup .note").first).to_have_text("Clone through this cache")
+    await git.clone(url, "--bare", "--filter=tree:5")
+    await cache.idle()
+    await poll_until(page, "#reasons td code", "origin_only")
+    await expect(page.locator("#reasons td")).to_contain_text(["To do: Use --depth", "1", "1"])
+    assert await page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
 async def test_lfs_has_figures_of_its_own_once_it_is_used(page, origin, url, cache, client):
     await page.goto(cache.url)
     await expect(page.locator("#now")).to_be_visible()

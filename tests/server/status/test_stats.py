@@ -17,12 +17,8 @@ from tests.support.waiting import PATIENCE
 
 
 @pytest.fixture
-def stats(git):
-    async def stats(*args, env=None, **options):
-        env = clean_environment(git.home) | (env or {})
-        return await run(*COMMAND, "stats", *args, cwd=git.home, env=env, **options)
-
-    return stats
+def stats(cacheproxy):
+    return partial(cacheproxy, "stats")
 
 
 async def test_figures_follow_real_clones_and_name_no_repository(origin, cache, git, stats):

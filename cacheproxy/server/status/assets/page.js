@@ -49,6 +49,17 @@ function upstreams(origins) {
   ]);
 }
 
+function reasons([found, evicted, seconds]) {
+  const row = (tag, ...cells) => element("tr", "", ...cells.map((cell) => element(tag, "", ...[cell].flat())));
+  const rows = found.map(({ reason, meaning, advice, recent, total }) =>
+    row("td", [element("code", "", reason), element("p", "", meaning), element("p", "note", `To do: ${advice}`)], recent.toLocaleString("en"), total.toLocaleString("en")));
+  const table = element("table", "", row("th", "Reason", `Last ${duration(seconds)}`, "Since start"), ...rows);
+  const misses = evicted
+    ? `${size(evicted)} has been evicted since start, and is fetched again when wanted. If that passes the cache's size within a day, raise max_size.`
+    : "Nothing has been evicted, so any other miss was a first request for its object. Warming fetches those ahead of time.";
+  return [rows.length ? table : element("p", "", "Every request so far could be cached."), element("p", "note", misses)];
+}
+
 async function copy(code) {
   try {
     await navigator.clipboard.writeText(code.textContent);
@@ -88,7 +99,7 @@ function fetchConfig(base, stats) {
 function commands(stats) {
   const base = stats.url_source === "host" ? here : stats.url;
   const clones = stats.origins.map(({ url, prefix }) => [
-    `Clone from ${url}`,
+    stats.origins.length > 1 ? `Clone through this cache (/${prefix} stands for ${url})` : "Clone through this cache",
     `git clone --filter=blob:none ${shellWord(`${base}/${prefix && `${prefix}/`}GROUP/REPO.git`)}`,
   ]);
   const attach = stats.origins.map(({ url }) => [
@@ -140,6 +151,7 @@ function render(stats) {
   };
   for (const [id, text] of Object.entries(texts)) fill(id, text);
   document.title = stats.region ? `cacheproxy · ${stats.region}` : "cacheproxy";
+  fill("reasons", [stats.not_cached, store.evicted_bytes, stats.recent.seconds], reasons);
   fill("upstreams", stats.origins, upstreams);
   fill("setup", commands(stats), (lines) => lines.flatMap(command));
   setState(...condition(stats));
@@ -161,7 +173,7 @@ async function refresh() {
     main.className = "stale";
   }
   clearTimeout(timer);
-  // A forgotten tab should not fill the cache's log.
+  // A forgotten tab should not keep the cache busy.
   if (!document.hidden) timer = setTimeout(refresh, POLL);
 }
 
