@@ -9,6 +9,7 @@ from cacheproxy import __version__
 from cacheproxy.cli import (
     admin,
     attach,
+    check,
     clone,
     completion,
     demo,
@@ -20,6 +21,8 @@ from cacheproxy.cli import (
 )
 from cacheproxy.errors import CacheproxyError, UsageError
 
+_COMMANDS = (serve, check, clone, attach, detach, doctor, warm, stats, admin, demo, completion)
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -30,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="cacheproxy", description="A regional cache for Git partial clones.")
     parser.add_argument("--version", action="version", version=f"cacheproxy {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (serve, clone, attach, detach, doctor, warm, stats, admin, demo, completion):
+    for command in _COMMANDS:
         command.register(commands)
     try:
         args, others = parser.parse_known_args(argv)
