@@ -1,5 +1,5 @@
 # Any Debian or Ubuntu image with Python 3.11 or later and its venv module.
-ARG BASE=python:3.11-slim-bookworm
+ARG BASE=python:3.14-slim-trixie
 
 FROM ${BASE} AS build
 WORKDIR /src

@@ -16,6 +16,7 @@ for name in sys.argv[1].split() + "fcntl grp pty pwd resource termios".split():
     sys.modules[name] = None
 for name in "fork getuid killpg sched_getaffinity setsid".split():
     delattr(os, name)
+os.process_cpu_count = os.cpu_count  # as Python defines it without sched_getaffinity
 del signal.SIGKILL, signal.SIGHUP
 platform.system = lambda: "Windows"
 from cacheproxy.cli import main
