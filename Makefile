@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test compare soak fuzz lint bench deploy-tools clean
+.PHONY: run test compare soak fuzz lint bench schema deploy-tools clean
 
 # With ORIGIN=https://git.example.com this serves that host; without, it runs the demo.
 run: $(VENV)/.run
@@ -34,6 +34,10 @@ lint: $(VENV)/.lint
 # REPO is a local repository (default: a generated one); OTHER is another running cache's URL.
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks $(if $(REPO),--repo '$(REPO)') $(if $(OTHER),--other '$(OTHER)') $(ARGS)
+
+# Run this after changing the table of settings.
+schema: $(VENV)/.run
+	$(BIN)/python -m cacheproxy.config.schema helm/cacheproxy/values.schema.json
 
 # What tests/e2e/deploy needs besides nginx and Prometheus.
 deploy-tools: $(VENV)/.deploy $(if $(shell command -v helm),,$(BIN)/helm)

@@ -20,8 +20,16 @@ replicaCount: 1
 image:
   repository: cacheproxy
   tag: "" # default: the chart's appVersion
+  digest: "" # such as sha256:…; it wins over the tag
   pullPolicy: IfNotPresent
 imagePullSecrets: []
+
+# For nginx too. Its token is never mounted, since nothing here calls Kubernetes.
+serviceAccount:
+  create: false
+  # Default: the release's name if it is created, else the namespace's default account.
+  name: ""
+  annotations: {}
 
 persistence:
   # Without it, each replica has an emptyDir and starts cold.
@@ -32,7 +40,7 @@ persistence:
   storageClass: ""
 
 tls:
-  # A kubernetes.io/tls Secret. Every port then speaks HTTPS.
+  # A kubernetes.io/tls Secret. Every port then speaks HTTPS. A renewal needs no restart.
   existingSecret: ""
 upstreamCA:
   # PEM certificates to trust for the origin and parents, besides the system's.
@@ -118,6 +126,7 @@ nginx:
   image:
     repository: nginx
     tag: 1.28-alpine
+    digest: ""
     pullPolicy: IfNotPresent
   # Repositories whose client connections are spread over all replicas, such as [team/monorepo].
   hotRepositories: []

@@ -28,9 +28,18 @@
 {{- fail (printf "config.%s is the chart's to set: use %s" $key $value) -}}
 {{- end -}}
 {{- end -}}
+{{- $urls := list $values.origin -}}
 {{- range $values.config.origins -}}
-{{- if hasKey . "warm_token" -}}
+{{- $origin := dict -}}
+{{- range $key, $value := . }}{{ $_ := set $origin (lower $key | replace "-" "_") $value }}{{ end -}}
+{{- if hasKey $origin "warm_token" -}}
 {{- fail "config.origins would put warm_token in a ConfigMap: use warm_token_file and extraVolumes" -}}
+{{- end -}}
+{{- $urls = $origin.origin | default $origin.url | required "config.origins: each needs an origin" | append $urls -}}
+{{- end -}}
+{{- range $urls -}}
+{{- if regexMatch "(?i)^[^/]*//([^/]+/.*(\\.git/*$|/_git/[^/])|(github\\.com|bitbucket\\.org)/[^/]+/[^/])" . -}}
+{{- fail (printf "origin: %s is one repository's URL; give the host's" .) -}}
 {{- end -}}
 {{- end -}}
 {{- if and (or $values.warm.repositories $values.warm.token.existingSecret) (not $values.origin) -}}

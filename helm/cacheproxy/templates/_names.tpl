@@ -29,6 +29,12 @@ labels:
   helm.sh/chart: {{ print $root.Chart.Name "-" $root.Chart.Version | replace "+" "_" }}
 {{- end }}
 
+{{/* Empty for the namespace's default account. */}}
+{{- define "cacheproxy.serviceAccount" -}}
+{{- $account := .Values.serviceAccount | default dict -}}
+{{- $account.name | default ($account.create | empty | ternary "" (include "cacheproxy.name" .)) -}}
+{{- end }}
+
 {{/* The component that clients reach. */}}
 {{- define "cacheproxy.front" -}}
 {{- if gt (int .Values.replicaCount) 1 }}nginx{{ else }}cache{{ end -}}

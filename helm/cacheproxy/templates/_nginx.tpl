@@ -90,11 +90,18 @@ http {
   }
   {{- end }}
 
+  {{- if $tls }}
+
+  # With a variable in its path, nginx reads the certificate for each handshake. So a renewal needs
+  # no reload, which would cut the replies that outlast worker_shutdown_timeout.
+  map "" $tls { default /etc/cacheproxy/tls; }
+  {{- end }}
+
   server {
     listen {{ include "cacheproxy.bindHost" . }}:{{ .Values.ports.git }}{{ if $tls }} ssl{{ end }};
     {{- if $tls }}
-    ssl_certificate /etc/cacheproxy/tls/tls.crt;
-    ssl_certificate_key /etc/cacheproxy/tls/tls.key;
+    ssl_certificate $tls/tls.crt;
+    ssl_certificate_key $tls/tls.key;
     ssl_protocols TLSv1.2 TLSv1.3;
     {{- end }}
 

@@ -4,6 +4,9 @@
 {{- $component := index . 1 -}}
 {{- $values := $root.Values -}}
 automountServiceAccountToken: false
+{{- with include "cacheproxy.serviceAccount" $root }}
+serviceAccountName: {{ quote . }}
+{{- end }}
 # The server reads CACHEPROXY_* variables, and a Service's name could give it some.
 enableServiceLinks: false
 terminationGracePeriodSeconds: {{ add $values.shutdown.delaySeconds $values.shutdown.drainSeconds 10 }}
@@ -40,7 +43,8 @@ annotations:
 {{- define "cacheproxy.container" -}}
 {{- $root := first . -}}
 {{- $image := (last .).image -}}
-image: {{ print $image.repository ":" ($image.tag | default $root.Chart.AppVersion) | quote }}
+{{- $version := $image.digest | empty | ternary (print ":" ($image.tag | default $root.Chart.AppVersion)) (print "@" $image.digest) -}}
+image: {{ print $image.repository $version | quote }}
 imagePullPolicy: {{ $image.pullPolicy }}
 resources: {{- toYaml (last .).resources | nindent 2 }}
 securityContext: {{- toYaml $root.Values.securityContext | nindent 2 }}

@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import itertools
+import os
 import re
 import signal
 import socket
 import ssl
+import tempfile
 from pathlib import Path
 
 from tests.e2e.deploy.chart import NAME, Release, tool
@@ -20,6 +22,7 @@ class Node:
         self.secrets: dict[str, dict[str, str]] = {}
         self.trust: ssl.SSLContext | None = None
         self.running = contextlib.AsyncExitStack()
+        self._mounted: list[tuple[Path, Release, dict]] = []
         self._roots = (root / f"pod-{number}" for number in itertools.count())
 
     async def start_replica(self, release: Release) -> Cache:
@@ -61,6 +64,8 @@ class Node:
         file = Path(args[-1])
         text = re.sub(r"server ([\w-]+):(\d+)", resolve, file.read_text())
         file.write_text(re.sub(r"listen 0\.0\.0\.0:\d+", f"listen 127.0.0.1:{port}", text))
+        # A pod has one user, but nginx's workers would give up root and so the test's files.
+        args += ["-g", "user root;"] * (os.geteuid() == 0)
         log = self.running.enter_context((root / "access.log").open("w"))
         process = await asyncio.create_subprocess_exec(tool(program), *args, stdout=log)
         self.running.push_async_callback(_end, process)
@@ -72,6 +77,12 @@ class Node:
         count = release.get("StatefulSet")["spec"]["replicas"]
         replicas = await asyncio.gather(*(self.start_replica(release) for _ in range(count)))
         return await self.start_nginx(release, [each.git_url for each in replicas]), replicas
+
+    def update_secrets(self) -> None:
+        """As the kubelet does some time after `secrets` has changed."""
+        for directory, release, volume in self._mounted:
+            if "secret" in volume:
+                project(directory, self._files(release, volume, str))
 
     def _mount(self, release: Release, pod: dict, root: Path):
         """Lays the volumes out below `root`, and returns what moves paths in a text there."""
@@ -87,8 +98,9 @@ class Node:
         for mount in mounts:
             directory = Path(local(mount["mountPath"]))
             directory.mkdir(parents=True)
-            for name, text in self._files(release, volumes[mount["name"]], local).items():
-                (directory / name).write_text(text)
+            self._mounted.append((directory, release, volume := volumes[mount["name"]]))
+            if files := self._files(release, volume, local):
+                project(directory, files)
         return local
 
     def _files(self, release: Release, volume: dict, local) -> dict[str, str]:
@@ -105,6 +117,17 @@ class Node:
             return variable["value"]
         source = variable["valueFrom"]["secretKeyRef"]
         return self.secrets[source["name"]][source["key"]]
+
+
+def project(directory: Path, files: dict[str, str]) -> None:
+    """Each file is a link through `..data`, which moves to a new folder in one step."""
+    folder = Path(tempfile.mkdtemp(prefix="..", dir=directory))
+    for name, text in files.items():
+        (folder / name).write_text(text)
+        with contextlib.suppress(FileExistsError):
+            (directory / name).symlink_to(f"..data/{name}")
+    (directory / "..new").symlink_to(folder.name)
+    (directory / "..new").replace(directory / "..data")
 
 
 async def _end(process: asyncio.subprocess.Process) -> None:

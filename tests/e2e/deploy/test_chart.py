@@ -25,6 +25,7 @@ CASES = {path.stem: yaml.safe_load(path.read_text()) for path in EXAMPLES} | {
         "podAnnotations": {"note": "a: b"},
         "nodeSelector": {"disk": "ssd"},
         "tolerations": [{"operator": "Exists"}],
+        "serviceAccount": {"create": True, "annotations": {"role": "cache"}},
         "priorityClassName": "high",
         "imagePullSecrets": [{"name": "pull"}],
         "extraEnv": [{"name": "TZ", "value": "UTC"}],
@@ -58,6 +59,30 @@ def test_default_image_tag_is_this_version():
     assert container["image"] == f"cacheproxy:{__version__}"
 
 
+def test_a_digest_wins_over_the_tag():
+    image = {"tag": "new", "digest": (digest := "sha256:" + "0a" * 32)}
+    pods = render(replicaCount=2, image=image, nginx={"image": image}).pods
+    images = [pod["spec"]["containers"][0]["image"] for pod in pods.values()]
+    assert images == [f"cacheproxy@{digest}", f"nginx@{digest}"]
+
+
+@pytest.mark.parametrize(
+    ("account", "used", "made"),
+    [
+        ({}, None, []),
+        (None, None, []),
+        ({"name": "theirs"}, "theirs", []),
+        ({"create": True}, NAME, [NAME]),
+        ({"create": True, "name": "ours"}, "ours", ["ours"]),
+    ],
+)
+def test_service_account_is_used_without_its_token(account, used, made):
+    release = render(replicaCount=2, serviceAccount=account)
+    assert [each["metadata"]["name"] for each in release.kind("ServiceAccount")] == made
+    for pod in (each["spec"] for each in release.pods.values()):
+        assert (pod.get("serviceAccountName"), pod["automountServiceAccountToken"]) == (used, False)
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [
@@ -71,6 +96,18 @@ def test_default_image_tag_is_this_version():
         ({"nginx": {"hotRepositories": ['a" b;']}}, "hotRepositories"),
         ({"trustedProxies": ["10.0.0.0/8; deny all"]}, "trustedProxies"),
         ({"config": {"trusted_proxy": ["10.0.0.1"]}}, "use trustedProxies"),
+        ({"origin": f"{ORIGIN}/team/app.git"}, "one repository's URL"),
+        ({"origin": "https://github.com/curl/curl"}, "one repository's URL"),
+        ({"config": {"max_sise": "1GiB"}}, "max_sise"),
+        ({"config": {"max_size": "50KB"}}, "max_size"),
+        ({"config": {"auth_ttl": "soon"}}, "auth_ttl"),
+        ({"config": {"deny": ["hr/*", ""]}}, "deny"),
+        ({"config": {"log_level": "loud"}}, "log_level"),
+        ({"config": {"origins": [{"prefix": "a"}]}}, "each needs an origin"),
+        ({"config": {"origins": [{"url": ORIGIN, "auth_ttl": 1}]}}, "auth_ttl"),
+        ({"config": {"origins": [{"url": ORIGIN, "parents": ["hub"]}]}}, "parents"),
+        ({"config": {"origins": [{"url": ORIGIN, "Warm-Token": "x"}]}}, "warm_token_file"),
+        ({"image": {"digest": "1234"}}, "digest"),
         ({"ports": {"git": 9090}}, "ports.admin"),
         ({"ingress": ON}, "ingress.host"),
         ({"httpRoute": ON}, "httpRoute.parentRefs"),

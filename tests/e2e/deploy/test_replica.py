@@ -4,6 +4,8 @@ import ssl
 
 from tests.e2e.deploy.chart import render
 from tests.support.git import checked_out
+from tests.support.tls import shown_by
+from tests.support.waiting import until
 
 
 async def test_origin_alone_gives_a_cache_that_passes_its_probes(node, git, client, origin, repo):
@@ -52,6 +54,20 @@ async def test_secrets_give_tls_on_both_sides_and_administration(
     assert await status(url) == 404
     probe = release.pods["cache"]["spec"]["containers"][0]["readinessProbe"]
     assert probe["httpGet"]["scheme"] == "HTTPS"
+
+
+async def test_a_renewed_certificate_reaches_nginx_and_the_replicas(node, authority, origin):
+    release = render(origin=origin.url, replicaCount=2, tls={"existingSecret": "tls"})
+    url, replicas = await node.deploy(release)
+    renewed = authority.issue_cert("127.0.0.1")
+    pem = renewed.cert_chain_pems[0].bytes().decode()
+    assert await shown_by(url) == node.secrets["tls"]["tls.crt"]
+    node.secrets["tls"] = {"tls.crt": pem, "tls.key": renewed.private_key_pem.bytes().decode()}
+    node.update_secrets()
+    for replica in replicas:
+        await until(lambda replica=replica: replica.events("reloaded"), "the reload")
+    for each in (url, *(replica.git_url for replica in replicas), replicas[0].url):
+        assert await shown_by(each) == pem
 
 
 async def test_region_takes_its_misses_from_the_hub(node, client, origin, repo):
