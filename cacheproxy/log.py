@@ -55,6 +55,12 @@ class _Bridge(logging.Handler):
         say("library", logger=record.name, message=message, error=cause and describe(cause))
 
 
+def _unraisable(found: "sys.UnraisableHookArgs") -> None:
+    """Python would print a traceback, as it does for a TLS server name that is not ASCII."""
+    cause = found.exc_value and describe(found.exc_value)
+    warning("library", logger="python", message="an exception was ignored", error=cause)
+
+
 def _as_json(when: float, level: str, name: str, fields: dict[str, object]) -> str:
     stamp = datetime.fromtimestamp(when, UTC).isoformat(timespec="milliseconds")
     return json.dumps({"time": stamp, "level": level, "event": name, **fields}, default=str)
@@ -97,10 +103,12 @@ def writing() -> Iterator[None]:
     thread = threading.Thread(target=write, name="log", daemon=True)
     bridge = _Bridge(logging.WARNING)
     logging.getLogger().addHandler(bridge)
+    usual, sys.unraisablehook = sys.unraisablehook, _unraisable
     thread.start()
     try:
         yield
     finally:
         logging.getLogger().removeHandler(bridge)
+        sys.unraisablehook = usual
         stop.set()
         thread.join(5)

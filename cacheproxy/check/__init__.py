@@ -16,12 +16,11 @@ from cacheproxy.upstream.session import tls_context
 from cacheproxy.warm.targets import check_rules
 
 
-def check(sources: Sources, repository: str | None, *, offline: bool, quiet: bool) -> bool:
+def check(sources: Sources, repository: str | None, *, offline: bool) -> bool:
     """False if there is a fault. A setting that is invalid in itself raises, as for `serve`."""
     settings = sources.settings()
     check_rules(settings)
-    if not quiet:
-        print(*map(printable, effective_settings(sources)), sep="\n", end="\n\n")
+    print(*map(printable, effective_settings(sources)), sep="\n", end="\n\n")
     found = show("This machine", [*machine.examine(settings), *certificates.examine(settings)])
     if not offline:
         found += asyncio.run(_online(settings, repository))

@@ -26,6 +26,11 @@ OLDEST_GIT = (2, 32)
 _NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _PATIENCE = 3
+_DIRECTORY_FIXES: dict[int | None, str] = {
+    errno.EACCES: "give it to the user who runs the server, and run check as that user",
+    errno.ENOSPC: "free some space, and set max_size below the disk's size",
+    errno.EDQUOT: "raise the quota, or set max_size below it",
+}
 
 
 def examine(settings: Settings) -> Iterator[Finding]:
@@ -39,13 +44,18 @@ def examine(settings: Settings) -> Iterator[Finding]:
     except OSError as error:
         yield fault(
             f"cache_dir: {_user()} cannot write in {root}: {error.strerror}",
-            "give that directory to the user who runs the server, and run check as that user",
+            _DIRECTORY_FIXES.get(error.errno, "name a directory on a writable, local disk"),
         )
     yield _port("listen", settings.listen)
-    if (admin := settings.admin_listen) == settings.listen and settings.listen.port:
-        yield fault("admin_listen is the same as listen", "give it another port")
+    if (admin := settings.admin_listen) and _collide(admin, settings.listen):
+        yield fault("admin_listen has the same port as listen", "give it another port")
     elif admin:
         yield _port("admin_listen", admin)
+
+
+def _collide(one: Address, other: Address) -> bool:
+    is_wide = "0.0.0.0" in (one.host, other.host) and ":" not in one.host + other.host
+    return one.port == other.port != 0 and (one.host == other.host or is_wide)
 
 
 def _git() -> Finding:

@@ -72,13 +72,16 @@ async def examine(repository: Repository, settings: Settings) -> AsyncIterator[F
             async for finding in _abilities(remote, settings):
                 yield finding
             for parent in repository.origin.parents:
-                yield await _at_parent(Remote(parent, remote.path, remote.credentials))
+                if parent.role == "parent":  # a sibling must not get the warm token
+                    yield await _at_parent(Remote(parent, remote.path, remote.credentials))
     except TimeoutError:
         yield fault(f"the origin did not finish within {PATIENCE:.0f} s", _ORIGINS_FAULT)
     except Refusal as refusal:
         yield _refused(refusal, repository)
     except UpstreamDown as error:
         yield unreachable(error)
+    except RemoteError as error:
+        yield fault(f"the origin says: {error}", "check the path, and that it may be read")
     except LoginPage as error:
         yield fault(str(error), "check the path; a gateway must let Git's smart HTTP through")
     except CacheproxyError as error:
@@ -181,14 +184,14 @@ async def _abilities(remote: Remote, settings: Settings) -> AsyncIterator[Findin
 
 async def _tip(remote: Remote) -> bytes | None:
     object_format = remote.server.object_format
-    reader = refs.RefReader(object_format)
+    reader, tip = refs.RefReader(object_format), None
     request = refs.request(object_format, refs.HEAD, refs.BRANCHES)
+    # To its end, where a v0 origin says that it is shallow.
     async with aclosing(remote.command(request)) as chunks:
         async for chunk in chunks:
             with remote.blaming_host():
-                for ref in reader.feed(chunk):
-                    return ref.oid
-    return None
+                tip = tip or next((ref.oid for ref in reader.feed(chunk)), None)
+    return tip
 
 
 async def _is_shallow(remote: Remote, tip: bytes) -> bool:

@@ -27,16 +27,22 @@ def register(commands: Any) -> None:
         help="say whether and how this can be cached: its path on the cache, or its URL",
     )
     parser.add_argument("--offline", action="store_true", help="ask no upstream")
-    parser.add_argument("--quiet", action="store_true", help="leave the list of settings out")
+    parser.add_argument(
+        "--files-only", action="store_true", help="only read the files that a reload would"
+    )
     config.add_flags(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> int:
     need_linux("check")
-    if args.offline and args.repository:
-        raise UsageError("--offline cannot check a repository")
+    if args.repository and (args.offline or args.files_only):
+        raise UsageError("a repository cannot be checked without asking its origin")
     sources = read(vars(args), os.environ)
     from cacheproxy.check import check
+    from cacheproxy.server.reload import load_files
 
-    return 0 if check(sources, args.repository, offline=args.offline, quiet=args.quiet) else 1
+    if args.files_only:
+        load_files(sources.settings())
+        return 0
+    return 0 if check(sources, args.repository, offline=args.offline) else 1

@@ -17,7 +17,7 @@ def register(commands: Any) -> None:
         help="run the cache",
         usage="%(prog)s (--origin URL | --config FILE) [FLAG ...]",
         description="Run the cache. Each flag is also a CACHEPROXY_* variable and a TOML key. "
-        "SIGHUP reloads the config file.",
+        "SIGHUP reloads the config file, but for the settings marked [restart].",
         allow_abbrev=False,
     )
     config.add_flags(parser)

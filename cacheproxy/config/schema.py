@@ -60,7 +60,7 @@ def _value(parse: Any) -> Schema:
 
 
 def _whole(pattern: str) -> str:
-    return rf"(?i)^\s*({pattern})\s*$"
+    return rf"^\s*(?i:{pattern})\s*$"
 
 
 def _text(pattern: str, *others: str, never: str = "") -> Schema:
@@ -119,7 +119,7 @@ _VALUES: dict[object, Schema] = {
     values.prefix: _text(r"/*(\w[\w.-]*(/\w[\w.-]*)*)?/*", "number", "boolean") | {"minimum": 0},
     values.pattern: _text(r"[\s\S]*", "number", "boolean", never="/*"),
     values.warm_rule: _text(
-        r"/*[^:/][^:]*(:[^:\s/][^:\s]*|:([^:\s/][^:\s]*)?:.+)?", "number", "boolean"
+        r"(/+[^:/]|[^:/\s])[^:]*(:[^:\s/][^:\s]*|:([^:\s/][^:\s]*)?:.+)?", "number", "boolean"
     ),
     values.user_name: _text("[!-9;-~]+", "number", "boolean"),
     values.header_name: _text(r"[\w-]+", "integer", "boolean"),

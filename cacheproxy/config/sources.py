@@ -72,13 +72,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
             continue
         switch = option.parse is values.switch
         default = f" (default: {option.default})" if option.default else ""
+        marks = " [repeatable]" * option.repeatable + " [restart]" * option.needs_restart
         groups[option.group].add_argument(
             _flag(name),
             metavar=option.metavar,
             action="append" if option.repeatable else "store",
             nargs="?" if switch else None,
             const="true" if switch else None,
-            help=(option.help + default).replace("%", "%%"),
+            help=(option.help + default + marks).replace("%", "%%"),
         )
 
 

@@ -72,10 +72,10 @@ class Sources:
     def _offers(self, batch: Batch) -> dict[Host, asyncio.Task[dict[str, Action]]]:
         """All are asked at once, for the whole batch: each must first ask the origin."""
         if batch.offers is None:
-            hosts = [host for host in batch.origin.parents if not host.health.error]
+            hosts = [h for h in batch.origin.parents if not (h.health.error or h.health.is_retired)]
             batch.offers = {host: self._tasks.spawn(self._ask(batch, host)) for host in hosts}
         # A reload may have removed one since, and it must get no more credentials.
-        return {host: task for host, task in batch.offers.items() if host in batch.origin.parents}
+        return {host: task for host, task in batch.offers.items() if not host.health.is_retired}
 
     async def _ask(self, batch: Batch, host: Host) -> dict[str, Action]:
         parent = Remote(host, batch.remote.path, batch.remote.credentials, via=batch.via)

@@ -1,10 +1,11 @@
 """How each Git host signs a webhook's delivery, marks a push and names the repository."""
 
+import binascii
 import hmac
 import json
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import parse_qs, quote, unquote_to_bytes, urlsplit
+from urllib.parse import quote, unquote, urlsplit
 
 from cacheproxy.errors import ProtocolError
 from cacheproxy.protocol.paths import normalise
@@ -75,9 +76,14 @@ class Delivery:
         try:
             payload = _payload(body)
             if "project" in payload:  # GitLab
-                name = payload["project"]["path_with_namespace"]
+                project = payload["project"]
+                name = _below(origin_url, project.get("web_url")) or project["path_with_namespace"]
             elif "full_name" in (repository := payload["repository"]):
-                name = repository["full_name"]
+                page = repository.get("links", {}).get("html", {}).get("href")  # Bitbucket Cloud
+                name = (
+                    _below(origin_url, page or repository.get("html_url"))
+                    or repository["full_name"]
+                )
             else:
                 name = _on_data_center(repository, urlsplit(origin_url).path)
             return normalise(quote(name + ".git"))
@@ -101,11 +107,21 @@ class _FormField:
         self._to_skip = max(0, self._to_skip - len(chunk))
         cut = text.find(b"%", -2)  # an escape that the next piece completes
         text, self._begun = (text, b"") if cut < 0 else (text[:cut], text[cut:])
-        return unquote_to_bytes(text.replace(b"+", b" "))
+        # Quoted-printable has the same escapes after another mark, and is decoded far faster.
+        return binascii.a2b_qp(text.replace(b"+", b" ").replace(b"=", b"%3D").replace(b"%", b"="))
 
 
 def _payload(body: bytes) -> Any:
-    return json.loads(parse_qs(body.decode())["payload"][0] if body.startswith(_FIELD) else body)
+    return json.loads(_FormField().decode(body) if body.startswith(_FIELD) else body)
+
+
+def _below(base: str, page: str | None) -> str:
+    """The base may end in a group, which a full name repeats. Empty for a page elsewhere."""
+    return (
+        unquote(page[len(base) + 1 :])
+        if page and page.lower().startswith(f"{base.lower()}/")
+        else ""
+    )
 
 
 def _on_data_center(repository: Any, base: str) -> str:

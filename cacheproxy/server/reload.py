@@ -36,6 +36,12 @@ def stamp(settings: Settings) -> Stamps:
     return stamps
 
 
+def load_files(settings: Settings) -> tuple[ssl.SSLContext | None, ssl.SSLContext]:
+    """The certificate and the trusted CAs, unless a server would refuse these settings."""
+    check_rules(settings)
+    return load_certificate(settings), tls_context(settings)
+
+
 class _Loaded(NamedTuple):
     sources: Sources
     changes: Changes
@@ -50,8 +56,8 @@ class Reloads:
     certificate: Certificate | None
     read: Callable[[], Sources]
     sources: Sources  # the last that were good
-    stamps: Stamps  # of the files as they were last tried
-    failing: set[str] = field(default_factory=set)  # triggers
+    stamps: Stamps  # of the files as they were last loaded
+    failing: dict[str, str] = field(default_factory=dict)  # the error, by trigger
 
     async def run(self, asked: asyncio.Event) -> None:
         seen = self.stamps
@@ -67,20 +73,19 @@ class Reloads:
             # Not until they rest: a certificate and its key are written one after the other.
             if self.stamps != seen == before:
                 # Never the config file, which someone may be editing.
-                await self._reload("files", lambda: self.sources, seen)
+                await self._reload("files", lambda: self.sources)
 
-    async def _reload(
-        self, trigger: str, read: Callable[[], Sources], seen: Stamps | None = None
-    ) -> None:
+    async def _reload(self, trigger: str, read: Callable[[], Sources]) -> None:
         """All or nothing."""
         try:
             new = await in_bulk_thread(self._load, read)
         except Exception as error:
-            self.stamps = self.stamps if seen is None else seen  # so it is reported once
-            self.failing.add(trigger)
-            self.cache.metrics.reload_successful.set(0)
             why = str(error) if isinstance(error, UsageError) else log.describe(error)
-            log.error("reload_failed", trigger=trigger, error=why)
+            # Changed files are tried at each look until they load, and reported once.
+            if trigger == "signal" or self.failing.get(trigger) != why:
+                log.error("reload_failed", trigger=trigger, error=why)
+            self.failing[trigger] = why
+            self.cache.metrics.reload_successful.set(0)
             return
         settings, changed, needs_restart = new.changes
         changed += (
@@ -94,7 +99,8 @@ class Reloads:
         if "upstream_ca" in changed:  # a new context has no open connections
             self.cache.authorities.context = new.trusted
         self.cache.reconfigure(settings)
-        self.failing -= {trigger, "files"}  # a new certificate does not mend a bad config file
+        for mended in (trigger, "files"):  # a new certificate does not mend a bad config file
+            self.failing.pop(mended, None)
         self.cache.metrics.reload_successful.set(not self.failing)
         say = log.warning if needs_restart else log.info
         say("reloaded", trigger=trigger, changed=changed, needs_restart=needs_restart)
@@ -102,10 +108,10 @@ class Reloads:
     def _load(self, read: Callable[[], Sources]) -> _Loaded:
         sources = read()
         changes = compare(self.cache.settings, sources.settings())
-        settings = changes.settings
-        check_rules(settings)
-        stamps = stamp(settings)  # first, so that a write meanwhile is seen at the next look
-        return _Loaded(sources, changes, stamps, load_certificate(settings), tls_context(settings))
+        stamps = stamp(
+            changes.settings
+        )  # first, so that a write meanwhile is seen at the next look
+        return _Loaded(sources, changes, stamps, *load_files(changes.settings))
 
     def _read_again(self) -> Sources:
         # A pipe would block, or read as empty and so drop rules such as deny.

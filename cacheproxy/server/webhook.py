@@ -89,7 +89,7 @@ class Webhook:
                     size += len(chunk)
                     if max(size, request.content_length or 0) > _MAX_BODY:
                         raise TooLarge("the payload is larger than 25 MiB")
-                    await asyncio.to_thread(delivery.feed, chunk)
+                    delivery.feed(chunk)
                     if keep:
                         body += chunk
                         self._held += len(chunk)

@@ -38,11 +38,11 @@ class Health:
         self._refuses = refuses
         self.error: str | None = None  # why it is down
         self.silent = False  # down by saying nothing, which is slow to find out again
+        self.is_retired = False  # a reload has removed it
         self.answered_at = 0.0
         self._stalled_at = 0.0
         self._url, self._probe, self._tasks = url, probe, tasks
         self._prober: asyncio.Task[None] | None = None
-        self._probes = True
         self._backoff = 1.0
         self._pauses: LRUCache[int, tuple[float, int, float]] = LRUCache(_MAX_PAUSES)
 
@@ -77,9 +77,6 @@ class Health:
         if not self._prober or self._prober.done():
             self._prober = self._tasks.spawn(self._probe_until_up())
 
-    def stop_probing(self) -> None:
-        self._probes = False
-
     def pause(self, who: int, status: int, retry_after: str | None) -> None:
         now, seconds = time.monotonic(), _seconds(retry_after)
         refusing = self._refuses and (status != 429 or seconds > SHORT_PAUSE)
@@ -94,7 +91,7 @@ class Health:
     async def _probe_until_up(self) -> None:
         """In the background, so that no request pays for finding out."""
         delay, self._backoff = self._backoff, min(self._backoff * 2, _MAX_BACKOFF)
-        while self.error and self._probes:
+        while self.error and not self.is_retired:
             await asyncio.sleep(max(delay, self.paused()[0]))
             if self.error and await self._probe():
                 self.recovered()

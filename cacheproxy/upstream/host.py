@@ -22,6 +22,7 @@ from yarl import URL
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import BadReply, CacheproxyError, Loop, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
+from cacheproxy.protocol.advertisement import AdvertisementReader
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.tasks import Slots, Tasks
@@ -85,11 +86,13 @@ class Host:
         self._proxy = proxy_for(self.url, settings)
 
     def retire(self) -> None:
-        """It is no longer configured. Requests that have begun may still use it."""
-        self.health.stop_probing()
+        """It is no longer configured. Requests to it that have begun may finish."""
+        self.health.is_retired = True
         self._metrics.upstream_up.remove(self.url, self.role)
 
     def available_to(self, credentials: Credentials) -> bool:
+        if self.health.is_retired:
+            return False
         return not self.health.error and not self.health.paused(hash((credentials, READ)))[0]
 
     def at(self, url: str) -> "Host":
@@ -100,8 +103,24 @@ class Host:
 
     async def is_repository(self) -> bool:
         """Whether the base URL is itself one, as far as an anonymous caller can tell."""
-        answer = await self._peek(INFO_REFS, _SILENCE) if URL(self.url).path != "/" else None
-        return answer is not None and answer.content_type.startswith("application/x-git-")
+        if URL(self.url).path == "/":
+            return False
+        with suppress(aiohttp.ClientError, OSError, CacheproxyError):
+            async with asyncio.timeout(_SILENCE):
+                return await self._advertises(may_follow=True)
+        return False
+
+    async def _advertises(self, *, may_follow: bool) -> bool:
+        reader, size = AdvertisementReader(), 0
+        async with await self._send("GET", INFO_REFS, [V2], None) as response:
+            # GitLab adds .git to any name, and JGit refuses one within an answer of Git's type.
+            if may_follow and response.headers.get("Location", "").endswith(f".git/{INFO_REFS}"):
+                return await self.at(f"{self.url}.git")._advertises(may_follow=False)
+            if response.status == 200 and response.content_type.startswith("application/x-git-"):
+                async for chunk in response.content.iter_any():
+                    if reader.feed(chunk) or (size := size + len(chunk)) > _MAX_REFUSAL:
+                        return True
+        return False
 
     def note_shallow(self, path: str, lines: list[bytes]) -> None:
         self.shallow.pop(path, None)

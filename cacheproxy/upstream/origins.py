@@ -1,5 +1,6 @@
 """The configured origins: which path leads to which, and each one's upstreams in order."""
 
+import re
 import secrets
 from collections.abc import AsyncIterator, Callable, Sequence
 from copy import copy
@@ -89,6 +90,10 @@ class Origins:
 
     def find(self, name: str) -> tuple[Origin, str]:
         """A repository as an operator names it: by its path on the cache, or its own URL."""
+        if re.match(r"[^/@]+@[^/:]+:", name):
+            raise ProtocolError(
+                "that is an SSH URL; give the repository's path, or its HTTP(S) URL"
+            )
         if "://" not in name:
             return self.resolve(normalise(name.strip("/")))
         try:

@@ -11,6 +11,7 @@ from cachetools import TTLCache
 from cacheproxy import log
 from cacheproxy.clone.cloning import Cloning
 from cacheproxy.clone.replies import Replies
+from cacheproxy.config import OriginSettings
 from cacheproxy.errors import Busy, CacheproxyError, NotKept, UpstreamDown
 from cacheproxy.lfs.service import Lfs
 from cacheproxy.metrics import Metrics
@@ -29,6 +30,7 @@ _GIVE_WAY, _POLL = 2.0, 0.02
 _RETRY_AFTER = (2.0, 15.0, 60.0)
 _REST = 86400.0
 _MAX_RESTING = 4096
+_WHAT_TO_WARM = ("warm", "warm_history", "warm_lfs")  # a change in these ends a rest
 
 
 class Load(Protocol):
@@ -75,7 +77,7 @@ class Warmer:
         cloning.store.catalogue.when_lost = wanted.note_loss
         self._queue: dict[WarmedPath, _Order] = {}
         self._running: dict[WarmedPath, tuple[Job, asyncio.Task[None]]] = {}
-        self._resting: TTLCache[WarmedPath, None] = TTLCache(_MAX_RESTING, _REST)
+        self._resting: TTLCache[WarmedPath, OriginSettings] = TTLCache(_MAX_RESTING, _REST)
         self._changed, self._reconfigured = Signal(), Signal()
         metrics.warm_pending.set_function(lambda: len(self._queue) + len(self._running))
 
@@ -88,6 +90,10 @@ class Warmer:
     def reconfigure(self) -> None:
         """The schedule starts anew, as it does with the server."""
         self._targets.reconfigure()
+        for target, settings in list(self._resting.items()):
+            now = target.origin.settings
+            if any(getattr(now, key) != getattr(settings, key) for key in _WHAT_TO_WARM):
+                self._resting.pop(target, None)
         self._reconfigured.notify()
 
     def pushed(self, target: WarmedPath) -> None:
@@ -173,7 +179,7 @@ class Warmer:
     def _after_failure(self, target: WarmedPath, order: _Order, error: CacheproxyError) -> None:
         if isinstance(error, NotKept) and error.lasting:
             # Each further try would evict what clients use, and end the same way.
-            self._resting[target] = None
+            self._resting[target] = target.origin.settings
         elif isinstance(error, UpstreamDown | Busy) and order.failures < len(_RETRY_AFTER):
             due = time.monotonic() + _RETRY_AFTER[order.failures]
             self._queue.setdefault(target, _Order(order.trigger, due, order.failures + 1))

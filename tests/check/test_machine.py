@@ -77,7 +77,8 @@ async def test_directories_that_a_server_would_refuse(offline, tmp_path):
     (root := tmp_path / "theirs").mkdir()
     (root / "thesis.tex").touch()
     assert only(await offline("--cache-dir", root))[1] == "give the cache an empty directory"
-    assert "cannot write" in only(await offline("--cache-dir", root / "thesis.tex/below"))[0]
+    assert "name a directory" in only(await offline("--cache-dir", root / "thesis.tex/below"))[1]
+    assert (await offline("--cache-dir", root, "--files-only")).code == 0
     (root / "FORMAT").write_text("99")
     assert "upgrade cacheproxy" in only(await offline("--cache-dir", root))[1]
     assert sorted(os.listdir(root)) == ["FORMAT", "thesis.tex"]
@@ -91,7 +92,8 @@ async def test_ports_that_cannot_be_had(offline, origin):
     assert "another program" in only(await offline(f"--admin-listen={origin.port}"))[0]
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    assert "the same" in only(await offline(f"--listen={port}", f"--admin-listen={port}"))[0]
+    for other in (port, f":{port}"):
+        assert "the same" in only(await offline(f"--listen={port}", f"--admin-listen={other}"))[0]
     assert "plain HTTP" in only(await offline("--listen=:0"), "warning")[0]
     assert is_clean(await offline("--listen=:0", "--public-url=https://cache.example.com"))
 
@@ -122,4 +124,5 @@ async def test_certificates(offline, tmp_path):
     assert "expired" in only(await offline(*flags))[0]
     trustme.CA().private_key_pem.write_to_path(tmp_path / "tls.key")
     assert "the key is not that certificate's" in only(await offline(*flags))[0]
+    assert (await offline(*flags, "--files-only")).code == 2
     assert "upstream_ca" in only(await offline("--upstream-ca", tmp_path / "tls.key"))[0]

@@ -11,6 +11,8 @@ from tests.support.origin import ALICE, is_fetch, signed_in
 from tests.support.repos import MIB, noise
 from tests.support.tls import serving
 
+ADVERTISEMENT = {"Content-Type": "application/x-git-upload-pack-advertisement"}
+
 
 @pytest.fixture
 def nobody():
@@ -54,6 +56,33 @@ async def test_a_repository_as_origin_unless_others_lie_below_it(check, origin, 
     assert "is one repository's URL" in only(await check(f"{origin.url}/repo"))[0]
     await origin.add("repo/below.git")
     assert is_clean(await check(f"{origin.url}/repo", "below.git"))
+
+
+async def test_only_a_real_advertisement_makes_the_origin_a_repository(check, origin, repo):
+    origin.redirects |= {name: f"{origin.url}/{name}.git" for name in ("repo", "group")}  # GitLab
+    assert "is one repository's URL" in only(await check(f"{origin.url}/repo"))[0]
+    assert is_clean(await check(f"{origin.url}/group"))
+    refusal = b"001e# service=git-upload-pack\n00000020ERR Git repository not found"  # JGit
+    origin.always(answer(200, refusal, ADVERTISEMENT))
+    assert is_clean(await check(f"{origin.url}/team"))
+    assert "check the path" in only(await check(origin.url, "absent.git"))[1]
+
+
+async def test_a_sibling_gets_no_login(check, start_origin, origin, repo):
+    origin.grant("repo.git", ALICE)
+    sibling, token = await start_origin(), {"CACHEPROXY_WARM_TOKEN": "alice-secret"}
+    flags = ("--sibling", sibling.url, "--warm-user=alice")
+    assert "with the warm token" in (await check(origin.url, "repo.git", *flags, env=token)).text
+    assert {seen.headers.get("Authorization") for seen in sibling.log} == {None}
+
+
+async def test_a_shallow_v0_origin_says_so_after_all_its_refs(check, origin, repo, git):
+    cut, origin.v0_only = origin.root / "cut.git", True
+    await git("clone", "--bare", "--depth=1", f"file://{repo.path}", cut)
+    tip = (await git("rev-parse", "HEAD", cwd=cut)).text
+    tags = "".join(f"{tip} refs/tags/{number}\n" for number in range(10_000, 30_000))
+    (cut / "packed-refs").write_text(f"{tip} refs/heads/main\n{tags}")
+    assert "is shallow" in only(await check(origin.url, "cut.git"), "warning")[0]
 
 
 async def test_a_parent_must_cache_the_same_origin(check, start_cache, start_origin, origin, repo):
@@ -100,7 +129,12 @@ async def test_a_repository_that_clients_would_not_get(check, origin, repo):
     origin.redirects["old.git"] = f"{origin.url}/repo.git"
     assert f"moved to {origin.url}/repo.git" in (await check(origin.url, "old.git")).text
     assert "allow or deny" in only(await check(origin.url, "old.git", "--deny=repo"))[0]
-    for name in ("../x", signed_in(f"{origin.url}/repo.git"), "https://git.example.com/a"):
+    for name in (
+        "../x",
+        "git@host:repo.git",
+        signed_in(f"{origin.url}/repo.git"),
+        "https://git.example.com/a",
+    ):
         result = await check(origin.url, name)
         assert result.code == 2 and "secret" not in result.stderr
     origin.always(answer(200, b"<form>", {"Content-Type": "text/html"}))

@@ -12,6 +12,7 @@ import trustme
 from tests.support import lfs
 from tests.support.cache import with_constants
 from tests.support.faults import Gate
+from tests.support.git import run
 from tests.support.origin import ALICE
 from tests.support.repos import MIB, noise
 from tests.support.tls import issue, serving, shown_by
@@ -233,6 +234,48 @@ async def test_a_ca_can_be_added_and_withdrawn(start, start_origin, client, tmp_
     for trusted, status in ((authority, 200), (trustme.CA(), 502)):
         await next_outcome(cache, lambda trusted=trusted: trusted.cert_pem.write_to_path(ca))
         assert (await client.info_refs(f"{cache.url}/repo.git")).status == status
+
+
+async def test_a_refused_renewal_is_tried_until_the_fault_is_gone(start, tmp_path):
+    (token := tmp_path / "token").write_text("word")
+    issue(authority := trustme.CA(), tmp_path)
+    files = {"tls_cert": tmp_path / "tls.crt", "tls_key": tmp_path / "tls.key"}
+    cache = await start(command=WATCHFUL, warm_token_file=token, **files)
+    token.write_text("")
+    renewed = issue(authority, tmp_path)
+    await until(lambda: outcomes(cache), "the refusal")
+    await asyncio.sleep(0.3)
+    assert (await next_outcome(cache, lambda: token.write_text("word")))["event"] == "reloaded"
+    assert await shown_by(cache.url) == renewed
+    assert len(outcomes(cache)) == 2
+
+
+async def test_an_odd_server_name_leaves_the_log_whole(start, tmp_path):
+    issue(trustme.CA(), tmp_path)
+    cache = await start(tls_cert=tmp_path / "tls.crt", tls_key=tmp_path / "tls.key")
+    client = ("s_client", "-servername", "cäche", "-connect", cache.url.removeprefix("https://"))
+    await run("openssl", *client, cwd=tmp_path, check=False)
+    await cache.stop()
+    assert all(json.loads(line)["event"] for line in cache.lines)
+
+
+async def test_a_removed_parent_hears_no_more_of_a_running_warm(start, start_cache, origin, repo):
+    parent = await start_cache(origin.url)
+    gate = origin.intercept(Gate(), lambda seen: b"ls-refs" in seen.body)
+    cache = await start(warm="repo.git", parent=parent.url)
+    await gate.reached()
+    await cache.reload(warm="repo.git")
+    gate.open()
+    assert (await warmed(cache))["result"] == "ok"
+    assert await parent.metric("requests_total") == 0
+
+
+async def test_a_warm_that_was_too_large_is_tried_with_a_new_rule(start, origin):
+    await origin.add("repo.git", {"small/file": b"text", "large/file": noise(3 * MIB)})
+    cache = await start(warm="repo.git", max_size="4MiB")
+    assert (await warmed(cache))["result"] == "failed"
+    await cache.reload(warm="repo.git:main:small", max_size="4MiB")
+    assert (await warmed(cache, 2))["result"] == "ok"
 
 
 async def test_switches_and_the_log_level_take_effect(start, git, origin, repo):

@@ -58,10 +58,10 @@ async def troubles(cache: Cache) -> list[dict]:
     """The log is written late but in order, so a request of our own marks its end."""
 
     def marks() -> int:
-        return sum('"/-/stats"' in line for line in cache.lines)
+        return sum('"/-/origins"' in line for line in cache.lines)
 
     before = marks()
-    await cache.get("/-/stats")
+    await cache.get("/-/origins")
     await until(lambda: marks() > before, "the log")
     return [event for name in ("not_local", "damaged", "bug") for event in cache.events(name)]
 

@@ -183,18 +183,25 @@ async def test_gitlab_system_hook_names_its_event_in_the_body(client, cache, pat
     ("base", "host", "repository", "path"),
     [
         ("", "bitbucket", {"full_name": "t/app", "project": {"key": "P"}}, "t/app.git"),
+        (
+            "/t",
+            "bitbucket",
+            {"full_name": "t/app", "links": {"html": {"href": "BASE/app"}}},
+            "app.git",
+        ),
+        ("/t", "bitbucket", {"full_name": "t/app", "html_url": "BASE/t/app"}, "t/app.git"),
         ("", "data center", {"slug": "app", "project": {"key": "T"}}, "scm/t/app.git"),
         ("/bb/scm", "data center", {"slug": "app", "project": {"key": "~ME"}}, "~me/app.git"),
         ("/scm/t", "data center", {"slug": "app", "project": {"key": "T"}}, "app.git"),
     ],
 )
-async def test_bitbucket_hook_for_a_whole_project(
+async def test_a_hook_for_many_names_the_path_below_the_origins_base(
     client, start_origin, start_cache, base, host, repository, path
 ):
     origin = await start_origin(base)
     await origin.add(path, {"file": b"text"})
     cache = await start_cache(origin.url, "--warm=*", "--warm-interval=0", env=HOOKS)
-    body = json.dumps({"repository": repository}).encode()
+    body = json.dumps({"repository": repository}).replace("BASE", origin.url).encode()
     ping = {"X-Event-Key": "diagnostics:ping"}
     assert await deliver(client, cache.url, "", body, headers=ping) == 200
     assert await deliver(client, cache.url, "", body, headers=signed(host, body) | ping) == 200

@@ -97,7 +97,7 @@ groups:
           summary: Callers{{ with $labels.region }} in {{ . }}{{ end }} are let in without the origin's word.
           action: >-
             Restore the origin before outage_grace ends. Revocations do not arrive until then; if one
-            cannot wait, restart the cache, which locks everybody out.
+            cannot wait, set that to 0 and reload, which locks everybody out.
 
       - alert: CacheproxyEvictionChurn
         expr: rate(cacheproxy_evicted_bytes_total[30m]) * 6 * 3600 > cacheproxy_store_max_bytes

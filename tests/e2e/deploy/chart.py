@@ -20,7 +20,7 @@ NAME = "test-cacheproxy"
 def tool(name: str) -> str:
     places = [str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin"]
     return shutil.which(name, path=os.pathsep.join(places)) or pytest.skip(
-        f"{name} is not installed: see docs/deployment.md"
+        f"{name} is not installed: see docs/kubernetes.md"
     )
 
 
