@@ -1,1 +1,1 @@
-"""Measure the cache against its targets; see docs/benchmark.md."""
+"""Measure the cache against its targets; see docs/benchmark-method.md."""

@@ -6,6 +6,7 @@ import os
 import pytest
 
 from cacheproxy.errors import Uncached
+from cacheproxy.uncached import ADVICE
 from tests.e2e.compare.origins import NO_FILTER, offer_bundles
 from tests.support import wire
 from tests.support.cache import NO_WALKS
@@ -26,8 +27,9 @@ async def reasons(cache) -> dict[str, float]:
 
 
 def test_the_docs_explain_each_reason(pytestconfig):
-    text = (pytestconfig.rootpath / "docs" / "operations.md").read_text()
-    assert [reason for reason in Uncached if f"`{reason}`" not in text] == []
+    text = (pytestconfig.rootpath / "docs" / "troubleshooting.md").read_text()
+    rows = (f"| `{reason}` | {ADVICE[reason][0]} | {ADVICE[reason][1]} |" for reason in Uncached)
+    assert [row for row in rows if row not in text] == []
 
 
 async def test_what_is_cached_counts_as_nothing(origin, repo, cache, url, git):

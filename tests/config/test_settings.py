@@ -20,7 +20,8 @@ def test_examples_load(example):
 
 def test_every_setting_is_documented():
     manual = (ROOT / "docs/configuration.md").read_text()
-    assert [name for name in OPTIONS if f"| `{name}` |" not in manual] == []
+    rows = (f"| `{name}`{' †' * option.needs_restart} |" for name, option in OPTIONS.items())
+    assert [row for row in rows if row not in manual] == []
 
 
 def test_flags_beat_variables_which_beat_the_file(tmp_path):
