@@ -67,6 +67,7 @@ ADVICE = {
     Uncached.PUSH: ("A push always goes to the origin.", "Nothing."),
     Uncached.ARCHIVE: ("git archive --remote always goes to the origin.", "Nothing."),
 }
+_EXPECTED = (Uncached.PUSH, Uncached.ARCHIVE, Uncached.LFS)
 
 
 def explained(reason: Uncached) -> dict[str, str]:
@@ -80,6 +81,10 @@ class UncachedCounts:
         self.total: Counter[Uncached] = Counter()
         # For administrators only, so it is no label.
         self.by_url: LRUCache[str, Counter[Uncached]] = LRUCache(_MAX_REPOSITORIES)
+
+    def worst_first(self) -> list[tuple[Uncached, int]]:
+        """The most frequent first, but those that need nothing done last."""
+        return sorted((+self.total).most_common(), key=lambda each: each[0] in _EXPECTED)
 
     def add(self, reason: Uncached, url: str, count: int = 1) -> None:
         """`url` is empty unless the origin has shown that there is such a repository."""

@@ -1,9 +1,8 @@
 """`cacheproxy check`: what would hamper a server with these settings. It changes nothing."""
 
 import asyncio
-from collections.abc import Iterable
 
-from cacheproxy.check import certificates, machine
+from cacheproxy.check import certificates, machine, warming
 from cacheproxy.check.effective import effective_settings
 from cacheproxy.check.findings import Finding, fault, show
 from cacheproxy.check.repository import Repository, examine
@@ -37,13 +36,13 @@ async def _online(settings: Settings, name: str | None) -> list[Finding]:
     except UsageError:
         return show("Upstreams", [fault("not tried", "mend upstream_ca first")])
     async with connected(settings, trusted) as origins:
-        if name is None:
-            return show("Upstreams", await try_upstreams(origins, settings, None))
-        repository = Repository.named(name, origins)
-        about: Iterable[Finding] = [each async for each in examine(repository, settings)]
-        proven = repository.origin if repository.was_found else None
+        repository = Repository.named(name, origins) if name is not None else None
+        about = [each async for each in examine(repository, settings)] if repository else []
+        proven = repository.origin if repository and repository.was_found else None
         found = show("Upstreams", await try_upstreams(origins, settings, proven))
-        return found + show(f"Repository {repository.url}", about)
+        if warmed := [each async for each in warming.examine(origins)]:
+            found += show("Warming", warmed)
+        return found + (show(f"Repository {repository.url}", about) if repository else [])
 
 
 def _count(number: int, noun: str) -> str:

@@ -1,22 +1,18 @@
 """The server's certificate as a client would see it, and the CAs that upstreams are trusted by."""
 
-import re
 import ssl
 import time
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
 from urllib.parse import urlsplit
 
 from cacheproxy.check.findings import Finding, fault, ok, warning
-from cacheproxy.config import Settings, trust
+from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.gitconfig.places import is_loopback
-from cacheproxy.server.tls import load_certificate
+from cacheproxy.server.tls import as_seen, load_certificate
 from cacheproxy.upstream.session import tls_context
 
 _SOON = 14 * 86400
-_PEM = re.compile(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
 _RENEW = "renew it; a running server picks the new files up by itself"
 
 
@@ -46,9 +42,8 @@ def _own(settings: Settings) -> Iterator[Finding]:
                 "set tls_cert and tls_key, or put TLS in front and set public_url",
             )
         return
-    own = "\n".join(_PEM.findall(settings.tls_cert.read_text(errors="replace"))[:1])
     try:
-        shown = _handshake(server, own, None)
+        shown = as_seen(server, settings.tls_cert)
     except ssl.SSLError as error:
         yield fault(f"tls_cert: {getattr(error, 'verify_message', error.reason)}", _RENEW)
         return
@@ -58,22 +53,9 @@ def _own(settings: Settings) -> Iterator[Finding]:
     yield warning(f"{what}, which is soon", _RENEW) if ends - time.time() < _SOON else ok(what)
     if name := urlsplit(settings.public_url or "").hostname:
         try:
-            _handshake(server, own, name)
+            as_seen(server, settings.tls_cert, name)
         except ssl.SSLError:
             yield warning(
                 f"tls_cert does not cover {name}, the host of public_url",
                 "add that name to the certificate, unless a proxy in front shows another",
             )
-
-
-def _handshake(server: ssl.SSLContext, trusted: str, name: str | None) -> Any:
-    """In memory. It is the one public way in which Python reads a certificate."""
-    client = trust.like_git(pem=trusted)
-    client.check_hostname = name is not None
-    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
-    near = client.wrap_bio(down, up, server_hostname=name)
-    far = server.wrap_bio(up, down, server_side=True)
-    for side in (near, far) * 3:
-        with suppress(ssl.SSLWantReadError):
-            side.do_handshake()
-    return near.getpeercert()

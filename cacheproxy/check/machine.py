@@ -26,6 +26,7 @@ OLDEST_GIT = (2, 32)
 _NETWORK_FILE_SYSTEMS = ("nfs", "nfs4", "cifs", "smb3")
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _PATIENCE = 3
+_HELD = "is in use by a running cacheproxy"
 _DIRECTORY_FIXES: dict[int | None, str] = {
     errno.EACCES: "give it to the user who runs the server, and run check as that user",
     errno.ENOSPC: "free some space, and set max_size below the disk's size",
@@ -46,7 +47,13 @@ def examine(settings: Settings) -> Iterator[Finding]:
             f"cache_dir: {_user()} cannot write in {root}: {error.strerror}",
             _DIRECTORY_FIXES.get(error.errno, "name a directory on a writable, local disk"),
         )
-    yield _port("listen", settings.listen)
+    yield (port := _port("listen", settings.listen))
+    with suppress(OSError):
+        if settings.listen.port and is_locked(root) != port.what.endswith(_HELD):
+            yield warning(
+                "a running server has either this directory or this port, but not both",
+                "a second server needs its own of each; a restart of that one is fine",
+            )
     if (admin := settings.admin_listen) and _collide(admin, settings.listen):
         yield fault("admin_listen has the same port as listen", "give it another port")
     elif admin:
@@ -112,7 +119,7 @@ def _file_system(path: Path) -> str:
 
 def _user() -> str:
     try:
-        return getpass.getuser()
+        return f"user {getpass.getuser()}"
     except (KeyError, OSError):  # a container's user may have no name
         return f"user {os.getuid()}"
 
@@ -134,7 +141,7 @@ def _port(key: str, address: Address) -> Finding:
         if error.errno != errno.EADDRINUSE:
             return fault(f"{name}: {error.strerror}", "name an address of this machine, or :PORT")
         if _is_cache(address):
-            return ok(f"{name} is in use by a running cacheproxy")
+            return ok(f"{name} {_HELD}")
         return fault(f"{name} is in use by another program", "stop that, or choose another port")
     return ok(f"{name} is free")
 

@@ -1,17 +1,16 @@
 """Whether and how one repository can be cached, from a few small requests to its origin."""
 
 import asyncio
-import subprocess
 import zlib
 from collections.abc import AsyncIterator
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from dataclasses import dataclass
 
 from cacheproxy.check.findings import Finding, fault, ok, warning
+from cacheproxy.check.logins import login_for
 from cacheproxy.check.upstreams import unreachable
 from cacheproxy.client.address import without_secrets
-from cacheproxy.client.git import Git
-from cacheproxy.config import Settings
+from cacheproxy.config import OriginSettings, Settings
 from cacheproxy.errors import (
     BadReply,
     CacheproxyError,
@@ -27,13 +26,12 @@ from cacheproxy.protocol import pack, refs
 from cacheproxy.protocol.objects import BLOB, COMMIT, OID_SIZE, TREE, parse_oid, tree_entries
 from cacheproxy.protocol.request import Request, lazy_fetch
 from cacheproxy.protocol.response import PackfileReader, shallow_info
+from cacheproxy.units import format_size
 from cacheproxy.upstream.headers import Credentials
 from cacheproxy.upstream.origins import Origin, Origins, admits
 from cacheproxy.upstream.remote import REDIRECTS, Remote
-from cacheproxy.warm.job import warm_credentials
 
 PATIENCE = 60.0
-_HELPER_PATIENCE = 10
 _ENOUGH = 4096  # of an object, for a commit's tree or a tree's first entries
 _ORIGINS_FAULT = "see to the origin; git cannot use it this way either"
 
@@ -52,7 +50,11 @@ class Repository:
     def named(cls, name: str, origins: Origins) -> "Repository":
         try:
             return cls(*origins.find(name))
-        except (NotFound, ProtocolError) as error:
+        except NotFound:
+            places = (f"{o.host.url}/PATH or /{o.settings.prefix}/PATH" for o in origins.all)
+            ways = ", ".join(places).replace(" //", " /")
+            raise UsageError(f"{without_secrets(name)}: name a repository as {ways}") from None
+        except ProtocolError as error:
             raise UsageError(f"{without_secrets(name)}: {error}") from None
 
 
@@ -67,7 +69,7 @@ async def examine(repository: Repository, settings: Settings) -> AsyncIterator[F
             if not all(
                 admits(repository.origin.settings, p) for p in (repository.path, remote.path)
             ):
-                yield fault("allow or deny rules it out, so clients get 403", "change those")
+                yield _ruled_out(repository.origin.settings)
                 return
             async for finding in _abilities(remote, settings):
                 yield finding
@@ -98,11 +100,8 @@ async def _discover(repository: Repository) -> tuple[Remote, str]:
     except Refusal as refusal:
         if refusal.status != 401:
             raise
-        if credentials := warm_credentials(repository.origin.settings):
-            whose = "with the warm token"
-        elif credentials := await asyncio.to_thread(_stored_login, repository.url):
-            whose = "with the login from your git credential helper"
-        else:
+        credentials, whose = await login_for(repository.origin, repository.url)
+        if not credentials:
             raise
     try:
         return await Remote(host, path, credentials).discover(), whose
@@ -116,14 +115,9 @@ class _LoginRefused(Refusal):
         self.whose = whose
 
 
-def _stored_login(url: str) -> Credentials:
-    git = Git.outside().with_env({"GIT_TERMINAL_PROMPT": "0", "GIT_ASKPASS": ""})
-    with suppress(CacheproxyError, subprocess.TimeoutExpired):
-        said = git.run("credential", "fill", stdin=f"url={url}\n", timeout=_HELPER_PATIENCE).stdout
-        found = dict(line.split("=", 1) for line in said.splitlines() if "=" in line)
-        if "password" in found:
-            return Credentials.basic(found.get("username", ""), found["password"])
-    return Credentials()
+def _ruled_out(settings: OriginSettings) -> Finding:
+    rules = f"allow = {list(settings.allow)}, deny = {list(settings.deny)}"
+    return fault("allow or deny rules it out, so clients get 403", f"change one: {rules}")
 
 
 def _refused(refusal: Refusal, repository: Repository) -> Finding:
@@ -163,7 +157,10 @@ async def _abilities(remote: Remote, settings: Settings) -> AsyncIterator[Findin
             "run git fetch --unshallow there",
         )
     else:
-        yield ok("clones and fetches are cached")
+        most = format_size(settings.max_size // 3)
+        if settings.max_clone_objects:
+            most += f" and {settings.max_clone_objects:,} objects"
+        yield ok(f"clones and fetches are cached, up to {most} each")
     if "shallow" not in (each.decode("latin-1") for each in server.features):
         yield warning("the origin offers no shallow clones", "clone without --depth")
     if not server.filters:

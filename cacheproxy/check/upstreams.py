@@ -10,6 +10,7 @@ from typing import NamedTuple
 from urllib.parse import urljoin, urlsplit
 
 from cacheproxy.check.findings import Finding, fault, ok, warning
+from cacheproxy.check.logins import login_for
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import CacheproxyError, UpstreamDown
 from cacheproxy.metrics import Metrics
@@ -18,6 +19,7 @@ from cacheproxy.tasks import Tasks
 from cacheproxy.upstream.headers import V2, Credentials
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.origins import Origin, Origins
+from cacheproxy.upstream.repository_url import is_repository
 from cacheproxy.upstream.session import Authorities, open_session, proxy_for
 
 PATIENCE = 15.0
@@ -93,7 +95,7 @@ async def _try(origin: Origin, host: Host, settings: Settings, is_proven: bool) 
         return fault(f"the proxy to {host.url} wants a login", "put it in upstream_proxy's URL")
     if moved := _new_base(host, answer.location):
         return fault(f"{host.title} redirects to another address", f"set {host.role} to {moved}")
-    if not is_proven and await host.is_repository():
+    if not is_proven and await _is_repository(origin, host):
         return fault(
             f"{host.title} is one repository's URL",
             "give the URL above it, and name the repository when you clone; if repositories do "
@@ -104,6 +106,13 @@ async def _try(origin: Origin, host: Host, settings: Settings, is_proven: bool) 
     if host.role == "sibling":
         return fault(f"{host.title} is no cacheproxy", "list a plain Git server as a parent")
     return ok(took)
+
+
+async def _is_repository(origin: Origin, host: Host) -> bool:
+    is_worth_a_login = host.is_origin and bool(urlsplit(host.url).path)
+    return await is_repository(
+        host, (await login_for(origin, host.url))[0] if is_worth_a_login else None
+    )
 
 
 def _new_base(host: Host, location: str) -> str | None:

@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from cacheproxy.cli.stats import add_cache_url
 from cacheproxy.config import read_secret, values
 from cacheproxy.errors import CacheproxyError, UsageError
 from cacheproxy.units import format_size
@@ -17,7 +18,7 @@ def register(commands: Any) -> None:
     usage = commands.add_parser(
         "usage", help="each repository's disk use, hit rate and reasons for not caching"
     )
-    usage.add_argument("--cache", metavar="URL", required=True, help="the cache's base URL")
+    add_cache_url(usage)
     usage.add_argument("--json", action="store_true", help="print JSON")
     usage.set_defaults(run=run_usage)
     purge = commands.add_parser("purge", help="remove one repository from running caches")
@@ -35,7 +36,7 @@ def register(commands: Any) -> None:
 def run_usage(args: argparse.Namespace) -> int:
     from cacheproxy.client.api import call
 
-    report = call(args.cache, "/-/admin/repositories", token=_token(args))
+    report = call(args.url or args.cache, "/-/admin/repositories", token=_token(args))
     rows = report["repositories"]
     if args.json:
         print(json.dumps(rows, indent=2))

@@ -24,7 +24,7 @@ def register(commands: Any) -> None:
         "repository",
         metavar="REPOSITORY",
         nargs="?",
-        help="say whether and how this can be cached: its path on the cache, or its URL",
+        help="say how this can be cached: its path on the cache, or its URL on the origin",
     )
     parser.add_argument("--offline", action="store_true", help="ask no upstream")
     parser.add_argument(

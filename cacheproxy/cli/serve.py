@@ -17,7 +17,9 @@ def register(commands: Any) -> None:
         help="run the cache",
         usage="%(prog)s (--origin URL | --config FILE) [FLAG ...]",
         description="Run the cache. Each flag is also a CACHEPROXY_* variable and a TOML key. "
-        "SIGHUP reloads the config file, but for the settings marked [restart].",
+        "SIGHUP reloads the config file, but for the settings marked [restart], and also the "
+        "certificates and secret files.",
+        epilog="A TIME is like 90s, 5m or 1h30m, and a SIZE like 500MB or 50GiB.",
         allow_abbrev=False,
     )
     config.add_flags(parser)

@@ -25,14 +25,18 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
         description="Show a running cache's hit rate, savings, disk use and upstreams.",
         allow_abbrev=False,
     )
-    cache = parser.add_mutually_exclusive_group(required=True)
-    cache.add_argument("url", metavar="URL", nargs="?", help="the cache's base URL")
-    cache.add_argument("--cache", metavar="URL", help="the same")
+    add_cache_url(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object a line")
     parser.add_argument(
         "--watch", action="store_true", help=f"repeat every {_INTERVAL:.0f} s until interrupted"
     )
     parser.set_defaults(run=run)
+
+
+def add_cache_url(parser: argparse.ArgumentParser) -> None:
+    cache = parser.add_mutually_exclusive_group(required=True)
+    cache.add_argument("url", metavar="URL", nargs="?", help="the cache's base URL")
+    cache.add_argument("--cache", metavar="URL", help="the same")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -81,6 +85,8 @@ def _lines(url: str, stats: Any) -> Iterator[str]:
     name = f"{url} ({stats['region']})" if stats["region"] else url
     draining = ", shutting down" if stats["draining"] else ""
     yield f"{name}: cacheproxy {stats['version']}, up {_span(stats['uptime_seconds'])}{draining}"
+    if stats.get("reload_failed"):
+        yield "It has refused new settings or a new certificate: see reload_failed in its log."
     yield ""
     columns = (recent, total)
     for label, left, right in (

@@ -1,6 +1,6 @@
 """The settings table as a JSON Schema, for the Helm chart. `make schema` puts it there.
 
-It takes every value that the server does. Helm shows a pattern that fails, so they are short.
+It takes every value that the server does.
 """
 
 import json
@@ -44,10 +44,24 @@ def _table(names: Iterable[str], aliases: Mapping[str, str]) -> Schema:
 
 
 def _setting(option: Option) -> Schema:
-    one = _value(option.parse)
+    # Helm would show a pattern or "not", but it quotes a constant: so that says what is expected.
+    one = {"if": _value(option.parse), "else": {"const": _expected(option)}}
     if option.repeatable:
         one = {"if": {"type": "array"}, "then": {"items": one}, "else": one}
     return {"description": option.help, **one}
+
+
+def _expected(option: Option) -> str:
+    """In the server's own words."""
+    words = f"a single {option.metavar}"
+    for wrong in ("", " \0 ?"):
+        try:
+            option.parse(wrong)
+        except ValueError as error:
+            words = str(error).removeprefix("expected ") if "expected " in str(error) else words
+    if isinstance(option.parse, values.Size):
+        return f"{words}, of at least {units.format_size(option.parse.least)}"
+    return words + _BOUNDS.get(option.parse, "")
 
 
 def _value(parse: Any) -> Schema:
@@ -94,6 +108,7 @@ def _below(limit: int) -> str:
     return "|".join([f"[0-9]{{0,{len(digits) - 1}}}", *as_long])
 
 
+_BOUNDS: dict[object, str] = {values.timeout: ", above 0", values.interval: ": 0, or at least 1s"}
 _DURATION = rf"{_NUMBER}|({_NUMBER}\s*({'|'.join(units.SECONDS)})\s*)+"
 _BASE_URL = r"https?://[^\s/@?#]+(/[^?#]*)?\??#?"
 _PATH = _text(r"\S[\s\S]*", "number", "boolean")

@@ -113,7 +113,7 @@ class Settings(OriginSettings):
         values.Size(_MIB), "SIZE", "limit for the whole directory", "50GiB", restart=True
     )
     auth_ttl: float = _ACCESS(
-        parse_duration, "TIME", "check a caller's access with the origin this often", "60"
+        parse_duration, "TIME", "check a caller's access with the origin this often", "60s"
     )
     outage_grace: float = _ACCESS(
         parse_duration, "TIME", "how much longer access holds while the origin is down", "1h"
@@ -171,7 +171,7 @@ class Settings(OriginSettings):
         values.timeout, "TIME", "give up on an upstream silent for this long", "2m", restart=True
     )
     parent_timeout: float = _UPSTREAM(
-        values.timeout, "TIME", "pass over a parent silent for this long", "2.5"
+        values.timeout, "TIME", "pass over a parent silent for this long", "2.5s"
     )
     upstream_concurrency: int = _UPSTREAM(
         values.count, "N", "fetches of missing objects at once, per upstream", "16", restart=True
@@ -187,7 +187,7 @@ class Settings(OriginSettings):
         restart=True,
     )
     drain_timeout: float = _SERVING(
-        parse_duration, "TIME", "how long running replies get after SIGTERM", "30"
+        parse_duration, "TIME", "how long running replies get after SIGTERM", "30s"
     )
     max_request_size: int = _LIMIT(
         values.Size(_KIB), "SIZE", "largest fetch request, after inflation", "128MiB"

@@ -103,7 +103,9 @@ def read(flags: Mapping[str, object], environ: Mapping[str, str]) -> Sources:
 
 def read_secret(file: Path, place: str) -> str:
     try:
-        return values.secret(_decode(file.read_bytes()).strip())
+        if not (text := _decode(file.read_bytes()).strip()):
+            raise UsageError(f"{place}: {file} is empty")
+        return values.secret(text)
     except OSError as error:
         raise UsageError(f"{place}: {file}: {error.strerror}") from None
     except ValueError:
@@ -201,7 +203,7 @@ def _read_toml(file: Path) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         lines = text.splitlines()[int(place[1]) - 1 if place else -1 :]
         key = re.match(r"\s*([\w-]+)\s*=", lines[0]) if lines else None
-        hint = f"; check {key[1]}: text needs quotes, and a backslash 'single' ones" if key else ""
+        hint = f"; check {key[1]}: text needs quotes, single ones if it has a \\" if key else ""
         raise UsageError(f"{file}: {error}{hint}") from None
 
 

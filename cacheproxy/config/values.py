@@ -121,7 +121,8 @@ class Size:
 
     def __call__(self, text: str) -> int:
         if (value := parse_size(text)) < self.least:
-            raise ValueError(f"must be at least {format_size(self.least)}; is the unit missing?")
+            hint = "; is the unit missing?" * text[-1].isdigit()
+            raise ValueError(f"must be at least {format_size(self.least)}{hint}")
         return value
 
 

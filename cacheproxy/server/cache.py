@@ -60,6 +60,8 @@ class Cache:
 
     def reconfigure(self, new: Settings) -> None:
         """In one step of the event loop, so that no request starts under half of them."""
+        if new == self.settings:  # as after a renewal, which should not set the warms off
+            return self.storage.forget_failures()
         before = [each.origin for each in self.settings.all_origins]
         adopt(self.settings, new)
         log.configure(new.log_level, new.log_format)

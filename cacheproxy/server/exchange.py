@@ -155,8 +155,9 @@ def logged(handler: Handler, *, is_polled: bool = False) -> Handler:
         started = time.monotonic()
         response = await handler(request)
         size, status = response.content_length or 0, response.status
+        why = {"error": (response.text or "").strip()[:300]} if status >= 400 else {}
         level = "warning" if status >= 400 else "debug" if is_polled else "info"
-        _log_request(level, request, "operations", status, size, time.monotonic() - started)
+        _log_request(level, request, "operations", status, size, time.monotonic() - started, **why)
         return response
 
     return log_it

@@ -14,7 +14,7 @@ from cacheproxy.config.changes import Changes, compare
 from cacheproxy.config.sources import Sources
 from cacheproxy.errors import UsageError
 from cacheproxy.server.cache import Cache
-from cacheproxy.server.tls import Certificate, load_certificate
+from cacheproxy.server.tls import Certificate, load_certificate, out_of_date
 from cacheproxy.tasks import in_bulk_thread
 from cacheproxy.upstream.session import tls_context
 from cacheproxy.warm.targets import check_rules
@@ -37,9 +37,11 @@ def stamp(settings: Settings) -> Stamps:
 
 
 def load_files(settings: Settings) -> tuple[ssl.SSLContext | None, ssl.SSLContext]:
-    """The certificate and the trusted CAs, unless a server would refuse these settings."""
+    """The certificate and the trusted CAs, unless a reload would refuse these settings."""
     check_rules(settings)
-    return load_certificate(settings), tls_context(settings)
+    if why := out_of_date(certificate := load_certificate(settings), settings):
+        raise UsageError(why)
+    return certificate, tls_context(settings)
 
 
 class _Loaded(NamedTuple):

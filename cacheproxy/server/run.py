@@ -23,7 +23,8 @@ from cacheproxy.server.app import make_app
 from cacheproxy.server.cache import Cache, open_cache
 from cacheproxy.server.limits import raise_file_limit
 from cacheproxy.server.reload import Reloads, stamp
-from cacheproxy.server.tls import Certificate, load_certificate
+from cacheproxy.server.terminal import Terminal
+from cacheproxy.server.tls import Certificate, load_certificate, out_of_date
 
 # Room for a token of 30,000 characters, which Basic makes a third longer.
 MAX_HEADER = 40 * 1024
@@ -44,11 +45,15 @@ def serve(read: Callable[[], Sources]) -> None:
 
 async def _serve(settings: Settings, sources: Sources, read: Callable[[], Sources]) -> None:
     stamps, tls = stamp(settings), load_certificate(settings)
+    expired = out_of_date(tls, settings)
     certificate = Certificate(tls) if tls else None
     loop, stop, reload = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
-    loop.add_signal_handler(signal.SIGHUP, reload.set)
+    terminal = Terminal()
+    loop.add_signal_handler(
+        signal.SIGHUP, lambda: (stop if terminal.has_just_closed else reload).set()
+    )
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
     async with open_cache(settings) as cache, AsyncExitStack() as stack:
         listen = partial(_listen, stack, cache, tls)
@@ -60,7 +65,10 @@ async def _serve(settings: Settings, sources: Sources, read: Callable[[], Source
         site, url = await listen(app, "listen", settings.listen)
         origins = [each.origin for each in settings.all_origins]
         log.info("listening", url=url, admin_url=admin_url, origins=origins, version=__version__)
+        if expired:  # it runs all the same, and picks up the renewal
+            log.error("certificate_invalid", error=expired)
         systemd.notify("READY=1")
+        cache.background.spawn(terminal.watch())
         cache.background.spawn(Reloads(cache, certificate, read, sources, stamps).run(reload))
         await stop.wait()
         systemd.notify("STOPPING=1")

@@ -22,7 +22,6 @@ from yarl import URL
 from cacheproxy.config import Settings, values
 from cacheproxy.errors import BadReply, CacheproxyError, Loop, Refusal, UpstreamDown
 from cacheproxy.metrics import Metrics
-from cacheproxy.protocol.advertisement import AdvertisementReader
 from cacheproxy.protocol.paths import INFO_REFS, UPLOAD_PACK, parse_target
 from cacheproxy.protocol.request import lazy_fetch
 from cacheproxy.tasks import Slots, Tasks
@@ -101,27 +100,6 @@ class Host:
         other.url = url
         return other
 
-    async def is_repository(self) -> bool:
-        """Whether the base URL is itself one, as far as an anonymous caller can tell."""
-        if URL(self.url).path == "/":
-            return False
-        with suppress(aiohttp.ClientError, OSError, CacheproxyError):
-            async with asyncio.timeout(_SILENCE):
-                return await self._advertises(may_follow=True)
-        return False
-
-    async def _advertises(self, *, may_follow: bool) -> bool:
-        reader, size = AdvertisementReader(), 0
-        async with await self._send("GET", INFO_REFS, [V2], None) as response:
-            # GitLab adds .git to any name, and JGit refuses one within an answer of Git's type.
-            if may_follow and response.headers.get("Location", "").endswith(f".git/{INFO_REFS}"):
-                return await self.at(f"{self.url}.git")._advertises(may_follow=False)
-            if response.status == 200 and response.content_type.startswith("application/x-git-"):
-                async for chunk in response.content.iter_any():
-                    if reader.feed(chunk) or (size := size + len(chunk)) > _MAX_REFUSAL:
-                        return True
-        return False
-
     def note_shallow(self, path: str, lines: list[bytes]) -> None:
         self.shallow.pop(path, None)
         if lines:
@@ -162,7 +140,7 @@ class Host:
             async with self._login(credentials, target) as record:
                 started = time.monotonic()
                 with self._mapping_errors():
-                    sending = asyncio.ensure_future(self._send(method, target, headers, body))
+                    sending = asyncio.ensure_future(self.send(method, target, headers, body))
                     response = await self._watch(sending, waiter) if repeatable else await sending
                 record(response.status)
             self._latency.observe(time.monotonic() - started)
@@ -342,7 +320,7 @@ class Host:
         try:
             async with (
                 asyncio.timeout(seconds),
-                await self._send("POST" if body else "GET", target, headers, body) as response,
+                await self.send("POST" if body else "GET", target, headers, body) as response,
             ):
                 with suppress(asyncio.IncompleteReadError):
                     await response.content.readexactly(1024)
@@ -350,9 +328,10 @@ class Host:
         except (aiohttp.ClientError, OSError):
             return None
 
-    async def _send(
+    async def send(
         self, method: str, target: str, headers: list[tuple[str, str]], body: Body
     ) -> aiohttp.ClientResponse:
+        """The bare request, which counts in no metric and says nothing about health."""
         url = URL(f"{self.url}/{target}", encoded=True)
 
         async def send() -> aiohttp.ClientResponse:

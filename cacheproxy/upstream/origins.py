@@ -21,6 +21,7 @@ from cacheproxy.protocol.response import PackfileReader
 from cacheproxy.upstream.host import Host
 from cacheproxy.upstream.paused import Paused
 from cacheproxy.upstream.remote import Remote
+from cacheproxy.upstream.repository_url import is_repository
 
 _DISCOVERY_TTL = 60.0
 _MAX_DISCOVERIES = 4096
@@ -108,7 +109,7 @@ class Origins:
     async def warn_of_repositories(self) -> None:
         """It is not fatal: on hosts such as Gerrit, one repository can lie below another."""
         for host in (each.host for each in self.all):
-            if await host.is_repository():
+            if await is_repository(host):
                 fix = "set origin to the host's base URL, and name the repository when you clone"
                 log.error("origin_is_repository", origin=host.url, fix=fix)
 

@@ -45,10 +45,10 @@ class WarmedPath:
 
 def check_rules(settings: Settings) -> None:
     for origin in settings.all_origins:
-        _named_paths(origin)
+        named_paths(origin)
 
 
-def _named_paths(origin: OriginSettings) -> list[str]:
+def named_paths(origin: OriginSettings) -> list[str]:
     paths = []
     for name in (rule.repository for rule in origin.warm if not rule.is_pattern):
         try:
@@ -83,7 +83,7 @@ class Targets:
         self._named = [
             WarmedPath(origin, path)
             for origin in self._origins
-            for path in _named_paths(origin.settings)
+            for path in named_paths(origin.settings)
         ]
 
     def used(self, target: WarmedPath) -> None:

@@ -70,6 +70,7 @@ async def test_beside_a_live_server(check, start_cache, origin, repo, git, tmp_p
     assert is_clean(result), result.text
     assert "is in use by a running server" in result.text and "a running cacheproxy" in result.text
     assert transit.exists()
+    assert "but not both" in only(await check(origin.url, "--listen", listen, *flags), "warning")[0]
     await git.clone(f"{cache.url}/repo.git", "-c", "http.sslVerify=false")
 
 

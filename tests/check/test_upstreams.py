@@ -68,6 +68,27 @@ async def test_only_a_real_advertisement_makes_the_origin_a_repository(check, or
     assert "check the path" in only(await check(origin.url, "absent.git"))[1]
 
 
+async def test_a_private_repository_as_origin(check, origin, repo):
+    origin.grant("repo.git", ALICE)
+    assert "is one repository's URL" in only(await check(f"{origin.url}/repo"))[0]
+    # Other hosts ask everyone for a login, and only one shows the difference.
+    origin.always(answer(401), lambda seen: "Authorization" not in seen.headers)
+    assert is_clean(await check(f"{origin.url}/repo"))
+    login = {"CACHEPROXY_WARM_USER": "alice", "CACHEPROXY_WARM_TOKEN": "alice-secret"}
+    assert "is one repository's URL" in only(await check(f"{origin.url}/repo", env=login))[0]
+    assert is_clean(await check(f"{origin.url}/group", env=login))
+
+
+async def test_what_is_to_be_warmed_is_tried(check, origin, repo):
+    origin.grant("repo.git", ALICE)
+    login = {"CACHEPROXY_WARM_USER": "alice", "CACHEPROXY_WARM_TOKEN": "alice-secret"}
+    assert "set warm_token_file" in only(await check(origin.url, "--warm=repo.git"))[1]
+    assert is_clean(await check(origin.url, "--warm=repo.git:main", "--warm=x/*", env=login))
+    assert "HTTP 404" in only(await check(origin.url, "--warm=typo.git", env=login))[0]
+    wrong = await check(origin.url, "--warm=repo.git:mian", "--warm=repo.git:v*", env=login)
+    assert only(wrong, "warning")[0].endswith("has no refs/heads/mian")
+
+
 async def test_a_sibling_gets_no_login(check, start_origin, origin, repo):
     origin.grant("repo.git", ALICE)
     sibling, token = await start_origin(), {"CACHEPROXY_WARM_TOKEN": "alice-secret"}

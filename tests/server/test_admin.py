@@ -87,13 +87,13 @@ async def test_usage_and_stats_say_why_nothing_was_cached(origin, repo, start_ca
         "repo.git": {"origin_only": 2},
         "other.git": {"too_many_objects": 1, "push": 1},
     }
-    usage = (await command("usage", "--cache", cache.url)).text
+    usage = (await command("usage", cache.url)).text
     assert re.search(r"/repo.git\n +not cached: 2 origin_only$", usage, re.M)
     stats = (await command("stats", cache.url)).text
     assert re.findall(r"^  (\w+) +(\d) +(\d)$", stats, re.M) == [
         ("origin_only", "2", "2"),
-        ("push", "2", "2"),
         ("too_many_objects", "1", "1"),
+        ("push", "2", "2"),
     ]
     for text in (usage, stats):
         assert "To do: Use --depth" in text and "To do: Raise max_clone_objects" in text

@@ -5,12 +5,13 @@ import json
 import os
 import signal
 import ssl
+from datetime import UTC, datetime, timedelta
 
 import pytest
 import trustme
 
 from tests.support import lfs
-from tests.support.cache import with_constants
+from tests.support.cache import COMMAND, with_constants
 from tests.support.faults import Gate
 from tests.support.git import run
 from tests.support.origin import ALICE
@@ -98,6 +99,7 @@ async def test_a_bad_file_changes_nothing(start, client, repo, text, why):
     assert why in outcome["error"]
     assert (await client.info_refs(f"{cache.url}/repo.git")).status == 200
     assert await cache.metric("reload_successful") == 0
+    assert json.loads((await cache.get("/-/stats"))[1])["reload_failed"]
     assert (await cache.reload(deny=["repo"]))["changed"] == ["deny"]
     assert await cache.metric("reload_successful") == 1
 
@@ -248,6 +250,34 @@ async def test_a_refused_renewal_is_tried_until_the_fault_is_gone(start, tmp_pat
     assert (await next_outcome(cache, lambda: token.write_text("word")))["event"] == "reloaded"
     assert await shown_by(cache.url) == renewed
     assert len(outcomes(cache)) == 2
+
+
+async def test_an_expired_certificate_starts_a_server_but_replaces_none(start, tmp_path):
+    authority, yesterday = trustme.CA(), datetime.now(UTC) - timedelta(1)
+    issue(authority, tmp_path, not_after=yesterday)
+    files = {"tls_cert": tmp_path / "tls.crt", "tls_key": tmp_path / "tls.key"}
+    cache = await start(command=with_constants({"server.reload.POLL": 1e6}), **files)
+    await until(lambda: cache.events("certificate_invalid"), "the complaint")
+    good = issue(authority, tmp_path)
+    assert (await cache.reload(**files))["event"] == "reloaded"
+    issue(authority, tmp_path, not_after=yesterday)
+    assert (await cache.reload(**files))["error"] == "tls_cert: the certificate has expired"
+    assert await shown_by(cache.url) == good
+
+
+@pytest.mark.parametrize("closed", [False, True])
+async def test_a_hang_up_of_its_terminal_stops_it(start_cache, origin, closed):
+    window, terminal = os.openpty()
+    command = ("sh", "-c", f'exec "$@" <{os.ttyname(terminal)}', "sh", *COMMAND)
+    cache = await start_cache(origin.url, command=command)
+    os.close(terminal)
+    with open(window, "rb") as still_open:
+        if closed:
+            still_open.close()
+        cache.process.send_signal(signal.SIGHUP)
+        await until(
+            lambda: cache.events("stopped" if closed else "reloaded"), "the signal's effect"
+        )
 
 
 async def test_an_odd_server_name_leaves_the_log_whole(start, tmp_path):

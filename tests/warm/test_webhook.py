@@ -119,6 +119,8 @@ async def test_bad_deliveries_reach_no_origin(client, origin, cache):
     assert await deliver(client, url, body=huge, headers=signed("github", b"")) == 413
     assert await cache.metric("warm_pending") == await cache.metric("warm_runs_total") == 0
     assert origin.log == []
+    refused, *_ = await until(lambda: cache.events("request"), "the log")
+    assert "does not match webhook_secret" in refused["error"]
 
 
 async def test_webhooks_are_off_without_a_secret(client, origin, start_cache):

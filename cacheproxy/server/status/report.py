@@ -33,6 +33,7 @@ def report(sources: Sources) -> dict[str, object]:
         "region": sources.settings.region or None,
         "uptime_seconds": int(timeline.uptime),
         "draining": sources.load.draining,
+        "reload_failed": not read(metrics.reload_successful),
         "recent": {"seconds": RECENT, **timeline.recent().report()},
         "total": {
             **Counts.of(metrics).report(),
@@ -42,7 +43,7 @@ def report(sources: Sources) -> dict[str, object]:
         },
         "not_cached": [
             {**explained(reason), "recent": reasons[reason], "total": count}
-            for reason, count in (+metrics.not_cached.total).most_common()
+            for reason, count in metrics.not_cached.worst_first()
         ],
         "store": {
             "bytes": read(metrics.store_bytes),

@@ -29,6 +29,7 @@
 {{- end -}}
 {{- end -}}
 {{- $urls := list $values.origin -}}
+{{- $prefixes := $values.origin | empty | ternary list (list ($values.config.prefix | default "" | toString | trimAll "/")) -}}
 {{- range $values.config.origins -}}
 {{- $origin := dict -}}
 {{- range $key, $value := . }}{{ $_ := set $origin (lower $key | replace "-" "_") $value }}{{ end -}}
@@ -36,6 +37,10 @@
 {{- fail "config.origins would put warm_token in a ConfigMap: use warm_token_file and extraVolumes" -}}
 {{- end -}}
 {{- $urls = $origin.origin | default $origin.url | required "config.origins: each needs an origin" | append $urls -}}
+{{- $prefixes = hasKey $origin "prefix" | ternary $origin.prefix "" | toString | trimAll "/" | append $prefixes -}}
+{{- end -}}
+{{- if ne (len $prefixes) (len (uniq $prefixes)) -}}
+{{- fail "config.origins: two origins have the same prefix, or none" -}}
 {{- end -}}
 {{- range $urls -}}
 {{- if regexMatch "(?i)^[^/]*//([^/]+/.*(\\.git/*$|/_git/[^/])|(github\\.com|bitbucket\\.org)/[^/]+/[^/])" . -}}

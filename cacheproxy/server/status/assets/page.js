@@ -27,12 +27,13 @@ function setState(kind, text) {
   fill("state", text);
 }
 
-function condition({ origins, store, draining }) {
+function condition({ origins, store, draining, reload_failed: refused }) {
   const down = origins.flatMap((origin) => origin.upstreams).filter((each) => each.state === "down");
   if (draining) return ["degraded", "Shutting down"];
   if (down.some((each) => each.role === "origin")) return ["down", "Origin down"];
   if (!store.writable) return ["degraded", "Disk refuses writes"];
   if (down.length) return ["degraded", `Serving, ${count(new Set(down.map((each) => each.url)).size, "upstream")} down`];
+  if (refused) return ["degraded", "Serving, but the last reload failed"];
   return ["up", "Serving"];
 }
 
@@ -44,7 +45,7 @@ function upstream({ url, role, state, error, received_bytes: received }) {
 
 function upstreams(origins) {
   return origins.flatMap((origin) => [
-    ...(origins.length > 1 ? [element("h3", "", `/${origin.prefix}`)] : []),
+    ...(origins.length > 1 ? [element("h3", "", `For ${origin.url}`)] : []),
     element("ol", "", ...origin.upstreams.map(upstream)),
   ]);
 }
@@ -56,7 +57,7 @@ function reasons([found, evicted, seconds]) {
   const table = element("table", "", row("th", "Reason", `Last ${duration(seconds)}`, "Since start"), ...rows);
   const misses = evicted
     ? `${size(evicted)} has been evicted since start, and is fetched again when wanted. If that passes the cache's size within a day, raise max_size.`
-    : "Nothing has been evicted, so any other miss was a first request for its object. Warming fetches those ahead of time.";
+    : "Nothing has been evicted, so other misses were first requests. Warming fetches those ahead of time; for full clones, it needs warm_history.";
   return [rows.length ? table : element("p", "", "Every request so far could be cached."), element("p", "note", misses)];
 }
 
@@ -99,7 +100,7 @@ function fetchConfig(base, stats) {
 function commands(stats) {
   const base = stats.url_source === "host" ? here : stats.url;
   const clones = stats.origins.map(({ url, prefix }) => [
-    stats.origins.length > 1 ? `Clone through this cache (/${prefix} stands for ${url})` : "Clone through this cache",
+    stats.origins.length > 1 ? `Clone through this cache, in place of ${url}` : "Clone through this cache",
     `git clone --filter=blob:none ${shellWord(`${base}/${prefix && `${prefix}/`}GROUP/REPO.git`)}`,
   ]);
   const attach = stats.origins.map(({ url }) => [
