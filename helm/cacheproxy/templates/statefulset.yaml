@@ -49,7 +49,7 @@ spec:
               containerPort: {{ .Values.ports.git }}
             - name: admin
               containerPort: {{ .Values.ports.admin }}
-          # After a crash the server checks its directory before it listens.
+          # Opening a large directory on a cold volume can be slow.
           startupProbe:
             httpGet: {path: /healthz, port: git, scheme: {{ $scheme }}}
             periodSeconds: 2
