@@ -1,5 +1,6 @@
 """The manual's commands work as printed, and its links lead somewhere."""
 
+import os
 import re
 import socket
 import sys
@@ -31,7 +32,11 @@ async def test_tutorial(git, origin, tmp_path):
     page = (ROOT / "docs/tutorial.md").read_text()
     script = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL))
     script = script.replace("https://git.example.com", origin.url).replace("8443", str(port))
-    env = clean_environment(git.home) | OFFLINE | {"TMPDIR": str(tmp_path)}
+    env = (
+        clean_environment(git.home)
+        | OFFLINE
+        | {"TMPDIR": str(tmp_path), "GIT_SSL_CAINFO": os.devnull}
+    )
     env["PATH"] = f"{Path(sys.executable).resolve().parent}:{env['PATH']}"
     # A step that fails must not leave the server behind.
     script = "trap 'kill $(jobs -p) 2>/dev/null || true' EXIT\n" + script
