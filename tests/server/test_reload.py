@@ -12,7 +12,7 @@ import trustme
 
 from tests.support import lfs
 from tests.support.cache import COMMAND, with_constants
-from tests.support.faults import Gate
+from tests.support.faults import Gate, answer
 from tests.support.git import run
 from tests.support.origin import ALICE
 from tests.support.repos import MIB, noise
@@ -137,6 +137,16 @@ async def test_access_is_remembered_until_a_shorter_ttl_ends_it(start, client, o
     await cache.reload(auth_ttl=0)
     assert (await lfs.batch(client, url, [b"asset"], ALICE))[0] == 401
     assert (await client.try_fetch(url, repo.blobs, ALICE)).status == 401
+
+
+async def test_outage_grace_can_be_ended_in_an_outage(start, client, origin, repo):
+    cache = await start(auth_ttl=0)
+    url = f"{cache.url}/repo.git"
+    await client.fetch(url, repo.blobs)
+    origin.always(answer(503))
+    await client.fetch(url, repo.blobs)
+    await cache.reload(auth_ttl=0, outage_grace=0)
+    assert "is down" in (await client.try_fetch(url, repo.blobs)).error
 
 
 async def test_parents_and_origins_come_and_go(

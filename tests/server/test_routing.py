@@ -6,6 +6,7 @@ from yarl import URL
 
 from tests.support.git import checked_out
 from tests.support.origin import ALICE
+from tests.support.waiting import until
 
 REFS = "info/refs?service=git-upload-pack"
 BAD_PATHS = [
@@ -54,6 +55,8 @@ async def test_base_path_depth_and_missing_suffix_all_map(git, start_origin, sta
 async def test_bad_paths_never_reach_the_origin(client, start_origin, start_cache):
     origin = await start_origin(base="/scm")
     cache = await start_cache(origin.url)
+    await until(lambda: origin.log, "the start-up's question whether the base is a repository")
+    assert origin.log.pop().path == f"/scm/{REFS}"
 
     for path in BAD_PATHS:
         for method in ("GET", "POST"):

@@ -110,7 +110,7 @@ tests:
               summary: Callers in eu are let in without the origin's word.
               action: &action >-
                 Restore the origin before outage_grace ends. Revocations do not arrive until then;
-                if one cannot wait, restart the cache, which locks everybody out.
+                if one cannot wait, set that to 0 and reload, which locks everybody out.
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: Callers are let in without the origin's word.
