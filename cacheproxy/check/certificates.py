@@ -9,7 +9,7 @@ from cacheproxy.check.findings import Finding, fault, ok, warning
 from cacheproxy.config import Settings
 from cacheproxy.errors import UsageError
 from cacheproxy.gitconfig.places import is_loopback
-from cacheproxy.server.tls import as_seen, load_certificate
+from cacheproxy.server.tls import as_seen, load_certificate, out_of_date
 from cacheproxy.upstream.session import tls_context
 
 _SOON = 14 * 86400
@@ -34,7 +34,7 @@ def examine(settings: Settings) -> Iterator[Finding]:
 
 
 def _own(settings: Settings) -> Iterator[Finding]:
-    if not (settings.tls_cert and (server := load_certificate(settings))):
+    if not (server := load_certificate(settings)):
         in_front = settings.trusted_proxy or (settings.public_url or "").startswith("https:")
         if not in_front and not is_loopback(f"http://{settings.listen}"):
             yield warning(
@@ -42,8 +42,11 @@ def _own(settings: Settings) -> Iterator[Finding]:
                 "set tls_cert and tls_key, or put TLS in front and set public_url",
             )
         return
+    if why := out_of_date(server):
+        yield fault(why, _RENEW)
+        return
     try:
-        shown = as_seen(server, settings.tls_cert)
+        shown = as_seen(server)
     except ssl.SSLError as error:
         yield fault(f"tls_cert: {getattr(error, 'verify_message', error.reason)}", _RENEW)
         return
@@ -53,7 +56,7 @@ def _own(settings: Settings) -> Iterator[Finding]:
     yield warning(f"{what}, which is soon", _RENEW) if ends - time.time() < _SOON else ok(what)
     if name := urlsplit(settings.public_url or "").hostname:
         try:
-            as_seen(server, settings.tls_cert, name)
+            as_seen(server, name)
         except ssl.SSLError:
             yield warning(
                 f"tls_cert does not cover {name}, the host of public_url",

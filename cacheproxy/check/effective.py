@@ -38,4 +38,4 @@ def _rows(names: Iterable[str], table: Mapping[str, Given], sources: Sources) ->
             in_file = sources.file and given.place.startswith(f"{sources.file}: ")
             yield name, given.shown or "none", str(sources.file) if in_file else given.place
         else:
-            yield name, option.default or "none", "default"
+            yield name, option.default or "not set", "default"

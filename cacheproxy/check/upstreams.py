@@ -1,4 +1,4 @@
-"""Asks each origin, parent and sibling whether it is there, without credentials."""
+"""Asks each origin, parent and sibling whether it is there."""
 
 import asyncio
 import json
@@ -95,24 +95,24 @@ async def _try(origin: Origin, host: Host, settings: Settings, is_proven: bool) 
         return fault(f"the proxy to {host.url} wants a login", "put it in upstream_proxy's URL")
     if moved := _new_base(host, answer.location):
         return fault(f"{host.title} redirects to another address", f"set {host.role} to {moved}")
+    if host.chain and not host.is_origin:
+        return await _other_cache(origin, host) or ok(f"{took}, and caches the same origin")
     if not is_proven and await _is_repository(origin, host):
         return fault(
             f"{host.title} is one repository's URL",
             "give the URL above it, and name the repository when you clone; if repositories do "
             "lie below this one, name one to check",
         )
-    if host.chain and not host.is_origin:
-        return await _other_cache(origin, host) or ok(f"{took}, and caches the same origin")
     if host.role == "sibling":
         return fault(f"{host.title} is no cacheproxy", "list a plain Git server as a parent")
     return ok(took)
 
 
 async def _is_repository(origin: Origin, host: Host) -> bool:
-    is_worth_a_login = host.is_origin and bool(urlsplit(host.url).path)
-    return await is_repository(
-        host, (await login_for(origin, host.url))[0] if is_worth_a_login else None
-    )
+    async def login() -> Credentials:
+        return (await login_for(origin, host.url))[0]
+
+    return await is_repository(host, login if host.is_origin else None)
 
 
 def _new_base(host: Host, location: str) -> str | None:

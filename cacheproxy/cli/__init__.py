@@ -1,6 +1,7 @@
 """The `cacheproxy` command. Each module here is one subcommand."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -42,7 +43,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif others:
             parser.error(f"unrecognized arguments: {' '.join(others)}")
         args.parser = parser
-        return int(args.run(args))
+        status = int(args.run(args))
+        print(end="", flush=True)  # here, where a closed pipe is caught
+        return status
+    except BrokenPipeError:
+        # As after `| head`. Python flushes once more at exit, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return int(getattr(args, "status_if_cut_off", 141))  # a shell's status for SIGPIPE
     except CacheproxyError as error:
         print(f"cacheproxy: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1

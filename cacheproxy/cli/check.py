@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from typing import Any
 
 from cacheproxy import config
@@ -41,8 +42,11 @@ def run(args: argparse.Namespace) -> int:
     sources = read(vars(args), os.environ)
     from cacheproxy.check import check
     from cacheproxy.server.reload import load_files
+    from cacheproxy.server.tls import out_of_date
 
     if args.files_only:
-        load_files(sources.settings())
+        # No fault: only the server knows whether it has a better one, and systemd would not ask it.
+        if why := out_of_date(load_files(sources.settings())[0]):
+            print(f"cacheproxy: {why}", file=sys.stderr)
         return 0
     return 0 if check(sources, args.repository, offline=args.offline) else 1

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -30,7 +29,7 @@ def register(commands: argparse._SubParsersAction[argparse.ArgumentParser]) -> N
     parser.add_argument(
         "--watch", action="store_true", help=f"repeat every {_INTERVAL:.0f} s until interrupted"
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, status_if_cut_off=0)
 
 
 def add_cache_url(parser: argparse.ArgumentParser) -> None:
@@ -49,20 +48,16 @@ def run(args: argparse.Namespace) -> int:
     except ValueError as error:
         raise UsageError(f"{without_secrets(given)}: {error}") from None
     redraw = args.watch and not args.json and sys.stdout.isatty()
-    try:
-        # A first failure is most likely a wrong URL. Later ones are what one watches for.
-        print(_CLEAR * redraw + _reading(url, args.json), flush=True)
-        while args.watch:
-            time.sleep(_INTERVAL)
-            try:
-                text = _reading(url, args.json)
-            except CacheproxyError as error:
-                print(f"cacheproxy: {error}", file=sys.stderr)
-            else:
-                print((_CLEAR if redraw else "" if args.json else "\n") + text, flush=True)
-    except BrokenPipeError:
-        # As after `| head`. Python flushes once more at exit, and would complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    # A first failure is most likely a wrong URL. Later ones are what one watches for.
+    print(_CLEAR * redraw + _reading(url, args.json), flush=True)
+    while args.watch:
+        time.sleep(_INTERVAL)
+        try:
+            text = _reading(url, args.json)
+        except CacheproxyError as error:
+            print(f"cacheproxy: {error}", file=sys.stderr)
+        else:
+            print((_CLEAR if redraw else "" if args.json else "\n") + text, flush=True)
     return 0
 
 

@@ -57,6 +57,8 @@ def without_secrets(url: str) -> str:
     """Over HTTP the user name goes too, because it is often a token."""
     if is_http(url):
         return re.sub(r"://[^/]*@", "://", url, count=1)
+    if "://" not in url:  # as when the scheme was forgotten; git@host:path has no password
+        return re.sub(r"^[^/@]*:[^/]*@", "", url)
     return re.sub(r"(://[^/:@]*):[^/]*@", r"\1@", url, count=1)
 
 

@@ -37,11 +37,9 @@ def stamp(settings: Settings) -> Stamps:
 
 
 def load_files(settings: Settings) -> tuple[ssl.SSLContext | None, ssl.SSLContext]:
-    """The certificate and the trusted CAs, unless a reload would refuse these settings."""
+    """The certificate and the trusted CAs, unless a server would refuse these settings."""
     check_rules(settings)
-    if why := out_of_date(certificate := load_certificate(settings), settings):
-        raise UsageError(why)
-    return certificate, tls_context(settings)
+    return load_certificate(settings), tls_context(settings)
 
 
 class _Loaded(NamedTuple):
@@ -73,7 +71,7 @@ class Reloads:
                 continue
             before, seen = seen, await in_bulk_thread(stamp, self.cache.settings)
             # Not until they rest: a certificate and its key are written one after the other.
-            if self.stamps != seen == before:
+            if seen == before and (seen != self.stamps or "files" in self.failing):
                 # Never the config file, which someone may be editing.
                 await self._reload("files", lambda: self.sources)
 
@@ -110,10 +108,14 @@ class Reloads:
     def _load(self, read: Callable[[], Sources]) -> _Loaded:
         sources = read()
         changes = compare(self.cache.settings, sources.settings())
-        stamps = stamp(
-            changes.settings
-        )  # first, so that a write meanwhile is seen at the next look
-        return _Loaded(sources, changes, stamps, *load_files(changes.settings))
+        # First, so that a write meanwhile is seen at the next look.
+        stamps = stamp(changes.settings)
+        certificate, trusted = load_files(changes.settings)
+        # A certificate that has run out in use must not keep, say, a new deny rule out.
+        why = out_of_date(certificate)
+        if why and self.certificate and not out_of_date(self.certificate.current):
+            raise UsageError(why)
+        return _Loaded(sources, changes, stamps, certificate, trusted)
 
     def _read_again(self) -> Sources:
         # A pipe would block, or read as empty and so drop rules such as deny.

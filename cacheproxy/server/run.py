@@ -45,7 +45,7 @@ def serve(read: Callable[[], Sources]) -> None:
 
 async def _serve(settings: Settings, sources: Sources, read: Callable[[], Sources]) -> None:
     stamps, tls = stamp(settings), load_certificate(settings)
-    expired = out_of_date(tls, settings)
+    expired = out_of_date(tls)
     certificate = Certificate(tls) if tls else None
     loop, stop, reload = asyncio.get_running_loop(), asyncio.Event(), asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):

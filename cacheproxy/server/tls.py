@@ -1,17 +1,15 @@
 """The certificate that clients are shown."""
 
 import os
-import re
 import ssl
+import time
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from cacheproxy.config import Settings, trust
 from cacheproxy.errors import UsageError
 
-_PEM = re.compile(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
-_OUT_OF_DATE = (9, 10)  # OpenSSL's codes for "not yet valid" and "has expired"
+_NO_CHECK_TIME = 0x200000  # OpenSSL's flag, for which Python has no name
 
 
 def load_certificate(settings: Settings) -> ssl.SSLContext | None:
@@ -32,29 +30,39 @@ def load_certificate(settings: Settings) -> ssl.SSLContext | None:
     return context
 
 
-def out_of_date(server: ssl.SSLContext | None, settings: Settings) -> str | None:
-    """Why every client would refuse it, if that is for its dates."""
-    try:
-        if server and settings.tls_cert:
-            as_seen(server, settings.tls_cert)
-    except OSError as error:
-        if isinstance(error, ssl.SSLCertVerificationError) and error.verify_code in _OUT_OF_DATE:
-            return f"tls_cert: the {error.verify_message}"
+def out_of_date(server: ssl.SSLContext | None) -> str | None:
+    """Why every client would refuse it, if that is for its dates.
+
+    Those of its chain do not count: a client may trust a root below an expired cross-certificate.
+    """
+    with suppress(ssl.SSLError):
+        if server and (shown := as_seen(server)):
+            if time.time() < ssl.cert_time_to_seconds(shown["notBefore"]):
+                return "tls_cert: the certificate is not yet valid"
+            if time.time() > ssl.cert_time_to_seconds(shown["notAfter"]):
+                return "tls_cert: the certificate has expired"
     return None
 
 
-def as_seen(server: ssl.SSLContext, file: Path, name: str | None = None) -> Any:
+def as_seen(server: ssl.SSLContext, name: str | None = None) -> Any:
     """By a client that trusts it. A handshake is Python's one public way to read a certificate."""
-    own = _PEM.search(file.read_text(errors="replace"))
-    client = trust.like_git(pem=own[0] if own else None)
+    anyone = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    anyone.check_hostname, anyone.verify_mode = False, ssl.CERT_NONE
+    own = _handshake(anyone, server, None).getpeercert(binary_form=True)
+    client = trust.like_git(pem=ssl.DER_cert_to_PEM_cert(own or b""))
     client.check_hostname = name is not None
+    client.verify_flags |= _NO_CHECK_TIME
+    return _handshake(client, server, name).getpeercert()
+
+
+def _handshake(client: ssl.SSLContext, server: ssl.SSLContext, name: str | None) -> ssl.SSLObject:
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
     near = client.wrap_bio(down, up, server_hostname=name)
     far = server.wrap_bio(up, down, server_side=True)
     for side in (near, far) * 3:
         with suppress(ssl.SSLWantReadError):
             side.do_handshake()
-    return near.getpeercert()
+    return near
 
 
 class Certificate:

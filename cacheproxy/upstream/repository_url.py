@@ -1,6 +1,7 @@
 """Whether an upstream's base URL is really one repository's, which is a common mistake."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -16,8 +17,10 @@ _PATIENCE = 15.0
 _MAX_CAPABILITIES = 64 * 1024
 
 
-async def is_repository(host: Host, login: Credentials | None = None) -> bool:
-    """False also if the host does not show it. `login` is sent only after a 401."""
+async def is_repository(
+    host: Host, login: Callable[[], Awaitable[Credentials]] | None = None
+) -> bool:
+    """False also if the host does not show it. `login` is called only after a 401."""
     if not urlsplit(host.url).path:
         return False
     with suppress(aiohttp.ClientError, OSError, CacheproxyError):
@@ -25,7 +28,7 @@ async def is_repository(host: Host, login: Credentials | None = None) -> bool:
             status = await _ask(host)
             if status == 302:  # GitLab adds .git to any name, so that alone proves nothing
                 status = await _ask(host := host.at(f"{host.url}.git"))
-            if status == 401 and login and await _ask(host, login) == 200:
+            if status == 401 and login and (own := await login()) and await _ask(host, own) == 200:
                 return True
             # A host that wants a login here, and none below, has a private repository here.
             if status == 401:

@@ -3,6 +3,7 @@
 import os
 import re
 import socket
+import subprocess
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -11,6 +12,7 @@ import trustme
 from cacheproxy.config.sources import OPTIONS
 from tests.check.reading import is_clean, only
 from tests.client.steps import script
+from tests.support.cache import COMMAND
 from tests.support.tls import issue
 
 ORIGIN = "https://git.example.com"
@@ -123,7 +125,20 @@ async def test_certificates(offline, tmp_path):
     assert "which is soon" in only(await offline(*flags), "warning")[0]
     lasting(-1)
     assert "expired" in only(await offline(*flags))[0]
+    before_a_reload = await offline(*flags, "--files-only")
+    assert before_a_reload.code == 0 and "expired" in before_a_reload.stderr
     trustme.CA().private_key_pem.write_to_path(tmp_path / "tls.key")
     assert "the key is not that certificate's" in only(await offline(*flags))[0]
     assert (await offline(*flags, "--files-only")).code == 2
     assert "upstream_ca" in only(await offline("--upstream-ca", tmp_path / "tls.key"))[0]
+
+
+@pytest.mark.parametrize(
+    "words", [["check", "--offline", "--origin=http://a"], ["completion", "bash"]]
+)
+def test_output_into_a_closed_pipe_ends_quietly(words):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        done = subprocess.run([*COMMAND, *words], stdout=pipe, stderr=subprocess.PIPE, timeout=60)
+    assert (done.returncode, done.stderr) == (141, b"")

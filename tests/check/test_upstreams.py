@@ -89,6 +89,35 @@ async def test_what_is_to_be_warmed_is_tried(check, origin, repo):
     assert only(wrong, "warning")[0].endswith("has no refs/heads/mian")
 
 
+async def test_repositories_to_warm_that_were_not_tried_are_counted(check, origin, repo):
+    for number in range(20):
+        (origin.root / f"{number}.git").symlink_to(repo.path)
+    flags = [f"--warm={number}.git" for number in range(21)]
+    assert is_clean(await check(origin.url, *flags[:20]))
+    assert "1 more of" in only(await check(origin.url, *flags), "warning")[0]
+    origin.always(answer(429), lambda seen: "probe" not in seen.path)
+    text = (await check(origin.url, *flags[:3])).text
+    assert text.count("fix: try again later") == 1 and "not tried, from 1" in text
+
+
+async def test_the_credential_helper_is_left_alone_until_a_401(check, origin, git, tmp_path):
+    await git("config", "--global", "credential.helper", f"!touch {tmp_path}/asked; :")
+    assert is_clean(await check(f"{origin.url}/group"))
+    assert not (tmp_path / "asked").exists()
+    origin.always(answer(401))
+    assert is_clean(await check(f"{origin.url}/group"))
+    assert (tmp_path / "asked").exists()
+
+
+async def test_a_parent_s_prefix_is_no_repository(
+    check, start_cache, start_origin, origin, tmp_path
+):
+    (private := await start_origin()).always(answer(401))
+    (file := tmp_path / "hub.toml").write_text(f'[[origins]]\nurl = "{origin.url}"\nprefix = "oss"')
+    hub = await start_cache(private.url, "--config", file)
+    assert is_clean(await check(origin.url, "--parent", f"{hub.url}/oss"))
+
+
 async def test_a_sibling_gets_no_login(check, start_origin, origin, repo):
     origin.grant("repo.git", ALICE)
     sibling, token = await start_origin(), {"CACHEPROXY_WARM_TOKEN": "alice-secret"}
@@ -154,6 +183,7 @@ async def test_a_repository_that_clients_would_not_get(check, origin, repo):
         "../x",
         "git@host:repo.git",
         signed_in(f"{origin.url}/repo.git"),
+        "alice:alice-secret@git.example.com:8443/repo.git",
         "https://git.example.com/a",
     ):
         result = await check(origin.url, name)

@@ -16,7 +16,7 @@ from tests.support.faults import Gate, answer
 from tests.support.git import run
 from tests.support.origin import ALICE
 from tests.support.repos import MIB, noise
-from tests.support.tls import issue, serving, shown_by
+from tests.support.tls import cross_signed, issue, serving, shown_by
 from tests.support.waiting import until
 from tests.warm.hooks import deliver, signed, warmed
 
@@ -268,11 +268,52 @@ async def test_an_expired_certificate_starts_a_server_but_replaces_none(start, t
     files = {"tls_cert": tmp_path / "tls.crt", "tls_key": tmp_path / "tls.key"}
     cache = await start(command=with_constants({"server.reload.POLL": 1e6}), **files)
     await until(lambda: cache.events("certificate_invalid"), "the complaint")
+    assert (await cache.reload(deny=["repo"], **files))["changed"] == ["deny"]
     good = issue(authority, tmp_path)
     assert (await cache.reload(**files))["event"] == "reloaded"
     issue(authority, tmp_path, not_after=yesterday)
     assert (await cache.reload(**files))["error"] == "tls_cert: the certificate has expired"
     assert await shown_by(cache.url) == good
+    issue(authority, tmp_path, not_before=yesterday + timedelta(2))
+    assert "is not yet valid" in (await cache.reload(**files))["error"]
+
+
+async def test_an_expired_cross_certificate_does_not_count(start, tmp_path):
+    issuer = (root := trustme.CA()).create_child_ca()
+    issue(root, tmp_path)
+    files = {"tls_cert": tmp_path / "tls.crt", "tls_key": tmp_path / "tls.key"}
+    cache = await start(command=with_constants({"server.reload.POLL": 1e6}), **files)
+    renewed, cross = issue(issuer, tmp_path), cross_signed(root, datetime.now(UTC) - timedelta(1))
+    files["tls_cert"].write_text(renewed + issuer.cert_pem.bytes().decode() + cross)
+    assert (await cache.reload(**files))["event"] == "reloaded"
+    assert await shown_by(cache.url) == renewed
+
+
+async def test_going_back_from_a_refused_renewal_ends_the_failure(start, tmp_path):
+    authority, trust, live = trustme.CA(), ssl.create_default_context(), tmp_path / "live"
+    authority.configure_trust(trust)
+    for name, days in (("good", 1), ("bad", -1)):
+        (tmp_path / name).mkdir()
+        issue(authority, tmp_path / name, not_after=datetime.now(UTC) + timedelta(days))
+
+    def point_at(name: str) -> None:
+        (tmp_path / "next").symlink_to(name)
+        (tmp_path / "next").replace(live)
+
+    point_at("good")
+    cache = await start(trust, WATCHFUL, tls_cert=live / "tls.crt", tls_key=live / "tls.key")
+    for name, successful in (("bad", 0), ("good", 1)):
+        await next_outcome(cache, lambda name=name: point_at(name))
+        assert await cache.metric("reload_successful") == successful
+
+
+async def test_a_reload_that_changes_nothing_sets_no_warm_off(start, origin, repo):
+    cache = await start(warm="repo.git")
+    await warmed(cache)
+    origin.log.clear()
+    assert (await cache.reload(warm="repo.git"))["changed"] == []
+    await asyncio.sleep(0.5)
+    assert not origin.log
 
 
 @pytest.mark.parametrize("closed", [False, True])

@@ -28,16 +28,29 @@
 {{- fail (printf "config.%s is the chart's to set: use %s" $key $value) -}}
 {{- end -}}
 {{- end -}}
+{{- $tables := list $values.config -}}
 {{- $urls := list $values.origin -}}
 {{- $prefixes := $values.origin | empty | ternary list (list ($values.config.prefix | default "" | toString | trimAll "/")) -}}
 {{- range $values.config.origins -}}
 {{- $origin := dict -}}
 {{- range $key, $value := . }}{{ $_ := set $origin (lower $key | replace "-" "_") $value }}{{ end -}}
+{{- $tables = append $tables $origin -}}
 {{- if hasKey $origin "warm_token" -}}
 {{- fail "config.origins would put warm_token in a ConfigMap: use warm_token_file and extraVolumes" -}}
 {{- end -}}
 {{- $urls = $origin.origin | default $origin.url | required "config.origins: each needs an origin" | append $urls -}}
 {{- $prefixes = hasKey $origin "prefix" | ternary $origin.prefix "" | toString | trimAll "/" | append $prefixes -}}
+{{- end -}}
+{{- $keepsLfs := not (regexMatch "(?i)^(false|no|off|0)$" (get $values.config "cache_lfs" | toString | trim)) -}}
+{{- range $table := $tables -}}
+{{- if and (not $keepsLfs) (regexMatch "(?i)^(true|yes|on|1)$" (get $table "warm_lfs" | toString | trim)) -}}
+{{- fail "config: warm_lfs is set while cache_lfs is off" -}}
+{{- end -}}
+{{- range $key, $_ := $table -}}
+{{- if hasKey $table (printf "%ss" $key) -}}
+{{- fail (printf "config: %s is set twice, also as %ss" $key $key) -}}
+{{- end -}}
+{{- end -}}
 {{- end -}}
 {{- if ne (len $prefixes) (len (uniq $prefixes)) -}}
 {{- fail "config.origins: two origins have the same prefix, or none" -}}

@@ -108,6 +108,17 @@ def test_service_account_is_used_without_its_token(account, used, made):
         ({"config": {"origins": [{"url": ORIGIN, "parents": ["hub"]}]}}, "parents"),
         ({"config": {"origins": [{"url": ORIGIN, "Warm-Token": "x"}]}}, "warm_token_file"),
         ({"config": {"origins": [{"url": f"{ORIGIN}/b", "prefix": "/"}]}}, "the same prefix"),
+        ({"config": {"warm_lfs": True, "cache_lfs": False}}, "while cache_lfs is off"),
+        (
+            {
+                "config": {
+                    "origins": [{"url": ORIGIN, "prefix": "a", "warm-lfs": "on"}],
+                    "cache_lfs": 0,
+                }
+            },
+            "cache_lfs",
+        ),
+        ({"config": {"allow": "a/*", "allows": ["b/*"]}}, "allow is set twice"),
         ({"image": {"digest": "1234"}}, "digest"),
         ({"ports": {"git": 9090}}, "ports.admin"),
         ({"ingress": ON}, "ingress.host"),
