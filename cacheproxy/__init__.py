@@ -1,3 +1,3 @@
 """A regional cache for Git partial clones."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
