@@ -43,7 +43,7 @@ def run_usage(args: argparse.Namespace) -> int:
         return 0
     has_lfs = any(row.get("lfs_served_bytes") for row in rows)
     lfs = f" {'LFS hits':>8} {'LFS served':>10}" * has_lfs
-    print(f"{'disk':>10} {'objects':>10} {'hit rate':>8} {'served':>10}{lfs}  repository")
+    print(f"{'disk':>10} {'files':>10} {'hit rate':>8} {'served':>10}{lfs}  repository")
     for row in rows:
         traffic = " ".join(_traffic(row, kind) for kind in ("", "lfs_")[: 1 + has_lfs])
         print(f"{format_size(row['disk_bytes']):>10} {row['objects']:>10,} {traffic}  {row['url']}")

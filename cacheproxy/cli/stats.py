@@ -102,7 +102,7 @@ def _lines(url: str, stats: Any) -> Iterator[str]:
         lfs = f", {store['lfs_objects']:,} LFS objects in {format_size(store['lfs_bytes'])}"
     yield (
         f"disk      {format_size(store['bytes'])} of {format_size(store['max_bytes'])}, "
-        f"{store['objects']:,} objects{lfs}{'' if store['writable'] else ', REFUSES WRITES'}"
+        f"{store['objects']:,} files{lfs}{'' if store['writable'] else ', REFUSES WRITES'}"
     )
     yield (
         f"requests  {total['requests']:,} (errors: {total['errors']:,}, "

@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import ssl
 import urllib.error
 import urllib.request
 from typing import Any
@@ -47,6 +48,8 @@ def call(
     except OSError as error:
         cause = getattr(error, "reason", error)
         why = getattr(cause, "strerror", None) or cause
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            why = f"{cause.verify_message}; for a private CA, name its file in SSL_CERT_FILE"
         raise UpstreamDown(f"{base} cannot be reached: {why}") from None
     except (ValueError, http.client.HTTPException):
         raise BadReply(f"{base} does not answer like a cacheproxy") from None

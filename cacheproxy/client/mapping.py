@@ -31,7 +31,8 @@ def locate(
 def origins_of(cache: str, git: Git, timeout: float = probe.LOOKUP_TIMEOUT) -> Origins:
     answer = probe.download(git, f"{cache}/-/origins", timeout)
     if not answer.ok and not 400 <= (answer.status or 0) < 500:
-        raise UpstreamDown(f"{cache} cannot be reached: {answer.error}")
+        why = "; ".join(filter(None, (answer.error, probe.trust_fix(cache, answer))))
+        raise UpstreamDown(f"{cache} cannot be reached: {why}")
     try:
         return {
             values.prefix(each["prefix"]): values.base_url(each["url"])

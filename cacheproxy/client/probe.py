@@ -1,11 +1,14 @@
 """Small requests, made by git so that the user's CAs, proxy and credentials apply."""
 
+import os
 import re
+import shlex
 import subprocess
 import tempfile
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from cacheproxy.client.address import is_http
 from cacheproxy.client.git import Git, complaint
@@ -69,6 +72,16 @@ def reach(git: Git, remote: str) -> Answer:
     return replace(answer, ok=bool(answer.body))
 
 
+def trust_fix(url: str, answer: Answer) -> str | None:
+    """How to make git trust that server, if that is what failed."""
+    if not re.search("certificate|SSL|TLS", answer.error):
+        return None
+    if os.environ.get("GIT_SSL_CAINFO"):
+        return "add its CA to the file that GIT_SSL_CAINFO names, which overrides git's config"
+    key = "http.{0.scheme}://{0.netloc}.sslCAInfo".format(urlsplit(url))
+    return f"trust its CA: git config --global {shlex.quote(key)} /full/path/to/ca.pem"
+
+
 def _transport(url: str) -> str:
     return f"remote-{url.partition(':')[0].lower()}"
 
@@ -103,7 +116,6 @@ def _ask(git: Git, args: list[str], script: str, timeout: float) -> tuple[Answer
 def _download_without_git(git: Git, url: str, timeout: float) -> Answer:
     """Git before 2.38 cannot fetch a plain file, so follow its two commonest settings."""
     import http.client
-    import os
     import urllib.request
 
     from cacheproxy.config import trust

@@ -3,9 +3,11 @@
 import re
 
 import pytest
+import trustme
 
 from tests.client.steps import fetching_lines
 from tests.support.origin import ALICE, signed_in
+from tests.support.tls import serving
 
 
 async def test_fixes_repair_the_obvious_set_up(git, cli, shell, cache, url, work):
@@ -72,13 +74,32 @@ async def test_host_wide_set_up_is_explained_everywhere(
     assert (await cli("doctor", check=False)).code == 1
 
 
+async def test_the_fix_for_an_unknown_ca_works_anywhere(
+    git, cli, shell, origin, cache, start_front, source, tmp_path
+):
+    (authority := trustme.CA()).cert_pem.write_to_path(ca := tmp_path / "ca.pem")
+    trustme.CA().cert_pem.write_to_path(other := tmp_path / "other.pem")
+    front = await start_front(cache, serving(authority))
+    attach = ("attach", "--cache", front.url, "--global", origin.url)
+    refused = await cli(*attach, check=False)
+    await cli(*attach, GIT_SSL_CAINFO=str(ca))
+
+    [fix] = re.findall("trust its CA: (.*)", (await cli("doctor", source, check=False)).text)
+
+    assert fix in refused.stderr
+    await shell("sh", "-ec", fix.replace("/full/path/to/ca.pem", str(ca)))
+    await cli("doctor", source)
+    overridden = await cli("doctor", source, check=False, GIT_SSL_CAINFO=str(other))
+    assert "fix: add its CA to the file that GIT_SSL_CAINFO names" in overridden.text
+
+
 async def test_side_effects_of_the_host_wide_set_up_have_fixes(git, cli, shell, source, host_wide):
     work = await git.clone(source, "--origin", "up")
     limited = {"cwd": work, "GIT_ALLOW_PROTOCOL": "http"}
 
     report = await cli("doctor", check=False, **limited)
 
-    rename, _, allow = re.findall("fix: ([^,\n]*)", report.text)
+    rename, allow = re.findall("fix: ([^,\n]*)", report.text)
     await shell("sh", "-ec", f"{rename}; {allow}; git fetch --all", **limited)
     await cli("doctor", cwd=work)
 

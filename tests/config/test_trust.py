@@ -55,7 +55,7 @@ async def test_the_commands_trust_it_too(files, origin, start_cache, git, monkey
     cache, env = await start_cache(origin.url, "--tls-cert", chain), clean_environment(git.home)
     stats = (*COMMAND, "stats", cache.url)
     await run(*stats, cwd=git.home, env=env | {"SSL_CERT_FILE": str(ca)})
-    assert "certificate" in (await run(*stats, cwd=git.home, env=env, check=False)).stderr
+    assert "in SSL_CERT_FILE" in (await run(*stats, cwd=git.home, env=env, check=False)).stderr
 
     monkeypatch.setenv("GIT_SSL_CAINFO", str(ca))
     monkeypatch.setenv("no_proxy", "*")

@@ -1,7 +1,6 @@
 """What doctor asks of one server, and how it words the answer and its fix."""
 
 import os
-import re
 import shlex
 from collections.abc import Iterator
 from dataclasses import replace
@@ -55,7 +54,7 @@ def visit(git: Git, name: str) -> Remote:
 
 
 def state(answer: Answer, skipped: bool = False) -> str:
-    note = "; left out for a while, since it has failed" * skipped
+    note = "; left out for a while, since it has failed (attaching again ends that)" * skipped
     if answer.seconds is None:
         return ("reachable, access ok" if answer.ok else "unreachable") + note
     access = "access ok" if answer.ok else _ACCESS.get(answer.status or 0, "failing")
@@ -96,8 +95,8 @@ def access_fault(
     if answer.status in (403, 404):
         ask = "the cache's operator whether it serves" if is_cache else "for access to"
         return Fault(what, f"check the URL, and ask {ask} this repository")
-    if re.search("certificate|SSL|TLS", answer.error):
-        return Fault(what, f"trust its CA: {set_config(f'http.{remote.url}.sslCAInfo', 'FILE')}")
+    if fix := probe.trust_fix(remote.url, answer):
+        return Fault(what, fix)
     if answer.from_cache:
         return Fault(what, "the cache is up, so check its log and its way to the origin")
     if is_cache:

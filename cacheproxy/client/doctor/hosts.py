@@ -35,18 +35,18 @@ def applies(git: Git) -> bool:
 
 def examine_remotes(git: Git) -> Iterator[Fault]:
     config = git.config()
-    names, helped, is_cached = _remotes(config), _helped(config), False
+    names, helped, is_attached = _remotes(config), _helped(config), False
     for name in names:
         url = address.without_secrets(git.url_of(name))
         stops = explain(git, HOST, url) if helped else []
         typed = address.without_secrets(values_of(config, f"remote.{name}.url")[0])
         heading = f"Fetches from {name} ({typed})"
+        is_attached |= bool(stops)
         if stops and name in helped:
-            is_cached = True
             print(printable(f"{heading} go, in this order, to:"))
             yield from _examine_route(git, name, url, stops)
         elif _is_rewritten(git, config, name):
-            is_cached, remote = True, visit(git, name)
+            is_attached, remote = True, visit(git, name)
             print(printable(f"{heading} are rewritten, with no fall-back, to:"))
             print(printable(f"  1. {remote.url}  {state(remote.answer)}"))
             if not remote.answer.ok:
@@ -61,7 +61,7 @@ def examine_remotes(git: Git) -> Iterator[Fault]:
             )
             fix = f"git remote rename {names[0]} {name}" if names else "cacheproxy detach --global"
             yield Fault(what, fix)
-    if not is_cached:
+    if not is_attached:
         yield Fault(
             "no fetch goes through a cache", f"{_ATTACH_HOST}, or {ATTACH} in a partial clone"
         )

@@ -123,7 +123,7 @@ function figures({ recent, total, store }, prefix) {
     now: [percent(now), `${wanted(recent)} in ${duration(recent.seconds)}`, now],
     total: [percent(since), wanted(total), since],
     saved: [size(of(total, "saved_bytes")), bytes === null ? "since start" : `${percent(bytes)} of cacheable bytes`, bytes],
-    disk: [size(of(store, "bytes")), `of ${size(store.max_bytes)} · ${count(of(store, "objects"), "object")}`, of(store, "bytes") / store.max_bytes],
+    disk: [size(of(store, "bytes")), `of ${size(store.max_bytes)} · ${count(of(store, "objects"), prefix ? "object" : "file")}`, of(store, "bytes") / store.max_bytes],
   };
   for (const [name, [figure, note, share]] of Object.entries(cards)) {
     const id = prefix.replace("_", "-") + name;
